@@ -1,0 +1,50 @@
+//! A reserved rate, and what it is charged to.
+
+use super::NodeId;
+use crate::{Rate, Version};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct GrantId(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Viewing,
+    /// A remote viewing whose bytes the home also stores. It costs no more than the viewing, and lasts
+    /// until both the viewer and the copy are done.
+    Keeping,
+    /// A copy for demand, at the title's rate.
+    Copy,
+    /// A copy of a title that is short of `copies`. It may run at any rate, so it takes no viewers early.
+    Repair,
+}
+
+impl Purpose {
+    /// Whether a replica at the home grows from this grant.
+    pub fn fills_replica(self) -> bool {
+        self != Self::Viewing
+    }
+
+    /// Whether this is a stream of its own into the home's disks, and so is charged to its bandwidth.
+    pub fn loads_home(self) -> bool {
+        matches!(self, Self::Copy | Self::Repair)
+    }
+}
+
+/// Charged to the source's bandwidth and, if remote, to the link, the source's uplink and the home's
+/// downlink.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Grant {
+    pub id: GrantId,
+    pub title: Version,
+    pub rate: Rate,
+    /// Where the bytes go: the viewer's node, or a copy's target.
+    pub home: NodeId,
+    pub source: NodeId,
+    pub purpose: Purpose,
+}
+
+impl Grant {
+    pub fn is_local(&self) -> bool {
+        self.home == self.source
+    }
+}

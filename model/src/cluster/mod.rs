@@ -1,0 +1,336 @@
+//! The ledger: nodes, titles, replicas and grants, with every total kept in step.
+//!
+//! It records facts and decides nothing. What it records may exceed a capacity, as after a partition
+//! heals; the checks that keep *new* grants within capacity are in `routes`.
+
+mod grant;
+mod node;
+mod routes;
+mod settings;
+mod title;
+
+use std::collections::BTreeSet;
+use std::ops::Bound;
+
+pub use grant::{Grant, GrantId, Purpose};
+pub use node::{Capacity, Node, NodeId, NodeState};
+use rustc_hash::FxHashMap;
+pub use settings::Settings;
+pub use title::{Replica, ReplicaState, Title};
+
+use crate::budget::Budget;
+use crate::{MemberName, Rate, Size, Time, Version};
+
+/// A change in what is stored where, for policies that keep indexes of their own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Change {
+    /// A replica appeared or changed its state.
+    Replica {
+        title: Version,
+        node: NodeId,
+        state: ReplicaState,
+    },
+    ReplicaGone {
+        title: Version,
+        node: NodeId,
+    },
+    TitleGone(Version),
+    Node(NodeId),
+}
+
+/// Sums over the nodes that are up, and over the library.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Totals {
+    pub nodes: usize,
+    pub storage_bytes: u128,
+    pub free_bytes: u128,
+    pub library_bytes: u128,
+}
+
+#[derive(Clone, Debug)]
+pub struct Cluster {
+    settings: Settings,
+    link: Budget,
+    nodes: Vec<Node>,
+    titles: FxHashMap<Version, Title>,
+    grants: FxHashMap<GrantId, Grant>,
+    totals: Totals,
+    surplus: BTreeSet<Version>,
+    /// Titles short of copies, after the number of complete replicas that can be reached.
+    short: BTreeSet<(usize, Version)>,
+    changes: Vec<Change>,
+}
+
+impl Cluster {
+    pub fn new(settings: Settings) -> Self {
+        Self {
+            settings,
+            link: Budget::new(settings.link),
+            nodes: Vec::new(),
+            titles: FxHashMap::default(),
+            grants: FxHashMap::default(),
+            totals: Totals::default(),
+            surplus: BTreeSet::new(),
+            short: BTreeSet::new(),
+            changes: Vec::new(),
+        }
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn link(&self) -> &Budget {
+        &self.link
+    }
+
+    pub fn nodes(&self) -> &[Node] {
+        &self.nodes
+    }
+
+    pub fn node(&self, id: NodeId) -> &Node {
+        &self.nodes[id.0]
+    }
+
+    pub fn title(&self, version: Version) -> Option<&Title> {
+        self.titles.get(&version)
+    }
+
+    pub fn titles(&self) -> impl ExactSizeIterator<Item = &Title> {
+        self.titles.values()
+    }
+
+    pub fn grant(&self, id: GrantId) -> Option<&Grant> {
+        self.grants.get(&id)
+    }
+
+    pub fn grants(&self) -> impl ExactSizeIterator<Item = &Grant> {
+        self.grants.values()
+    }
+
+    pub fn totals(&self) -> Totals {
+        self.totals
+    }
+
+    /// The complete replicas that `title` must keep.
+    pub fn copies_of(&self, title: &Title) -> usize {
+        title.copies.unwrap_or(self.settings.copies).max(1).into()
+    }
+
+    /// The complete replicas of `title` on nodes that are up.
+    pub fn safe_replicas(&self, title: &Title) -> usize {
+        title
+            .replicas
+            .iter()
+            .filter(|replica| replica.is_complete() && self.node(replica.node).is_up())
+            .count()
+    }
+
+    /// The titles that could lose a replica and still have their copies.
+    pub fn surplus(&self) -> &BTreeSet<Version> {
+        &self.surplus
+    }
+
+    /// The titles short of their copies, most endangered first, from just after `cursor`. Each comes
+    /// after its number of complete replicas that can be reached.
+    pub fn short(&self, cursor: Option<(usize, Version)>) -> impl Iterator<Item = (usize, Version)> {
+        self.short.range((cursor.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded)).copied()
+    }
+
+    pub(crate) fn take_changes(&mut self) -> Vec<Change> {
+        std::mem::take(&mut self.changes)
+    }
+
+    pub(crate) fn configure(&mut self, settings: Settings) {
+        let before = std::mem::replace(&mut self.settings, settings);
+        self.link.set_capacity(settings.link);
+        if before.copies != settings.copies {
+            self.classify_all(self.titles.keys().copied().collect());
+        }
+    }
+
+    pub(crate) fn add_node(&mut self, name: MemberName, capacity: Capacity, state: NodeState) -> NodeId {
+        let id = NodeId(self.nodes.len());
+        self.nodes.push(Node {
+            id,
+            name,
+            state: NodeState::Down { since: Time::ORIGIN },
+            bandwidth: Budget::default(),
+            uplink: Budget::default(),
+            downlink: Budget::default(),
+            storage: Size(0),
+            used: Size(0),
+            streams: 0,
+            copies_in: 0,
+            titles: BTreeSet::new(),
+        });
+        self.set_capacity(id, capacity);
+        self.set_node_state(id, state);
+        id
+    }
+
+    pub(crate) fn set_capacity(&mut self, id: NodeId, capacity: Capacity) {
+        self.edit_node(id, |node| {
+            node.bandwidth.set_capacity(capacity.bandwidth);
+            node.uplink.set_capacity(capacity.uplink);
+            node.downlink.set_capacity(capacity.downlink);
+            node.storage = capacity.storage;
+        });
+    }
+
+    pub(crate) fn set_node_state(&mut self, id: NodeId, state: NodeState) {
+        self.edit_node(id, |node| node.state = state);
+        self.classify_all(self.node(id).titles.iter().copied().collect());
+        self.changes.push(Change::Node(id));
+    }
+
+    pub(crate) fn add_title(&mut self, version: Version, size: Size, rate: Rate, copies: Option<u8>) {
+        if self.titles.contains_key(&version) {
+            return;
+        }
+        let (replicas, readers) = (Vec::new(), BTreeSet::new());
+        let title =
+            Title { version, size, rate, copies, replicas, last_request: None, readers, shortage: None };
+        self.titles.insert(version, title);
+        self.totals.library_bytes += u128::from(size.0);
+        self.classify(version);
+    }
+
+    /// Grants on the title stay, because its viewers finish it.
+    pub(crate) fn remove_title(&mut self, version: Version) {
+        while let Some(&Replica { node, .. }) = self.title(version).and_then(|title| title.replicas.last()) {
+            self.remove_replica(version, node);
+        }
+        let Some(title) = self.titles.remove(&version) else { return };
+        self.totals.library_bytes -= u128::from(title.size.0);
+        if let Some(sources) = title.shortage {
+            self.short.remove(&(sources, version));
+        }
+        self.changes.push(Change::TitleGone(version));
+    }
+
+    /// Notes a request, and returns the time of the one before.
+    pub(crate) fn note_request(&mut self, version: Version, now: Time) -> Option<Time> {
+        self.titles.get_mut(&version)?.last_request.replace(now)
+    }
+
+    pub(crate) fn set_replica(&mut self, version: Version, node: NodeId, state: ReplicaState) {
+        let Some(title) = self.titles.get_mut(&version) else { return };
+        match title.replicas.iter_mut().find(|replica| replica.node == node) {
+            Some(replica) if replica.state == state => return,
+            Some(replica) => replica.state = state,
+            None => {
+                title.replicas.push(Replica { node, state, closed: false });
+                let size = title.size;
+                self.edit_node(node, |node| {
+                    node.used.0 += size.0;
+                    node.titles.insert(version);
+                });
+            }
+        }
+        self.classify(version);
+        self.changes.push(Change::Replica { title: version, node, state });
+    }
+
+    pub(crate) fn set_closed(&mut self, version: Version, node: NodeId, closed: bool) {
+        let replicas = self.titles.get_mut(&version).into_iter().flat_map(|title| &mut title.replicas);
+        replicas.filter(|replica| replica.node == node).for_each(|replica| replica.closed = closed);
+    }
+
+    pub(crate) fn remove_replica(&mut self, version: Version, node: NodeId) {
+        let Some(title) = self.titles.get_mut(&version) else { return };
+        let Some(index) = title.replicas.iter().position(|replica| replica.node == node) else { return };
+        title.replicas.remove(index);
+
+        let size = title.size;
+        self.edit_node(node, |node| {
+            node.used.0 -= size.0;
+            node.titles.remove(&version);
+        });
+        self.classify(version);
+        self.changes.push(Change::ReplicaGone { title: version, node });
+    }
+
+    /// Records a grant, in place of any other with its id.
+    pub(crate) fn book(&mut self, grant: Grant) {
+        self.unbook(grant.id);
+        self.charge(&grant, |budget| budget.reserve(grant.rate));
+        *self.counter(&grant) += 1;
+        if let Some(title) = self.titles.get_mut(&grant.title) {
+            title.readers.insert((grant.source, grant.id));
+        }
+        self.grants.insert(grant.id, grant);
+    }
+
+    pub(crate) fn unbook(&mut self, id: GrantId) -> Option<Grant> {
+        let grant = self.grants.remove(&id)?;
+        self.charge(&grant, |budget| budget.release(grant.rate));
+        *self.counter(&grant) -= 1;
+        if let Some(title) = self.titles.get_mut(&grant.title) {
+            title.readers.remove(&(grant.source, id));
+        }
+        Some(grant)
+    }
+
+    /// Visits every budget that `grant` is charged to.
+    pub(crate) fn charge(&mut self, grant: &Grant, mut visit: impl FnMut(&mut Budget)) {
+        visit(&mut self.nodes[grant.source.0].bandwidth);
+        if grant.purpose.loads_home() {
+            visit(&mut self.nodes[grant.home.0].bandwidth);
+        }
+        if !grant.is_local() {
+            self.charge_line(grant.source, grant.home, visit);
+        }
+    }
+
+    /// Visits the budgets between two nodes.
+    pub(crate) fn charge_line(&mut self, source: NodeId, home: NodeId, mut visit: impl FnMut(&mut Budget)) {
+        visit(&mut self.link);
+        visit(&mut self.nodes[source.0].uplink);
+        visit(&mut self.nodes[home.0].downlink);
+    }
+
+    fn counter(&mut self, grant: &Grant) -> &mut u32 {
+        match grant.purpose.loads_home() {
+            true => &mut self.nodes[grant.home.0].copies_in,
+            false => &mut self.nodes[grant.source.0].streams,
+        }
+    }
+
+    fn edit_node(&mut self, id: NodeId, edit: impl FnOnce(&mut Node)) {
+        let node = &mut self.nodes[id.0];
+        if node.is_up() {
+            self.totals.nodes -= 1;
+            self.totals.storage_bytes -= u128::from(node.storage.0);
+            self.totals.free_bytes -= u128::from(node.free().0);
+        }
+        edit(node);
+        if node.is_up() {
+            self.totals.nodes += 1;
+            self.totals.storage_bytes += u128::from(node.storage.0);
+            self.totals.free_bytes += u128::from(node.free().0);
+        }
+    }
+
+    fn classify_all(&mut self, versions: Vec<Version>) {
+        versions.into_iter().for_each(|version| self.classify(version));
+    }
+
+    /// Files a title under surplus, short or neither.
+    fn classify(&mut self, version: Version) {
+        let Some(title) = self.titles.get(&version) else { return };
+        let (safe, copies) = (self.safe_replicas(title), self.copies_of(title));
+        let shortage = (safe < copies).then(|| self.sources(title).count());
+
+        if safe > copies {
+            self.surplus.insert(version);
+        } else {
+            self.surplus.remove(&version);
+        }
+        if let Some(sources) = title.shortage {
+            self.short.remove(&(sources, version));
+        }
+        self.short.extend(shortage.map(|sources| (sources, version)));
+        self.titles.entry(version).and_modify(|title| title.shortage = shortage);
+    }
+}

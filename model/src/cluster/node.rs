@@ -1,0 +1,69 @@
+//! A node as the leader sees it: its limits, its load and what it stores.
+
+use std::collections::BTreeSet;
+
+use crate::budget::Budget;
+use crate::{MemberName, Rate, Size, Time, Version};
+
+/// A node's place in [`Cluster::nodes`](super::Cluster::nodes). It means nothing outside that cluster value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NodeId(pub usize);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Capacity {
+    /// What the node's disks can stream, to its own viewers and to other nodes together.
+    pub bandwidth: Rate,
+    /// Room for titles' bytes.
+    pub storage: Size,
+    pub uplink: Rate,
+    pub downlink: Rate,
+}
+
+impl Capacity {
+    /// A node with no limit of its own on its line.
+    pub fn new(bandwidth: Rate, storage: Size) -> Self {
+        Self { bandwidth, storage, uplink: Rate::UNLIMITED, downlink: Rate::UNLIMITED }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NodeState {
+    Up,
+    /// Still a source, but its replicas do not count towards `copies` and it gets no new ones.
+    Draining,
+    Down {
+        since: Time,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub struct Node {
+    pub id: NodeId,
+    pub name: MemberName,
+    pub state: NodeState,
+    pub bandwidth: Budget,
+    pub uplink: Budget,
+    pub downlink: Budget,
+    pub storage: Size,
+    /// The whole size of every replica here, complete or not.
+    pub used: Size,
+    /// Viewings that this node's disks feed.
+    pub streams: u32,
+    /// Copies and repairs that this node is receiving.
+    pub copies_in: u32,
+    pub titles: BTreeSet<Version>,
+}
+
+impl Node {
+    pub fn is_up(&self) -> bool {
+        self.state == NodeState::Up
+    }
+
+    pub fn is_reachable(&self) -> bool {
+        !matches!(self.state, NodeState::Down { .. })
+    }
+
+    pub fn free(&self) -> Size {
+        Size(self.storage.0.saturating_sub(self.used.0))
+    }
+}

@@ -1,0 +1,70 @@
+//! A title as the leader sees it: where its replicas are and who reads them.
+
+use std::collections::BTreeSet;
+
+use super::{GrantId, NodeId};
+use crate::{Rate, Size, Time, Version};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum ReplicaState {
+    Copying,
+    /// Still being copied, but far enough to take viewers.
+    Usable,
+    Complete,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Replica {
+    pub node: NodeId,
+    pub state: ReplicaState,
+    /// Takes no new viewers, so that it can be removed once the last has gone.
+    pub closed: bool,
+}
+
+impl Replica {
+    pub fn is_complete(&self) -> bool {
+        self.state == ReplicaState::Complete
+    }
+
+    pub fn takes_viewers(&self) -> bool {
+        self.state >= ReplicaState::Usable && !self.closed
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Title {
+    pub version: Version,
+    pub size: Size,
+    pub rate: Rate,
+    /// The title's own number of copies, if it does not follow the cluster's.
+    pub copies: Option<u8>,
+    pub replicas: Vec<Replica>,
+    pub last_request: Option<Time>,
+    pub(super) readers: BTreeSet<(NodeId, GrantId)>,
+    /// The key under which this title stands in the cluster's list of titles short of copies.
+    pub(super) shortage: Option<usize>,
+}
+
+impl Title {
+    /// The seconds that a stream at the title's rate takes from start to end. Never zero.
+    pub fn length_s(&self) -> f64 {
+        self.size.0.max(1) as f64 * 8.0 / self.rate.0.max(1) as f64
+    }
+
+    pub fn replica(&self, node: NodeId) -> Option<&Replica> {
+        self.replicas.iter().find(|replica| replica.node == node)
+    }
+
+    pub fn is_being_copied(&self) -> bool {
+        !self.replicas.iter().all(Replica::is_complete)
+    }
+
+    /// The viewings and copies that the replica on `node` feeds.
+    pub fn readers(&self, node: NodeId) -> impl Iterator<Item = GrantId> {
+        self.readers.range((node, GrantId(0))..=(node, GrantId(u64::MAX))).map(|&(_, grant)| grant)
+    }
+
+    pub fn is_read_on(&self, node: NodeId) -> bool {
+        self.readers(node).next().is_some()
+    }
+}

@@ -1,0 +1,253 @@
+//! The leader's mind: a ledger and a policy, driven by events.
+//!
+//! The coordinator and the planner both tell an [`Engine`] what happened, and then carry out
+//! [`Engine::take_actions`].
+
+#[cfg(test)]
+pub(crate) mod bench;
+mod lending;
+mod placement;
+mod repair;
+#[cfg(test)]
+mod tests;
+
+pub use lending::Want;
+pub use placement::Upload;
+
+use crate::budget::{Ask, Priority};
+use crate::cluster::{
+    Capacity, Cluster, Grant, GrantId, NodeId, NodeState, Purpose, Replica, ReplicaState, Settings,
+};
+use crate::policy::{Action, Arrival, Policy, Steward};
+use crate::{MemberName, Rate, Refusal, Size, Time, Version};
+
+/// A viewer asks for a title.
+#[derive(Clone, Copy, Debug)]
+pub struct Request {
+    pub id: GrantId,
+    pub title: Version,
+    pub home: NodeId,
+    /// The viewer was already watching: they come first, and are not new demand.
+    pub returning: bool,
+    /// The viewer starts well into the title, so only a complete replica will do.
+    pub seeking: bool,
+    /// The home has already found that it cannot serve this itself.
+    pub remote_only: bool,
+}
+
+impl Request {
+    pub fn new(id: GrantId, title: Version, home: NodeId) -> Self {
+        Self { id, title, home, returning: false, seeking: false, remote_only: false }
+    }
+}
+
+pub struct Engine {
+    cluster: Cluster,
+    policy: Box<dyn Policy>,
+    actions: Vec<Action>,
+    last_grant: u64,
+    repair_cursor: Option<(usize, Version)>,
+}
+
+impl Engine {
+    /// The grants that the engine makes by itself get the ids that follow `last_grant`.
+    pub fn new(settings: Settings, last_grant: GrantId) -> Self {
+        let cluster = Cluster::new(settings);
+        let policy = settings.policy.start(&cluster);
+        Self { cluster, policy, actions: Vec::new(), last_grant: last_grant.0, repair_cursor: None }
+    }
+
+    pub fn cluster(&self) -> &Cluster {
+        &self.cluster
+    }
+
+    /// What has been decided since the last call, in the order in which it must be done.
+    pub fn take_actions(&mut self) -> Vec<Action> {
+        std::mem::take(&mut self.actions)
+    }
+
+    pub fn configure(&mut self, now: Time, settings: Settings) {
+        let new_policy = settings.policy != self.cluster.settings().policy;
+        self.cluster.configure(settings);
+        if new_policy {
+            (0..self.cluster.nodes().len()).for_each(|node| self.reopen(now, NodeId(node)));
+            self.policy = settings.policy.start(&self.cluster);
+        }
+    }
+
+    pub fn add_node(&mut self, now: Time, name: MemberName, capacity: Capacity, state: NodeState) -> NodeId {
+        let id = self.cluster.add_node(name, capacity, state);
+        self.tell_policy(now);
+        id
+    }
+
+    pub fn set_capacity(&mut self, node: NodeId, capacity: Capacity) {
+        self.cluster.set_capacity(node, capacity);
+    }
+
+    /// A node that goes down loses the grants of its own viewers and copies. Grants that it was feeding
+    /// stay until their homes move or close them.
+    pub fn set_node_state(&mut self, now: Time, node: NodeId, state: NodeState) {
+        self.cluster.set_node_state(node, state);
+        if !self.cluster.node(node).is_reachable() {
+            self.forget_grants_of(now, node);
+        }
+        self.tell_policy(now);
+    }
+
+    /// Drops what the leader knew of a node's activity, as when the node is about to report it afresh.
+    pub fn forget_grants_of(&mut self, now: Time, home: NodeId) {
+        let grants: Vec<_> =
+            self.cluster.grants().filter(|grant| grant.home == home).map(|grant| grant.id).collect();
+        for id in grants {
+            self.end_grant(id);
+        }
+        self.reopen(now, home);
+        self.tell_policy(now);
+    }
+
+    pub fn add_title(&mut self, version: Version, size: Size, rate: Rate, copies: Option<u8>) {
+        self.cluster.add_title(version, size, rate, copies);
+    }
+
+    pub fn remove_title(&mut self, now: Time, version: Version) {
+        self.cluster.remove_title(version);
+        self.tell_policy(now);
+    }
+
+    /// Records how far a replica has come, or with `None` that it is gone.
+    pub fn set_replica(&mut self, now: Time, title: Version, node: NodeId, state: Option<ReplicaState>) {
+        match state {
+            Some(state) => self.cluster.set_replica(title, node, state),
+            None => self.cluster.remove_replica(title, node),
+        }
+        self.tell_policy(now);
+    }
+
+    /// Admits a viewer locally if the home holds the title and has room, else on the least loaded holder.
+    pub fn request(&mut self, now: Time, request: Request) -> Result<Grant, Refusal> {
+        let verdict = self.admit(now, request);
+        if !request.returning {
+            self.arrive(now, request.title, request.home, verdict.clone());
+        }
+        // The policy may have decided to keep what is relayed.
+        verdict.map(|grant| self.cluster.grant(grant.id).copied().unwrap_or(grant))
+    }
+
+    /// Records a viewer whom the home admitted by itself.
+    pub fn admitted(&mut self, now: Time, grant: Grant) {
+        self.cluster.book(grant);
+        self.arrive(now, grant.title, grant.home, Ok(grant));
+    }
+
+    /// Records a grant that already exists, or its new source or purpose.
+    pub fn record(&mut self, grant: Grant) {
+        self.cluster.book(grant);
+    }
+
+    pub fn close(&mut self, now: Time, id: GrantId) {
+        let Some(grant) = self.end_grant(id) else { return };
+        self.tell_policy(now);
+        let (policy, mut steward) = self.split(now);
+        policy.departed(&mut steward, &grant);
+        self.tell_policy(now);
+    }
+
+    /// Starts repairs and empties draining nodes. Call it at least once a second.
+    pub fn maintain(&mut self, now: Time) {
+        let cursor = self.repair_cursor;
+        let (_, mut steward) = self.split(now);
+        let cursor = repair::start_repairs(&mut steward, cursor);
+        repair::drain_nodes(&mut steward);
+        self.repair_cursor = cursor;
+        self.tell_policy(now);
+    }
+
+    fn admit(&mut self, now: Time, request: Request) -> Result<Grant, Refusal> {
+        let Request { id, home, .. } = request;
+        let cluster = &self.cluster;
+        let title = cluster.title(request.title).ok_or(Refusal::NO_HOLDER)?;
+        let priority = if request.returning { Priority::Returning } else { Priority::New };
+        let ask = Ask { asker: id.0, priority, rate: title.rate };
+
+        let suits =
+            |replica: &&Replica| replica.takes_viewers() && (replica.is_complete() || !request.seeking);
+        let local = title.replica(home).filter(suits).map(|_| cluster.check_route(home, home, ask, now));
+        let (source, verdict) = match local {
+            Some(Ok(())) if !request.remote_only => (home, Ok(())),
+            _ => {
+                let holders = title.replicas.iter().filter(suits).map(|replica| cluster.node(replica.node));
+                let others = holders.filter(|node| node.id != home && node.is_reachable());
+                let open = cluster.least_loaded(others, home, ask, now);
+                // A closed replica is better than none, as when the open ones are down.
+                let closed = || {
+                    cluster.least_loaded(
+                        cluster.sources(title).filter(|node| node.id != home),
+                        home,
+                        ask,
+                        now,
+                    )
+                };
+                let at_home = || local.filter(Result::is_err).map(|full| (home, full));
+                open.or_else(closed).or_else(at_home).ok_or(Refusal::NO_HOLDER)?
+            }
+        };
+
+        let grant =
+            Grant { id, title: request.title, rate: ask.rate, home, source, purpose: Purpose::Viewing };
+        if request.returning {
+            self.cluster.charge(&grant, |budget| match verdict {
+                Ok(()) => budget.withdraw(ask, now),
+                Err(_) => budget.claim(ask, now),
+            });
+        }
+        verdict?;
+        self.cluster.book(grant);
+        Ok(grant)
+    }
+
+    fn arrive(&mut self, now: Time, title: Version, home: NodeId, verdict: Result<Grant, Refusal>) {
+        if self.cluster.title(title).is_none() {
+            return;
+        }
+        let previous = self.cluster.note_request(title, now);
+        let (policy, mut steward) = self.split(now);
+        policy.arrived(&mut steward, &Arrival { title, home, previous, verdict });
+        self.tell_policy(now);
+    }
+
+    /// Ends a grant, and with it any unfinished replica that it was filling.
+    fn end_grant(&mut self, id: GrantId) -> Option<Grant> {
+        let grant = self.cluster.unbook(id)?;
+        let replica = self.cluster.title(grant.title).and_then(|title| title.replica(grant.home));
+        if grant.purpose.fills_replica() && replica.is_some_and(|replica| !replica.is_complete()) {
+            self.cluster.remove_replica(grant.title, grant.home);
+        }
+        Some(grant)
+    }
+
+    fn reopen(&mut self, now: Time, node: NodeId) {
+        let titles: Vec<_> = self.cluster.node(node).titles.iter().copied().collect();
+        let (_, mut steward) = self.split(now);
+        for title in titles {
+            steward.set_closed(title, node, false);
+        }
+    }
+
+    /// Passes on the ledger's changes, and those that the policy makes in answer.
+    fn tell_policy(&mut self, now: Time) {
+        loop {
+            let changes = self.cluster.take_changes();
+            if changes.is_empty() {
+                return;
+            }
+            let (policy, mut steward) = self.split(now);
+            changes.into_iter().for_each(|change| policy.noticed(&mut steward, change));
+        }
+    }
+
+    fn split(&mut self, now: Time) -> (&mut dyn Policy, Steward<'_>) {
+        let Self { cluster, policy, actions, last_grant, .. } = self;
+        (policy.as_mut(), Steward { cluster, actions, last_grant, now })
+    }
+}

@@ -1,0 +1,73 @@
+//! Where a new title goes: to the nodes with the most room.
+//!
+//! Spare replicas count as room, or a policy that fills the disks would keep out every upload.
+
+use std::cmp::Reverse;
+
+use super::Engine;
+use crate::cluster::NodeId;
+use crate::{Limit, Refusal, Size, Time};
+
+#[derive(Clone, Debug)]
+pub struct Upload {
+    pub size: Size,
+    pub copies: Option<u8>,
+    /// The node that must get the first replica.
+    pub first: Option<NodeId>,
+    /// The node that receives the bytes. It wins a tie, which saves the link a copy.
+    pub entry: NodeId,
+    /// Nodes that have already turned this upload down.
+    pub avoid: Vec<NodeId>,
+}
+
+impl Engine {
+    /// Chooses a node for each copy, or every node that is up if there are fewer, and makes room there.
+    pub fn place(&mut self, now: Time, upload: &Upload) -> Result<Vec<NodeId>, Refusal> {
+        let (_, mut steward) = self.split(now);
+        let cluster = steward.cluster();
+        let copies = usize::from(upload.copies.unwrap_or(cluster.settings().copies));
+        let wanted = copies.min(cluster.totals().nodes).max(1);
+
+        let mut nodes: Vec<_> = cluster.nodes().iter().filter(|node| node.is_up()).collect();
+        nodes.sort_by_key(|node| {
+            Reverse((Some(node.id) == upload.first, node.free(), Reverse(node.used), node.id == upload.entry))
+        });
+
+        // Nothing is removed until every copy has a place. `leaving` keeps two targets from both counting
+        // on a title's one spare replica.
+        let mut leaving = Vec::new();
+        let mut targets = Vec::new();
+        let mut refusal = None;
+        for node in nodes {
+            let room = match upload.avoid.contains(&node.id) {
+                true => Err(Size(0)),
+                false => steward.room_on(node.id, upload.size, &leaving),
+            };
+            match room {
+                Ok(victims) => {
+                    leaving.extend(victims);
+                    targets.push(node.id);
+                }
+                Err(Size(spare)) => {
+                    let (limit, needed) = (Limit::Storage, upload.size.0);
+                    refusal.get_or_insert(Refusal { limit, node: Some(node.name.clone()), needed, spare });
+                }
+            }
+            if targets.len() == wanted {
+                break;
+            }
+        }
+        if targets.len() < wanted || upload.first.is_some_and(|first| targets[0] != first) {
+            return Err(refusal.unwrap_or(Refusal {
+                limit: Limit::Storage,
+                node: None,
+                needed: upload.size.0,
+                spare: 0,
+            }));
+        }
+
+        targets.iter().for_each(|&target| steward.make_room(target, upload.size));
+        self.tell_policy(now);
+        Ok(targets)
+    }
+}

@@ -1,0 +1,4 @@
+mod admission;
+mod histories;
+mod lending;
+mod upkeep;

@@ -1,0 +1,28 @@
+//! Every decision that Matinee makes, with no clock, I/O, threads or ambient randomness.
+//!
+//! Time and seeds come in as arguments and decisions go out as values, so the servers and the planner
+//! run the same code. This crate is internal and may change in any release: use `matinee-client`.
+
+pub mod budget;
+pub mod cluster;
+pub mod engine;
+mod names;
+pub mod pacing;
+pub mod playback;
+pub mod policy;
+mod refusal;
+pub mod stripe;
+mod time;
+mod units;
+
+pub use names::{MemberName, NameError, TitleName, Version};
+pub use refusal::{Limit, Refusal};
+pub use time::Time;
+pub use units::{Rate, Share, Size, UnitError, parse_duration};
+
+/// Property tests repeat exactly, and write no files.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config { cases, rng_seed, failure_persistence: None, ..Default::default() }
+}

@@ -1,0 +1,85 @@
+//! The rival rules for adding and removing replicas as demand moves, behind one trait.
+//!
+//! A policy sees what the leader sees, and acts only through a [`Steward`], which refuses whatever
+//! would break an invariant.
+
+mod steward;
+mod threshold;
+
+use std::fmt;
+use std::str::FromStr;
+
+pub use steward::{Action, Reason, Steward};
+
+use crate::cluster::{Change, Cluster, Grant, NodeId};
+use crate::{Refusal, Time, Version};
+
+/// A new viewer, just after being admitted or refused.
+#[derive(Clone, Debug)]
+pub struct Arrival {
+    pub title: Version,
+    pub home: NodeId,
+    /// When the title was last asked for before this, anywhere.
+    pub previous: Option<Time>,
+    pub verdict: Result<Grant, Refusal>,
+}
+
+pub trait Policy: Send {
+    fn arrived(&mut self, _steward: &mut Steward<'_>, _arrival: &Arrival) {}
+
+    /// A grant of any purpose has ended.
+    fn departed(&mut self, _steward: &mut Steward<'_>, _grant: &Grant) {}
+
+    /// Something is stored elsewhere than it was, by this policy's doing or not.
+    fn noticed(&mut self, _steward: &mut Steward<'_>, _change: Change) {}
+}
+
+/// Never copies for demand.
+struct Static;
+
+impl Policy for Static {}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum PolicyKind {
+    #[default]
+    Threshold,
+    Static,
+}
+
+impl PolicyKind {
+    pub const ALL: [Self; 2] = [Self::Threshold, Self::Static];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Threshold => "threshold",
+            Self::Static => "static",
+        }
+    }
+
+    /// A policy that takes over `_cluster` as it stands.
+    pub(crate) fn start(self, _cluster: &Cluster) -> Box<dyn Policy> {
+        match self {
+            Self::Threshold => Box::new(threshold::Threshold::default()),
+            Self::Static => Box::new(Static),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0:?} is not a policy; choose one of {all}", all = PolicyKind::ALL.map(PolicyKind::name).join(", "))]
+pub struct UnknownPolicy(String);
+
+impl FromStr for PolicyKind {
+    type Err = UnknownPolicy;
+
+    fn from_str(text: &str) -> Result<Self, UnknownPolicy> {
+        let known = Self::ALL.into_iter().find(|kind| kind.name().eq_ignore_ascii_case(text.trim()));
+        known.ok_or_else(|| UnknownPolicy(text.to_owned()))
+    }
+}
+
+impl fmt::Display for PolicyKind {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(self.name())
+    }
+}
