@@ -1,1 +1,32 @@
+//! What Matinee's processes share: the protocol buffers, their checked conversions, the frame of every
+//! stored file, and the credentials of peers.
+//!
+//! This crate is internal and may change in any release. The `.proto` files of `matinee.v1` are public.
 
+mod convert;
+pub mod durable;
+mod failure;
+pub mod frame;
+pub mod peer;
+mod record;
+
+pub use convert::{Wire, check_copies, piece_checksum};
+pub use failure::Failure;
+pub use generated::internal::v1 as internal;
+pub use generated::v1;
+pub use record::{Mark, Record};
+
+/// The descriptors of `matinee.v1`, for reflection.
+pub const PUBLIC_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/public.bin"));
+
+mod generated {
+    pub mod v1 {
+        tonic::include_proto!("matinee.v1");
+    }
+
+    pub mod internal {
+        pub mod v1 {
+            tonic::include_proto!("matinee.internal.v1");
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! What is known of one version of a title, wherever its replicas are.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use matinee_model::playback::check_rate;
+use matinee_model::{Rate, Size, TitleName, Version};
+
+use crate::{Failure, Wire, check_copies, internal, v1};
+
+/// When the catalog took a title. Of two versions of a name, the higher mark is the newer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Mark {
+    pub epoch: u64,
+    pub revision: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Record {
+    pub version: Version,
+    pub name: TitleName,
+    pub size: Size,
+    pub rate: Rate,
+    pub duration: Option<Duration>,
+    pub content_type: String,
+    pub hash: [u8; 32],
+    pub copies: Option<u8>,
+    pub created_unix_s: i64,
+    pub mark: Option<Mark>,
+}
+
+impl Record {
+    /// The title as clients see it, less its copies and replicas.
+    pub fn to_public(&self) -> v1::Title {
+        v1::Title {
+            name: self.name.to_string(),
+            version: self.version.to_string(),
+            size_bytes: self.size.0,
+            rate_bps: self.rate.0,
+            duration_s: self.duration.map(|duration| duration.as_secs_f64()),
+            content_type: self.content_type.clone(),
+            blake3: Bytes::copy_from_slice(&self.hash),
+            created_unix_s: self.created_unix_s,
+            copies: 0,
+            replicas: Vec::new(),
+        }
+    }
+
+    /// Checks a record that a message must have.
+    pub fn required(form: Option<internal::TitleRecord>) -> Result<Self, Failure> {
+        Self::from_wire(form.ok_or_else(|| Failure::malformed("a title's record"))?)
+    }
+}
+
+impl Wire for Record {
+    type Form = internal::TitleRecord;
+
+    fn to_wire(&self) -> internal::TitleRecord {
+        internal::TitleRecord {
+            version: self.version.to_wire(),
+            name: self.name.to_string(),
+            size_bytes: self.size.0,
+            rate_bps: self.rate.0,
+            duration_ms: self.duration.and_then(|duration| duration.as_millis().try_into().ok()),
+            content_type: self.content_type.clone(),
+            blake3: Bytes::copy_from_slice(&self.hash),
+            copies: self.copies.map(u32::from),
+            created_unix_s: self.created_unix_s,
+            mark: self.mark.map(|Mark { epoch, revision }| internal::CommitMark { epoch, revision }),
+        }
+    }
+
+    fn from_wire(form: internal::TitleRecord) -> Result<Self, Failure> {
+        Ok(Self {
+            version: Version::from_wire(form.version)?,
+            name: form.name.parse()?,
+            size: Size(form.size_bytes),
+            rate: check_rate(Rate(form.rate_bps))?,
+            duration: form.duration_ms.map(Duration::from_millis),
+            content_type: form.content_type,
+            hash: form.blake3[..].try_into().map_err(|_| Failure::malformed("a title's hash"))?,
+            copies: form.copies.map(check_copies).transpose()?,
+            created_unix_s: form.created_unix_s,
+            mark: form.mark.map(|mark| Mark { epoch: mark.epoch, revision: mark.revision }),
+        })
+    }
+}
