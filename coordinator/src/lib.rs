@@ -1,1 +1,111 @@
+//! A coordinator: one member of the Raft group that holds the catalog and, while it leads, grants the
+//! link and runs the policy.
+//!
+//! This crate is internal and may change in any release: use `matinee-client`.
 
+mod catalog;
+mod events;
+mod leader;
+mod raft;
+mod service;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use matinee_model::MemberName;
+use matinee_model::cluster::Settings;
+use matinee_proto::durable::{self, FileError};
+use matinee_proto::internal::control_server::ControlServer;
+use matinee_proto::internal::raft_server::RaftServer;
+use matinee_proto::peer::{self, Credentials};
+use matinee_proto::{Failure, internal};
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+
+use crate::events::EventLog;
+use crate::leader::Leader;
+use crate::raft::Group;
+
+pub struct Config {
+    pub name: MemberName,
+    pub dir: PathBuf,
+    pub listen: SocketAddr,
+    /// Every coordinator's address, this one's included.
+    pub members: BTreeMap<MemberName, String>,
+    pub credentials: Credentials,
+    /// What a new cluster starts with. One that exists keeps its own.
+    pub settings: Settings,
+    /// The log entries between snapshots.
+    pub snapshot_every: u64,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot listen on {address}: {cause}; choose another with --listen")]
+    Listen { address: SocketAddr, cause: std::io::Error },
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error("{dir:?} belongs to the coordinator {owner}; give each coordinator its own --dir")]
+    NotOurs { dir: PathBuf, owner: String },
+    #[error(transparent)]
+    Failure(#[from] Failure),
+    #[error("Raft has stopped: {0}")]
+    Raft(String),
+    #[error("the server has stopped: {0}")]
+    Server(#[from] tonic::transport::Error),
+}
+
+/// What every task of a coordinator shares.
+struct Coordinator {
+    config: Config,
+    group: Group,
+    events: Arc<EventLog>,
+    /// Set while this coordinator leads.
+    leader: watch::Sender<Option<Arc<Leader>>>,
+}
+
+/// Runs a coordinator until `stop` resolves or something fatal happens.
+pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    let address = config.listen;
+    let listener = TcpListener::bind(address).await.map_err(|cause| Error::Listen { address, cause })?;
+    let _lock = claim_folder(&config)?;
+    let group = Group::start(&config).await?;
+    tracing::info!(name = %config.name, %address, "coordinator started");
+
+    let connections = config.credentials.admit(listener);
+    let coordinator =
+        Arc::new(Coordinator { config, group, events: Arc::default(), leader: watch::Sender::default() });
+    let control = ControlServer::from_arc(coordinator.clone()).max_decoding_message_size(peer::MAX_MESSAGE);
+    let raft = RaftServer::new(coordinator.group.clone()).max_decoding_message_size(peer::MAX_MESSAGE);
+    let server = peer::server().add_service(control).add_service(raft).serve_with_incoming(connections);
+
+    tokio::select! {
+        served = server => Ok(served?),
+        cause = coordinator.group.stopped() => Err(Error::Raft(cause)),
+        () = coordinator.group.stand_when_needed() => Ok(()),
+        () = leader::lead_when_elected(&coordinator) => Ok(()),
+        () = events::mirror_the_leaders(&coordinator) => Ok(()),
+        () = stop => Ok(()),
+    }
+}
+
+/// Locks the folder, and makes sure that it is not another coordinator's, whose votes it would inherit.
+fn claim_folder(config: &Config) -> Result<std::fs::File, Error> {
+    durable::create_folder(&config.dir)?;
+    let lock = durable::lock(&config.dir)?;
+
+    let path = config.dir.join("identity");
+    let name = config.name.to_string();
+    match durable::load::<internal::CoordinatorIdentity>(&path)? {
+        Some(identity) if identity.name == name => {}
+        Some(identity) => return Err(Error::NotOurs { dir: config.dir.clone(), owner: identity.name }),
+        None => durable::save(&path, &internal::CoordinatorIdentity { name })?,
+    }
+    Ok(lock)
+}
+
+fn unix_ms() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |span| span.as_millis() as u64)
+}

@@ -15,6 +15,19 @@ pub enum Limit {
     Holders,
 }
 
+impl Limit {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Link => "link",
+            Self::Bandwidth => "bandwidth",
+            Self::Uplink => "uplink",
+            Self::Downlink => "downlink",
+            Self::Storage => "storage",
+            Self::Holders => "holders",
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Refusal {
     pub limit: Limit,

@@ -5,8 +5,8 @@
 use std::cmp::Reverse;
 
 use super::Engine;
-use crate::cluster::NodeId;
-use crate::{Limit, Refusal, Size, Time};
+use crate::cluster::{Node, NodeId};
+use crate::{Limit, Refusal, Size, Time, Version};
 
 #[derive(Clone, Debug)]
 pub struct Upload {
@@ -69,5 +69,32 @@ impl Engine {
         targets.iter().for_each(|&target| steward.make_room(target, upload.size));
         self.tell_policy(now);
         Ok(targets)
+    }
+
+    /// Says whether the other nodes have room for every title that only `node` holds, or else names one
+    /// that would be lost.
+    pub fn check_drain(&self, node: NodeId) -> Result<(), Version> {
+        let cluster = &self.cluster;
+        let titles_on =
+            |node: NodeId| cluster.node(node).titles.iter().filter_map(|&version| cluster.title(version));
+        let room_on = |other: &Node| {
+            let spare = titles_on(other.id)
+                .filter(|title| cluster.surplus().contains(&title.version) && title.replica(node).is_none());
+            spare.fold(other.free().0, |room, title| room.saturating_add(title.size.0))
+        };
+        let others = cluster.nodes().iter().filter(|other| other.id != node && other.is_up());
+        let mut rooms: Vec<_> = others.map(room_on).collect();
+
+        let is_elsewhere = |title| cluster.sources(title).any(|other| other.id != node && other.is_up());
+        let mut only_here: Vec<_> = titles_on(node).filter(|title| !is_elsewhere(title)).collect();
+        only_here.sort_by_key(|title| Reverse(title.size));
+        for title in only_here {
+            let most = rooms
+                .iter_mut()
+                .max()
+                .filter(|room| **room >= title.size.0 && cluster.node(node).is_reachable());
+            *most.ok_or(title.version)? -= title.size.0;
+        }
+        Ok(())
     }
 }

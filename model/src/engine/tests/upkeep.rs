@@ -86,3 +86,12 @@ fn draining_copies_a_title_away_then_moves_its_viewer_then_removes_it() {
     bench.engine.maintain(bench.now);
     assert_eq!(bench.removals(), [(Version(0), NodeId(0))]);
 }
+
+#[test]
+fn a_drain_that_would_lose_a_title_is_refused() {
+    let bench = Bench::new(Static, 9, &[(9, 2), (9, 2)], &[&[0], &[0], &[1]]);
+    assert!(bench.engine.check_drain(NodeId(0)).is_err());
+
+    let bench = Bench::new(Static, 9, &[(9, 2), (9, 2)], &[&[0], &[0, 1]]);
+    assert_eq!(bench.engine.check_drain(NodeId(0)), Ok(()));
+}

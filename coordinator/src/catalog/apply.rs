@@ -1,0 +1,143 @@
+//! The commands that change the catalog. Each checks its own conditions, since the catalog may have
+//! moved on between the leader's decision and its entry in the log.
+
+use matinee_model::cluster::Settings;
+use matinee_model::{MemberName, Version};
+use matinee_proto::internal::command::Kind;
+use matinee_proto::{Failure, Mark, Wire, internal};
+
+use super::{Catalog, Entry};
+
+/// The versions that a command changed, or why it changed nothing. `Failure::Internal` is the index
+/// failing, after which this coordinator cannot go on.
+pub type Outcome = Result<Vec<Version>, Failure>;
+
+impl Catalog {
+    pub fn apply(&mut self, command: internal::Command) -> Outcome {
+        let unknown = || {
+            Failure::Internal("the log has a command from a newer release; upgrade this coordinator".into())
+        };
+        match command.kind.ok_or_else(unknown)? {
+            Kind::Found(head) if self.cluster.is_empty() => self.set_head(head)?,
+            Kind::Found(_) => {}
+            Kind::Configure(settings) => self.settings = Settings::from_wire(settings)?,
+            Kind::Enroll(node) => drop(self.nodes.insert(node.name.parse()?, node.draining)),
+            Kind::ForgetNode(node) => return self.forget_node(&node.parse()?),
+            Kind::Publish(entry) => return self.publish(Entry::from_wire(entry)?),
+            Kind::Adopt(entry) => return self.adopt(Entry::from_wire(entry)?),
+            Kind::Delete(name) => {
+                let entry = self.titles.by_name(&name)?.ok_or_else(|| Failure::no_title(&name))?;
+                return Ok(vec![self.retire(entry)?]);
+            }
+            Kind::AddReplica(id) => return self.edit_replica(id, Self::add_replica),
+            Kind::LoseReplica(id) => return self.edit_replica(id, Self::lose_replica),
+            Kind::EvictReplica(id) => return self.edit_replica(id, Self::evict_replica),
+            Kind::BuryReplica(id) => {
+                let version = Version::from_wire(id.version)?;
+                self.tombstones.remove(&(version, Some(id.node.parse()?)));
+                return Ok(vec![version]);
+            }
+        }
+        Ok(Vec::new())
+    }
+
+    fn publish(&mut self, mut entry: Entry) -> Outcome {
+        if self.titles.by_version(entry.title.version)?.is_some() {
+            return Ok(vec![entry.title.version]);
+        }
+        self.check_name(&entry.title.name)?;
+        self.revision += 1;
+        entry.title.mark = Some(Mark { epoch: self.epoch, revision: self.revision });
+        self.take_name(entry)
+    }
+
+    /// Of two versions of a name, this epoch's stays, or else the one committed later.
+    fn adopt(&mut self, entry: Entry) -> Outcome {
+        let version = entry.title.version;
+        if self.titles.by_version(version)?.is_some() || self.tombstones.contains(&(version, None)) {
+            return Ok(vec![version]);
+        }
+
+        let age = |entry: &Entry| entry.title.mark.map(|mark| (mark.epoch == self.epoch, mark));
+        match self.titles.by_name(entry.title.name.as_str())? {
+            Some(present) if age(&present) > age(&entry) => {
+                self.tombstones.insert((version, None));
+                Ok(vec![version])
+            }
+            _ => self.take_name(entry),
+        }
+    }
+
+    fn take_name(&mut self, entry: Entry) -> Outcome {
+        let replaced =
+            self.titles.by_name(entry.title.name.as_str())?.map(|old| self.retire(old)).transpose()?;
+        self.titles.put(&entry)?;
+        Ok([entry.title.version].into_iter().chain(replaced).collect())
+    }
+
+    fn retire(&mut self, Entry { title, holders }: Entry) -> Result<Version, Failure> {
+        self.titles.remove(&title)?;
+        self.tombstones.extend(holders.into_iter().map(|holder| (title.version, Some(holder))));
+        if title.mark.is_some_and(|mark| mark.epoch != self.epoch) {
+            self.tombstones.insert((title.version, None));
+        }
+        Ok(title.version)
+    }
+
+    fn forget_node(&mut self, node: &MemberName) -> Outcome {
+        let mut held = Vec::new();
+        for entry in self.titles.all() {
+            held.extend(Some(entry?).filter(|entry| entry.holders.contains(node)));
+        }
+        if let Some(only) = held.iter().find(|entry| entry.holders.len() == 1) {
+            return Err(Failure::Conflict(format!(
+                "{node} has the only replica of {:?}; bring the node back and drain it, or remove the title",
+                only.title.name.as_str()
+            )));
+        }
+
+        self.nodes.remove(node);
+        self.tombstones.retain(|(_, holder)| holder.as_ref() != Some(node));
+        for entry in &mut held {
+            self.lose_replica(entry, node.clone())?;
+            self.titles.put(entry)?;
+        }
+        Ok(held.into_iter().map(|entry| entry.title.version).collect())
+    }
+
+    fn edit_replica(
+        &mut self,
+        id: internal::ReplicaId,
+        edit: fn(&mut Self, &mut Entry, MemberName) -> Result<(), Failure>,
+    ) -> Outcome {
+        let version = Version::from_wire(id.version)?;
+        if let Some(mut entry) = self.titles.by_version(version)? {
+            edit(self, &mut entry, id.node.parse()?)?;
+            self.titles.put(&entry)?;
+        }
+        Ok(vec![version])
+    }
+
+    fn add_replica(&mut self, entry: &mut Entry, node: MemberName) -> Result<(), Failure> {
+        if !entry.holders.contains(&node) && !self.awaits_removal(entry.title.version, &node) {
+            entry.holders.push(node);
+        }
+        Ok(())
+    }
+
+    fn lose_replica(&mut self, entry: &mut Entry, node: MemberName) -> Result<(), Failure> {
+        entry.holders.retain(|holder| *holder != node);
+        Ok(())
+    }
+
+    fn evict_replica(&mut self, entry: &mut Entry, node: MemberName) -> Result<(), Failure> {
+        let copies = usize::from(entry.title.copies.unwrap_or(self.settings.copies));
+        // Only draining may leave a title with fewer, where fewer nodes remain.
+        let wanted = if self.nodes.get(&node) == Some(&true) { 1 } else { copies };
+        if entry.holders.iter().filter(|holder| **holder != node).count() < wanted {
+            return Err(Failure::Conflict("the title would be left short of its copies".into()));
+        }
+        self.tombstones.insert((entry.title.version, Some(node.clone())));
+        self.lose_replica(entry, node)
+    }
+}

@@ -1,0 +1,125 @@
+//! What must last: titles, their complete replicas, the nodes and the settings.
+//!
+//! It is Raft's state machine, so it changes only by `apply`, which reads no clock and runs no policy.
+
+mod apply;
+mod index;
+#[cfg(test)]
+pub mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+pub use apply::Outcome;
+use bytes::Bytes;
+pub use index::Entry;
+use index::Index;
+use matinee_model::cluster::Settings;
+use matinee_model::{MemberName, TitleName, Version};
+use matinee_proto::{Failure, Wire, internal};
+
+pub struct Catalog {
+    /// Empty until the cluster is founded.
+    pub cluster: Bytes,
+    /// Changes whenever the catalog is started afresh or restored, and so may lack titles that exist.
+    pub epoch: u64,
+    revision: u64,
+    pub settings: Settings,
+    /// Each node, and whether it is draining.
+    pub nodes: BTreeMap<MemberName, bool>,
+    pub titles: Index,
+    /// Replicas that must go. `None` stands for every node.
+    tombstones: BTreeSet<(Version, Option<MemberName>)>,
+}
+
+impl Catalog {
+    /// An empty catalog, whose index takes the place of whatever is in `folder`.
+    pub fn create(folder: &Path) -> Result<Self, Failure> {
+        Ok(Self {
+            cluster: Bytes::new(),
+            epoch: 0,
+            revision: 0,
+            settings: Settings::default(),
+            nodes: BTreeMap::new(),
+            titles: Index::create(folder)?,
+            tombstones: BTreeSet::new(),
+        })
+    }
+
+    /// Whether `node` has yet to confirm that its replica is gone.
+    pub fn awaits_removal(&self, version: Version, node: &MemberName) -> bool {
+        self.tombstones.contains(&(version, Some(node.clone())))
+    }
+
+    /// Whether a version that the catalog lacks, and that was committed in `epoch`, is known to have been
+    /// deleted. If not, the catalog may simply never have heard of it.
+    pub fn has_deleted(&self, version: Version, epoch: u64) -> bool {
+        epoch == self.epoch || self.tombstones.contains(&(version, None))
+    }
+
+    pub fn removals_awaited_of<'a>(&'a self, node: &'a MemberName) -> impl Iterator<Item = Version> {
+        self.tombstones
+            .iter()
+            .filter(move |(_, holder)| holder.as_ref() == Some(node))
+            .map(|&(version, _)| version)
+    }
+
+    /// No name followed by `/` may begin another, or `/v/a/b` could mean two things.
+    pub fn check_name(&self, name: &TitleName) -> Result<(), Failure> {
+        let folder = format!("{name}/");
+        let above = name.folders().filter_map(|folder| self.titles.by_name(folder).transpose());
+        match above.chain(self.titles.list(&folder, "")).next().transpose()? {
+            None => Ok(()),
+            Some(Entry { title, .. }) => Err(Failure::Conflict(format!(
+                "{:?} cannot stand beside the title {:?}, as one would be a folder of the other; choose another name",
+                name.as_str(),
+                title.name.as_str()
+            ))),
+        }
+    }
+
+    pub fn image(&self) -> Result<internal::CatalogImage, Failure> {
+        let node = |(name, &draining): (&MemberName, &bool)| internal::NodeRecord {
+            name: name.to_string(),
+            draining,
+        };
+        let head = internal::CatalogHead {
+            cluster: self.cluster.clone(),
+            epoch: self.epoch,
+            revision: self.revision,
+            settings: Some(self.settings.to_wire()),
+            nodes: self.nodes.iter().map(node).collect(),
+        };
+        let entries = self.titles.all().map(|entry| Ok(entry?.to_wire())).collect::<Result<_, Failure>>()?;
+        let tombstone = |(version, node): &(Version, Option<MemberName>)| internal::ReplicaId {
+            version: version.to_wire(),
+            node: node.as_ref().map(ToString::to_string).unwrap_or_default(),
+        };
+        Ok(internal::CatalogImage {
+            head: Some(head),
+            entries,
+            tombstones: self.tombstones.iter().map(tombstone).collect(),
+        })
+    }
+
+    /// Replaces everything with `image`.
+    pub fn load(&mut self, image: internal::CatalogImage) -> Result<(), Failure> {
+        let tombstone = |id: internal::ReplicaId| Ok((Version::from_wire(id.version)?, id.node.parse().ok()));
+        let tombstones = image.tombstones.into_iter().map(tombstone).collect::<Result<_, Failure>>()?;
+        let entries: Vec<_> = image.entries.into_iter().map(Entry::from_wire).collect::<Result<_, _>>()?;
+        self.set_head(image.head.unwrap_or_default())?;
+
+        self.tombstones = tombstones;
+        self.titles.clear()?;
+        entries.iter().try_for_each(|entry| self.titles.put(entry))
+    }
+
+    fn set_head(&mut self, head: internal::CatalogHead) -> Result<(), Failure> {
+        let settings = Settings::from_wire(head.settings.unwrap_or_default())?;
+        let nodes = head.nodes.into_iter().map(|node| Ok((node.name.parse()?, node.draining)));
+        self.nodes = nodes.collect::<Result<_, Failure>>()?;
+        (self.cluster, self.epoch, self.revision, self.settings) =
+            (head.cluster, head.epoch, head.revision, settings);
+        Ok(())
+    }
+}

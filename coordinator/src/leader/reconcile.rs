@@ -1,0 +1,177 @@
+//! Bringing the catalog, the engine and the nodes' disks into agreement.
+//!
+//! It looks only at how things stand, never at how they came to be, so the same rules serve after an
+//! upload, a copy, a crash, a partition and an election.
+
+use matinee_model::Version;
+use matinee_model::cluster::{NodeId, NodeState, ReplicaState};
+use matinee_proto::Wire;
+use matinee_proto::internal::holding::State as Held;
+use matinee_proto::internal::{self, command, order};
+
+use super::notices::Notice;
+use super::state::{Receipt, State};
+use crate::catalog::Entry;
+
+/// What the catalog says of one replica.
+enum Standing {
+    /// It must go, and the catalog waits to hear that it has.
+    Condemned,
+    /// The title exists, and this replica is listed or not.
+    Current {
+        entry: Box<Entry>,
+        listed: bool,
+    },
+    Deleted,
+    /// From an earlier epoch, or not committed.
+    Unknown,
+}
+
+/// What follows from that and from what the node holds.
+enum Step {
+    Nothing,
+    Order(order::Kind),
+    Propose(fn(internal::ReplicaId) -> command::Kind),
+    Lose,
+}
+
+impl State {
+    /// Follows the catalog's settings and its list of nodes.
+    pub fn reconcile_head(&mut self) {
+        let group = self.group.clone();
+        let (settings, nodes) = {
+            let catalog = group.catalog();
+            (catalog.settings, catalog.nodes.clone())
+        };
+        if settings != *self.engine.cluster().settings() {
+            self.engine.configure(self.now(), settings);
+            (self.roster_stale, self.loans_stale) = (true, true);
+        }
+
+        for node in self.node_ids() {
+            let draining = nodes.get(self.name_of(node));
+            self.members[node.0].is_enrolled = draining.is_some();
+            let state = if draining == Some(&true) { NodeState::Draining } else { NodeState::Up };
+            if self.session(node).is_some() && self.engine.cluster().node(node).state != state {
+                self.engine.set_node_state(self.now(), node, state);
+                self.roster_stale = true;
+            }
+        }
+    }
+
+    /// For a node whose inventory has just come in.
+    pub fn reconcile_node(&mut self, node: NodeId) {
+        let mut versions = self.engine.cluster().node(node).titles.clone();
+        versions.extend(self.session(node).into_iter().flat_map(|session| session.holdings.keys()));
+        versions.extend(self.group.catalog().removals_awaited_of(self.name_of(node)));
+        versions.into_iter().for_each(|version| self.reconcile_replica(version, node));
+        self.reconcile_head();
+    }
+
+    pub fn reconcile_title(&mut self, version: Version) {
+        let entry = self.group.catalog().titles.by_version(version);
+        match entry {
+            Ok(Some(Entry { title, .. })) => {
+                self.engine.add_title(version, title.size, title.rate, title.copies)
+            }
+            Ok(None) => self.engine.remove_title(self.now(), version),
+            Err(cause) => return tracing::error!(%cause, "cannot reconcile a title"),
+        }
+        self.node_ids().for_each(|node| self.reconcile_replica(version, node));
+    }
+
+    pub fn reconcile_replica(&mut self, version: Version, node: NodeId) {
+        if self.pending.contains(&(version, node)) {
+            return;
+        }
+        let holding = self.holding(version, node);
+        let Some(standing) = self.standing(version, node, holding.map(|holding| holding.epoch)) else {
+            return;
+        };
+        let held = holding.map_or(Held::Gone, |holding| holding.state);
+
+        self.tell_engine(version, node, &standing, held);
+        if self.session(node).is_none() {
+            return;
+        }
+
+        let id = internal::ReplicaId { version: version.to_wire(), node: self.name_of(node).to_string() };
+        let receipt = Receipt { replicas: vec![(version, node)], ..Receipt::default() };
+        match next_step(version, standing, held) {
+            Step::Nothing => {}
+            Step::Order(order) => self.order(node, order),
+            Step::Propose(command) => self.propose(command(id), receipt),
+            Step::Lose => {
+                let (title, name) = (self.title_name(version), self.name_of(node));
+                let notice = Notice::new("lost", format!("{name} no longer has its replica of {title:?}"))
+                    .about(title)
+                    .at(name);
+                self.propose(command::Kind::LoseReplica(id), Receipt { notice: Some(notice), ..receipt });
+            }
+        }
+    }
+
+    fn standing(&self, version: Version, node: NodeId, epoch: Option<u64>) -> Option<Standing> {
+        let (catalog, name) = (self.group.catalog(), self.name_of(node));
+        if catalog.awaits_removal(version, name) {
+            return Some(Standing::Condemned);
+        }
+        let entry = catalog
+            .titles
+            .by_version(version)
+            .inspect_err(|cause| tracing::error!(%cause, "cannot reconcile a replica"));
+        Some(match entry.ok()? {
+            Some(entry) => Standing::Current { listed: entry.holders.contains(name), entry: entry.into() },
+            None if epoch.is_some_and(|epoch| catalog.has_deleted(version, epoch)) => Standing::Deleted,
+            None => Standing::Unknown,
+        })
+    }
+
+    /// The engine believes a node that is in touch, and the catalog about one that is not.
+    fn tell_engine(&mut self, version: Version, node: NodeId, standing: &Standing, held: Held) {
+        let known = self.engine.cluster().title(version).and_then(|title| title.replica(node));
+        let ordered = known.map(|replica| replica.state).filter(|&state| state != ReplicaState::Complete);
+        let state = match (standing, held) {
+            (Standing::Current { listed, .. }, _) if self.session(node).is_none() => {
+                listed.then_some(ReplicaState::Complete)
+            }
+            (Standing::Current { .. }, Held::Complete) => Some(ReplicaState::Complete),
+            (Standing::Current { .. }, Held::Usable) => Some(ReplicaState::Usable),
+            (Standing::Current { .. }, Held::Stored | Held::Orphaned) => Some(ReplicaState::Copying),
+            (Standing::Current { .. }, Held::Copying) => ordered.or(Some(ReplicaState::Copying)),
+            // A copy that has been ordered and has not begun. It goes when its grant does.
+            (Standing::Current { .. }, Held::Gone) => ordered.filter(|_| self.is_being_filled(version, node)),
+            _ => None,
+        };
+        self.engine.set_replica(self.now(), version, node, state);
+    }
+
+    fn is_being_filled(&self, version: Version, node: NodeId) -> bool {
+        let cluster = self.engine.cluster();
+        let Some(title) = cluster.title(version) else { return false };
+        let readers = title.replicas.iter().flat_map(|replica| title.readers(replica.node));
+        readers
+            .filter_map(|id| cluster.grant(id))
+            .any(|grant| grant.home == node && grant.purpose.fills_replica())
+    }
+}
+
+fn next_step(version: Version, standing: Standing, held: Held) -> Step {
+    let remove = Step::Order(order::Kind::Remove(version.to_wire()));
+    match (standing, held) {
+        (Standing::Condemned, Held::Gone) => Step::Propose(command::Kind::BuryReplica),
+        (Standing::Condemned, _) => remove,
+
+        (Standing::Current { entry, .. }, Held::Stored | Held::Orphaned) => {
+            Step::Order(order::Kind::Mark(entry.title.to_wire()))
+        }
+        (Standing::Current { listed: false, .. }, Held::Complete) => Step::Propose(command::Kind::AddReplica),
+        (Standing::Current { listed: true, .. }, Held::Gone | Held::Copying | Held::Usable) => Step::Lose,
+        (Standing::Current { .. }, _) => Step::Nothing,
+
+        // An upload that is stored is about to be committed.
+        (Standing::Deleted | Standing::Unknown, Held::Gone | Held::Stored) => Step::Nothing,
+        (Standing::Unknown, Held::Complete) => Step::Order(order::Kind::Describe(version.to_wire())),
+        (Standing::Deleted | Standing::Unknown, _) => remove,
+    }
+}

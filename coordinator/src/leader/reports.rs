@@ -1,0 +1,244 @@
+//! What the nodes say, turned into events for the engine.
+
+use std::collections::HashMap;
+
+use matinee_model::cluster::{Capacity, Grant, GrantId, NodeId, NodeState, Purpose};
+use matinee_model::engine::{Request, Want};
+use matinee_model::pacing::Appetite;
+use matinee_model::{Limit, MemberName, Rate, Refusal, Size, Version};
+use matinee_proto::internal::{self, command, holding, order, report, verdict};
+use matinee_proto::{Failure, Wire, frame};
+use tokio::sync::mpsc;
+
+use super::notices::Notice;
+use super::state::{Holding, Receipt, Session, State};
+
+impl State {
+    pub fn welcome(&self, join: &internal::Join) -> Result<internal::Welcome, Failure> {
+        let name: MemberName = join.node.parse()?;
+        let cluster = self.group.catalog().cluster.clone();
+        if !join.cluster.is_empty() && join.cluster != cluster {
+            return Err(Failure::Conflict(format!(
+                "the disks of {name} belong to another cluster, and were left untouched"
+            )));
+        }
+        if join.format < frame::FORMAT {
+            return Err(Failure::Conflict(format!(
+                "{name} cannot read this cluster's format {}; upgrade it",
+                frame::FORMAT
+            )));
+        }
+
+        let session = self.ids.get(&name).and_then(|&id| self.session(id));
+        if session.is_some_and(|session| session.instance != join.instance) {
+            return Err(Failure::Conflict(format!(
+                "another node is already named {name}; give each its own --name"
+            )));
+        }
+        Ok(internal::Welcome { cluster })
+    }
+
+    /// Starts a session, in place of any earlier one of the same process.
+    pub fn connect(
+        &mut self,
+        join: internal::Join,
+        orders: mpsc::Sender<internal::Order>,
+    ) -> Result<(NodeId, u64), Failure> {
+        self.welcome(&join)?;
+        let node = self.id_of(&join.node.parse()?);
+        let serial = rand::random();
+        let member = &mut self.members[node.0];
+        member.address = join.address;
+        member.session = Some(Session {
+            serial,
+            instance: join.instance,
+            orders,
+            holdings: HashMap::new(),
+            wants: Vec::new(),
+            sending: Rate::ZERO,
+            loans: internal::Loans::default(),
+        });
+
+        if !member.is_enrolled {
+            self.propose(
+                command::Kind::Enroll(internal::NodeRecord { name: join.node, draining: false }),
+                Receipt::default(),
+            );
+        }
+        Ok((node, serial))
+    }
+
+    pub fn disconnect(&mut self, node: NodeId) {
+        if self.members[node.0].session.take().is_some() {
+            let now = self.now();
+            self.engine.set_node_state(now, node, NodeState::Down { since: now });
+            self.notify(
+                Notice::new("node", format!("{} is down", self.name_of(node))).at(self.name_of(node)),
+            );
+            (self.roster_stale, self.loans_stale) = (true, true);
+        }
+    }
+
+    pub fn hear(&mut self, node: NodeId, report: report::Kind) -> Result<(), Failure> {
+        match report {
+            report::Kind::Join(_) => return Err(Failure::Invalid("a second Join".into())),
+            report::Kind::Inventory(inventory) => self.take_inventory(node, inventory)?,
+            report::Kind::Pulse(pulse) => self.take_pulse(node, pulse)?,
+            report::Kind::Condition(condition) => self.take_condition(node, condition),
+            report::Kind::Holding(holding) => self.take_holding(node, holding)?,
+            report::Kind::Admit(admit) => self.admit(node, admit)?,
+            report::Kind::Admitted(grant) => {
+                let grant = self.read_grant(node, grant)?;
+                self.admissions.local += 1;
+                // Until the ledger is whole, the policy must not act on it.
+                if self.may_grant() {
+                    self.engine.admitted(self.now(), grant)
+                } else {
+                    self.engine.record(grant)
+                }
+            }
+            report::Kind::Grant(grant) => {
+                let grant = self.read_grant(node, grant)?;
+                self.engine.record(grant);
+                self.loans_stale |= !grant.is_local();
+            }
+            report::Kind::Closed(id) => self.close(node, GrantId(id)),
+        }
+        Ok(())
+    }
+
+    fn take_inventory(&mut self, node: NodeId, inventory: internal::Inventory) -> Result<(), Failure> {
+        let was_down = !self.engine.cluster().node(node).is_reachable();
+        self.engine.forget_grants_of(self.now(), node);
+        self.take_condition(node, inventory.condition.unwrap_or_default());
+        for grant in inventory.grants {
+            let grant = self.read_grant(node, grant)?;
+            self.engine.record(grant);
+        }
+        for holding in &inventory.holdings {
+            self.note_holding(node, holding)?;
+        }
+
+        self.reconcile_node(node);
+        if was_down && self.is_settled {
+            self.notify(Notice::new("node", format!("{} is up", self.name_of(node))).at(self.name_of(node)));
+        }
+        (self.roster_stale, self.loans_stale) = (true, true);
+        self.settle();
+        self.send_roster();
+        self.order(node, order::Kind::CaughtUp(true));
+        Ok(())
+    }
+
+    fn take_pulse(&mut self, source: NodeId, pulse: internal::Pulse) -> Result<(), Failure> {
+        let mut wants = Vec::new();
+        for internal::pulse::Appetite { home, streams, ceiling_bps, starved } in pulse.appetites {
+            let appetite = Appetite { streams, ceiling: Rate(ceiling_bps), starved };
+            wants.push(Want { source, home: self.id_of(&home.parse()?), appetite });
+        }
+        if let Some(session) = &mut self.members[source.0].session {
+            self.loans_stale |=
+                wants.iter().any(|want| !session.wants.iter().any(|old| old.home == want.home));
+            (session.wants, session.sending) = (wants, Rate(pulse.sending_bps));
+        }
+        Ok(())
+    }
+
+    fn take_condition(&mut self, node: NodeId, condition: internal::Condition) {
+        let capacity = Capacity {
+            bandwidth: Rate(condition.bandwidth_bps),
+            storage: Size(condition.storage_bytes.saturating_sub(condition.unlisted_bytes)),
+            uplink: Rate(condition.uplink_bps),
+            downlink: Rate(condition.downlink_bps),
+        };
+        self.engine.set_capacity(node, capacity);
+        self.members[node.0].condition = condition;
+    }
+
+    fn take_holding(&mut self, node: NodeId, holding: internal::Holding) -> Result<(), Failure> {
+        let (version, before) = self.note_holding(node, &holding)?;
+        if let Some(title) = holding.title.clone() {
+            let entry =
+                internal::CatalogEntry { title: Some(title), holders: vec![self.name_of(node).to_string()] };
+            self.propose(
+                command::Kind::Adopt(entry),
+                Receipt { replicas: vec![(version, node)], ..Receipt::default() },
+            );
+        }
+
+        if let Some(before @ (holding::State::Copying | holding::State::Usable)) = before
+            && before != holding.state()
+        {
+            self.notify_progress(version, node, holding.state());
+        }
+        self.reconcile_replica(version, node);
+        Ok(())
+    }
+
+    /// Returns the version, and its state before.
+    fn note_holding(
+        &mut self,
+        node: NodeId,
+        holding: &internal::Holding,
+    ) -> Result<(Version, Option<holding::State>), Failure> {
+        let version = Version::from_wire(holding.version.clone())?;
+        let before = self.members[node.0].session.as_mut().and_then(|session| match holding.state() {
+            holding::State::Gone => session.holdings.remove(&version),
+            state => session.holdings.insert(version, Holding { state, epoch: holding.epoch }),
+        });
+        Ok((version, before.map(|before| before.state)))
+    }
+
+    fn admit(&mut self, home: NodeId, admit: internal::Admit) -> Result<(), Failure> {
+        let request = Request {
+            returning: admit.returning,
+            seeking: admit.seeking,
+            remote_only: true,
+            ..Request::new(GrantId(admit.id), Version::from_wire(admit.version)?, home)
+        };
+        let at_home = admit.at_home.map(Refusal::from_wire).transpose()?;
+        let answer = self.may_grant().then(|| self.decide(request, at_home));
+
+        // Removals that make room for a kept title, and the loans that the grant displaces, go first.
+        self.carry_out_actions();
+        self.order(home, order::Kind::Verdict(internal::Verdict { id: admit.id, answer }));
+        Ok(())
+    }
+
+    fn decide(&mut self, request: Request, at_home: Option<Refusal>) -> verdict::Answer {
+        let is_new = u64::from(!request.returning);
+        match self.engine.request(self.now(), request) {
+            Ok(grant) => {
+                self.admissions.remote += is_new;
+                self.loans_stale = true;
+                verdict::Answer::Granted(self.write_grant(&grant))
+            }
+            Err(refusal) => {
+                let refusal = at_home.filter(|_| refusal.limit == Limit::Holders).unwrap_or(refusal);
+                self.admissions.refused += is_new;
+                self.notify_refusal(&request, &refusal);
+                verdict::Answer::Refusal(refusal.to_wire())
+            }
+        }
+    }
+
+    fn close(&mut self, home: NodeId, id: GrantId) {
+        let Some(&grant) = self.engine.cluster().grant(id).filter(|grant| grant.home == home) else { return };
+        self.loans_stale |= !grant.is_local();
+        self.engine.close(self.now(), id);
+        if grant.purpose != Purpose::Viewing {
+            self.reconcile_replica(grant.title, home);
+        }
+    }
+
+    fn read_grant(&mut self, home: NodeId, grant: internal::Grant) -> Result<Grant, Failure> {
+        Ok(Grant {
+            id: GrantId(grant.id),
+            purpose: grant.purpose().into(),
+            title: Version::from_wire(grant.version)?,
+            rate: Rate(grant.rate_bps),
+            home,
+            source: self.id_of(&grant.source.parse()?),
+        })
+    }
+}

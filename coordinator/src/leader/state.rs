@@ -1,0 +1,255 @@
+//! What the leader holds in memory: the model's engine, each node's session, and commands on their way
+//! to the log.
+
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use matinee_model::cluster::{Capacity, GrantId, NodeId, NodeState, ReplicaState, Settings};
+use matinee_model::engine::{Engine, Want};
+use matinee_model::{MemberName, Rate, Size, Time, Version};
+use matinee_proto::internal::{self, command, holding, order};
+use matinee_proto::{Failure, Wire, v1};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
+
+use super::notices::Notice;
+use crate::catalog::Outcome;
+use crate::events::EventLog;
+use crate::raft::Group;
+
+/// How long a new leader waits for a node that may still be listening to the old one.
+pub const SETTLING: Duration = Duration::from_millis(1200);
+
+pub struct State {
+    pub group: Group,
+    pub events: Arc<EventLog>,
+    pub engine: Engine,
+    pub ids: BTreeMap<MemberName, NodeId>,
+    /// In the order of their ids.
+    pub members: Vec<Member>,
+    pub commands: VecDeque<(internal::Command, Receipt)>,
+    /// Replicas with a command under way, about which nothing else is decided meanwhile.
+    pub pending: HashSet<(Version, NodeId)>,
+    /// The settings as they will be once every command has been applied.
+    pub proposed_settings: Settings,
+    pub admissions: v1::Admissions,
+    pub lease: Instant,
+    pub is_settled: bool,
+    pub has_resigned: bool,
+    pub loans_stale: bool,
+    pub roster_stale: bool,
+    started: Instant,
+}
+
+#[derive(Default)]
+pub struct Member {
+    pub session: Option<Session>,
+    pub address: String,
+    pub condition: internal::Condition,
+    /// False before it first joins and after it has been forgotten.
+    pub is_enrolled: bool,
+}
+
+pub struct Session {
+    /// Tells this session from an earlier one of the same node.
+    pub serial: u64,
+    pub instance: u64,
+    pub orders: mpsc::Sender<internal::Order>,
+    pub holdings: HashMap<Version, Holding>,
+    pub wants: Vec<Want>,
+    pub sending: Rate,
+    pub loans: internal::Loans,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Holding {
+    pub state: holding::State,
+    pub epoch: u64,
+}
+
+/// What to do once a command has been applied.
+#[derive(Default)]
+pub struct Receipt {
+    pub replicas: Vec<(Version, NodeId)>,
+    /// Recorded if the command succeeds.
+    pub notice: Option<Notice>,
+    pub reply: Option<oneshot::Sender<Outcome>>,
+}
+
+impl State {
+    pub fn new(group: Group, events: Arc<EventLog>) -> Result<Self, Failure> {
+        let settings = group.catalog().settings;
+        let engine = Engine::new(settings, GrantId(rand::random()));
+        let mut state = Self {
+            group: group.clone(),
+            events,
+            engine,
+            ids: BTreeMap::new(),
+            members: Vec::new(),
+            commands: VecDeque::new(),
+            pending: HashSet::new(),
+            proposed_settings: settings,
+            admissions: v1::Admissions::default(),
+            lease: Instant::now(),
+            is_settled: false,
+            has_resigned: false,
+            loans_stale: false,
+            roster_stale: false,
+            started: Instant::now(),
+        };
+
+        let catalog = group.catalog();
+        for name in catalog.nodes.keys() {
+            let id = state.id_of(name);
+            state.members[id.0].is_enrolled = true;
+        }
+        for entry in catalog.titles.all() {
+            let entry = entry?;
+            let title = entry.title;
+            state.engine.add_title(title.version, title.size, title.rate, title.copies);
+            for holder in &entry.holders {
+                let id = state.id_of(holder);
+                state.engine.set_replica(Time::ORIGIN, title.version, id, Some(ReplicaState::Complete));
+            }
+        }
+
+        state.started = Instant::now();
+        state.notify(Notice::new("leader", format!("{} leads", group.name)));
+        Ok(state)
+    }
+
+    pub fn now(&self) -> Time {
+        Time::ORIGIN + self.started.elapsed()
+    }
+
+    pub fn has_lease(&self) -> bool {
+        Instant::now() < self.lease
+    }
+
+    /// Whether the ledger is whole and no other leader can be granting.
+    pub fn may_grant(&self) -> bool {
+        self.is_settled && self.has_lease()
+    }
+
+    /// A node's id, which is made on first mention.
+    pub fn id_of(&mut self, name: &MemberName) -> NodeId {
+        if let Some(&id) = self.ids.get(name) {
+            return id;
+        }
+        let (now, nothing) = (self.now(), Capacity::new(Rate::ZERO, Size(0)));
+        let id = self.engine.add_node(now, name.clone(), nothing, NodeState::Down { since: now });
+        self.ids.insert(name.clone(), id);
+        self.members.push(Member::default());
+        id
+    }
+
+    pub fn name_of(&self, id: NodeId) -> &MemberName {
+        &self.engine.cluster().node(id).name
+    }
+
+    pub fn session(&self, id: NodeId) -> Option<&Session> {
+        self.members[id.0].session.as_ref()
+    }
+
+    pub fn holding(&self, version: Version, node: NodeId) -> Option<Holding> {
+        self.session(node)?.holdings.get(&version).copied()
+    }
+
+    pub fn node_ids(&self) -> impl Iterator<Item = NodeId> + use<> {
+        (0..self.members.len()).map(NodeId)
+    }
+
+    /// Sends an order if the node is in touch. A node that has fallen too far behind loses its session,
+    /// and will start a new one.
+    pub fn order(&mut self, node: NodeId, kind: order::Kind) {
+        let sent =
+            self.session(node).map(|session| session.orders.try_send(internal::Order { kind: Some(kind) }));
+        if matches!(sent, Some(Err(mpsc::error::TrySendError::Full(_)))) {
+            self.disconnect(node);
+        }
+    }
+
+    pub fn propose(&mut self, kind: command::Kind, receipt: Receipt) {
+        if let command::Kind::Configure(settings) = &kind {
+            self.proposed_settings = Settings::from_wire(settings.clone()).unwrap_or(self.proposed_settings);
+        }
+        if !self.has_resigned {
+            self.pending.extend(&receipt.replicas);
+            self.commands.push_back((internal::Command { kind: Some(kind) }, receipt));
+        }
+    }
+
+    pub fn applied(&mut self, receipt: Receipt, outcome: Outcome) {
+        for replica in &receipt.replicas {
+            self.pending.remove(replica);
+        }
+        if let (Ok(_), Some(notice)) = (&outcome, receipt.notice) {
+            self.notify(notice);
+        }
+
+        self.reconcile_head();
+        let touched =
+            outcome.iter().flatten().copied().chain(receipt.replicas.iter().map(|&(version, _)| version));
+        for version in touched.collect::<HashSet<_>>() {
+            self.reconcile_title(version);
+        }
+        if let Some(reply) = receipt.reply {
+            reply.send(outcome).ok();
+        }
+    }
+
+    pub fn resign(&mut self) {
+        self.has_resigned = true;
+        self.lease = self.started;
+        self.commands.clear();
+        self.members.iter_mut().for_each(|member| member.session = None);
+    }
+
+    pub fn beat(&mut self) {
+        self.settle();
+        if self.may_grant() {
+            self.engine.maintain(self.now());
+        }
+        self.send_roster();
+        self.lend(true);
+    }
+
+    pub fn settle(&mut self) {
+        let all_in = || self.members.iter().all(|member| member.session.is_some() || !member.is_enrolled);
+        self.is_settled = self.is_settled || self.started.elapsed() >= SETTLING || all_in();
+    }
+
+    /// Shares out the unreserved link, and tells each node whose loans have changed, or every node.
+    pub fn lend(&mut self, to_all: bool) {
+        self.loans_stale = false;
+        let sessions = self.members.iter().filter_map(|member| member.session.as_ref());
+        let wants: Vec<_> =
+            sessions.flat_map(|session| &session.wants).filter(|_| self.may_grant()).copied().collect();
+
+        let mut loans = vec![internal::Loans::default(); self.members.len()];
+        for (want, rate) in wants.iter().zip(self.engine.lend(self.now(), &wants)) {
+            loans[want.source.0].rates_bps.insert(self.name_of(want.home).to_string(), rate.0);
+        }
+        for (node, mut loans) in self.node_ids().zip(loans) {
+            loans.unmetered = self.may_grant() && self.engine.is_unmetered(node);
+            let Some(session) = &mut self.members[node.0].session else { continue };
+            if std::mem::replace(&mut session.loans, loans.clone()) != loans || to_all {
+                self.order(node, order::Kind::Loans(loans));
+            }
+        }
+    }
+
+    pub fn send_roster(&mut self) {
+        if !std::mem::take(&mut self.roster_stale) {
+            return;
+        }
+        let known = self.ids.iter().map(|(name, id)| (name.to_string(), self.members[id.0].address.clone()));
+        let roster = internal::Roster {
+            addresses: known.filter(|(_, address)| !address.is_empty()).collect(),
+            status: Some(self.status()),
+            coordinators: self.group.addresses(),
+        };
+        self.node_ids().for_each(|node| self.order(node, order::Kind::Roster(roster.clone())));
+    }
+}

@@ -1,0 +1,235 @@
+//! The changes that clients ask for. Each is answered only when every node in touch has seen it.
+
+use std::time::Duration;
+
+use matinee_model::cluster::{NodeId, Settings};
+use matinee_model::engine::Upload;
+use matinee_model::{MemberName, Rate, Size, TitleName, Version};
+use matinee_proto::internal::holding::State as Held;
+use matinee_proto::internal::{self, command};
+use matinee_proto::v1::drain_request::Step;
+use matinee_proto::v1::set_request::Link;
+use matinee_proto::{Failure, Wire, check_copies, v1};
+use tokio::sync::oneshot;
+
+use super::Leader;
+use super::notices::Notice;
+use super::state::{Receipt, State};
+use crate::catalog::{Entry, Outcome};
+
+/// Longer than it takes to find that a silent node is down.
+const NODE_PATIENCE: Duration = Duration::from_secs(5);
+
+/// A command, and what to do once it has been applied.
+type Proposal = (command::Kind, Receipt);
+
+impl Leader {
+    pub async fn commit(&self, entry: Entry) -> Result<v1::Title, Failure> {
+        let version = entry.title.version;
+        // The holders' reports travel apart from this call, and may come after it.
+        self.wait_until(NODE_PATIENCE, |state| state.check_stored(&entry).is_ok()).await;
+        let touched = self.submit(|state| state.publication(&entry)).await?;
+
+        self.wait_until(NODE_PATIENCE, |state| {
+            touched.iter().all(|&version| state.is_known_everywhere(version))
+        })
+        .await;
+        Ok(self.read(|state| {
+            let published = state.group.catalog().titles.by_version(version).ok().flatten();
+            state.public(&published.map_or(entry.title, |entry| entry.title))
+        }))
+    }
+
+    pub async fn delete(&self, name: TitleName) -> Result<(), Failure> {
+        let notice = Notice::new("delete", format!("deleted {:?}", name.as_str())).about(name.to_string());
+        let touched = self
+            .settled()
+            .await?
+            .submit(|_| Ok(announced(command::Kind::Delete(name.to_string()), notice)))
+            .await?;
+        self.wait_until(NODE_PATIENCE, |state| {
+            touched.iter().all(|&version| state.is_known_everywhere(version))
+        })
+        .await;
+        Ok(())
+    }
+
+    pub async fn set(&self, request: v1::SetRequest) -> Result<(), Failure> {
+        self.submit(|state| state.new_settings(request)).await.map(drop)
+    }
+
+    pub async fn drain(&self, request: v1::DrainRequest) -> Result<(), Failure> {
+        self.settled()
+            .await?
+            .submit(|state| state.drain_step(&request.node.parse()?, request.step()))
+            .await
+            .map(drop)
+    }
+
+    /// Writes the command that `decide` arrives at, and waits until it has been applied.
+    async fn submit(&self, decide: impl FnOnce(&State) -> Result<Proposal, Failure>) -> Outcome {
+        let (reply, outcome) = oneshot::channel();
+        self.update(|state| {
+            let (command, receipt) = decide(state)?;
+            state.propose(command, Receipt { reply: Some(reply), ..receipt });
+            Ok::<_, Failure>(())
+        })?;
+        let unknown =
+            "the leader lost its majority, so the change may or may not have been made; check, and try again";
+        outcome.await.map_err(|_| Failure::Unavailable(unknown.into()))?
+    }
+}
+
+fn announced(command: command::Kind, notice: Notice) -> Proposal {
+    (command, Receipt { notice: Some(notice), ..Receipt::default() })
+}
+
+impl State {
+    pub fn place(&mut self, request: internal::PlaceRequest) -> Result<Vec<String>, Failure> {
+        self.group.catalog().check_name(&request.name.parse()?)?;
+        let first = Some(&request.first)
+            .filter(|name| !name.is_empty())
+            .map(|name| self.find(&name.parse()?))
+            .transpose()?;
+        if first.is_some_and(|first| !self.engine.cluster().node(first).is_up()) {
+            return Err(Failure::Conflict(format!(
+                "{} is down or draining; choose another node",
+                request.first
+            )));
+        }
+
+        let entry = request.entry.parse()?;
+        let upload = Upload {
+            size: Size(request.size_bytes),
+            copies: request.copies.map(check_copies).transpose()?,
+            first,
+            entry: self.find(&entry)?,
+            avoid: request.avoid.iter().filter_map(|name| self.find(&name.parse().ok()?).ok()).collect(),
+        };
+        self.check_enough_up(upload.copies)?;
+        let placed = self
+            .engine
+            .place(self.now(), &upload)
+            .inspect_err(|refusal| self.notify_no_room(request.name, &entry, refusal));
+        Ok(placed?.into_iter().map(|node| self.name_of(node).to_string()).collect())
+    }
+
+    /// An acknowledged upload is on `copies` nodes, or on all if the cluster has fewer. Nodes that are
+    /// down still count, or an outage would quietly lower what an acknowledgement means.
+    fn check_enough_up(&self, copies: Option<u8>) -> Result<(), Failure> {
+        let cluster = self.engine.cluster();
+        let serving = self.group.catalog().nodes.values().filter(|&&draining| !draining).count();
+        let (wanted, up) = (
+            usize::from(copies.unwrap_or(cluster.settings().copies)).min(serving).max(1),
+            cluster.totals().nodes,
+        );
+        if up < wanted {
+            let advice = "bring the others back, or put with fewer --copies";
+            return Err(Failure::Conflict(format!(
+                "the title needs {wanted} copies and only {up} of the nodes can take one; {advice}"
+            )));
+        }
+        Ok(())
+    }
+
+    fn find(&self, name: &MemberName) -> Result<NodeId, Failure> {
+        let id =
+            self.ids.get(name).filter(|id| self.members[id.0].is_enrolled || self.session(**id).is_some());
+        id.copied().ok_or_else(|| {
+            Failure::Invalid(format!("there is no node named {name}; `matinee status` lists them"))
+        })
+    }
+
+    /// An upload is committed only while every holder is known to be waiting for that. Once one has
+    /// reported it orphaned, it may have been told to remove it.
+    fn check_stored(&self, entry: &Entry) -> Result<Vec<NodeId>, Failure> {
+        let version = entry.title.version;
+        if self.engine.cluster().title(version).is_some() {
+            return Ok(Vec::new());
+        }
+        let stored = |name: &MemberName| {
+            let waits = |&node: &NodeId| {
+                self.holding(version, node).is_some_and(|holding| holding.state == Held::Stored)
+            };
+            let node = self.ids.get(name).copied().filter(|node| self.is_settled && waits(node));
+            node.ok_or_else(|| {
+                Failure::Conflict(format!("{name} went down during the upload; put the title again"))
+            })
+        };
+        entry.holders.iter().map(stored).collect()
+    }
+
+    fn publication(&self, entry: &Entry) -> Result<Proposal, Failure> {
+        let title = &entry.title;
+        let replicas: Vec<_> =
+            self.check_stored(entry)?.into_iter().map(|node| (title.version, node)).collect();
+        let holders: Vec<_> = entry.holders.iter().map(MemberName::as_str).collect();
+        let message = format!(
+            "put {:?}, {} at {}, on {}",
+            title.name.as_str(),
+            title.size,
+            title.rate,
+            holders.join(" and ")
+        );
+        let notice =
+            (!replicas.is_empty()).then(|| Notice::new("put", message).about(title.name.to_string()));
+        Ok((command::Kind::Publish(entry.to_wire()), Receipt { replicas, notice, reply: None }))
+    }
+
+    /// Whether every node in touch has marked a current version, or let go of one that is not.
+    fn is_known_everywhere(&self, version: Version) -> bool {
+        let is_current = self.engine.cluster().title(version).is_some();
+        let mut holdings = self.node_ids().filter_map(|node| self.holding(version, node));
+        holdings.all(|holding| is_current && !matches!(holding.state, Held::Stored | Held::Orphaned))
+    }
+
+    fn new_settings(&self, request: v1::SetRequest) -> Result<Proposal, Failure> {
+        // Build on a change that is still on its way to the log, or this one would undo it.
+        let mut form = self.proposed_settings.to_wire();
+        match request.link {
+            Some(Link::LinkBps(rate)) => form.link_bps = rate,
+            Some(Link::LinkUnlimited(true)) => form.link_bps = Rate::UNLIMITED.0,
+            Some(Link::LinkUnlimited(false)) | None => {}
+        }
+        form.policy = request.policy.unwrap_or(form.policy);
+        form.copies = request.copies.unwrap_or(form.copies);
+        form.early_acceptance = request.early_acceptance.unwrap_or(form.early_acceptance);
+        if let Some(seconds) = request.repair_after_s {
+            let span = Duration::try_from_secs_f64(seconds)
+                .map_err(|_| Failure::malformed("the time before repair"))?;
+            form.repair_after_ms = span.as_millis().try_into().unwrap_or(u64::MAX);
+        }
+
+        let settings @ Settings { link, policy, copies, early_acceptance, repair_after } =
+            Settings::from_wire(form)?;
+        let message = format!(
+            "set link {link}, policy {policy}, copies {copies}, early acceptance {early_acceptance}, repair after {repair_after:?}"
+        );
+        Ok(announced(command::Kind::Configure(settings.to_wire()), Notice::new("set", message)))
+    }
+
+    fn drain_step(&self, name: &MemberName, step: Step) -> Result<Proposal, Failure> {
+        let node = self.find(name)?;
+        let enroll =
+            |draining| command::Kind::Enroll(internal::NodeRecord { name: name.to_string(), draining });
+        let (command, news) = match step {
+            Step::Start => {
+                if let Err(stranded) = self.engine.check_drain(node) {
+                    return Err(Failure::Conflict(format!(
+                        "{:?} would be lost: no other node that is up has it or has room for it; add a node or remove titles",
+                        self.title_name(stranded)
+                    )));
+                }
+                (enroll(true), "is draining")
+            }
+            Step::Cancel => (enroll(false), "is back in service"),
+            Step::Forget if self.session(node).is_some() => {
+                return Err(Failure::Conflict(format!(
+                    "{name} is still running; drain it and stop it first"
+                )));
+            }
+            Step::Forget => (command::Kind::ForgetNode(name.to_string()), "has left the cluster"),
+        };
+        Ok(announced(command, Notice::new("node", format!("{name} {news}")).at(name)))
+    }
+}

@@ -1,0 +1,103 @@
+//! The calls that nodes make of the leader.
+
+use std::sync::Arc;
+
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt};
+use matinee_proto::internal::control_server::Control;
+use matinee_proto::{Failure, Wire, internal, v1};
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::Coordinator;
+use crate::catalog::Entry;
+use crate::leader::Leader;
+
+type Answer<T> = Result<Response<T>, Status>;
+type Answers<T> = BoxStream<'static, Result<T, Status>>;
+
+impl Coordinator {
+    fn leader(&self) -> Result<Arc<Leader>, Failure> {
+        let leader = self.leader.borrow().clone().filter(|leader| leader.has_lease());
+        leader.ok_or_else(|| Failure::Unavailable(format!("{} is not the leader", self.config.name)))
+    }
+
+    /// Ends `stream` with an error when `leader` steps down, so that the caller looks for the next.
+    fn while_leading<T: Send + 'static>(
+        &self,
+        leader: Arc<Leader>,
+        stream: impl Stream<Item = T> + Send + 'static,
+    ) -> Answers<T> {
+        let mut current = self.leader.subscribe();
+        let answers = async_stream::try_stream! {
+            let mut stream = std::pin::pin!(stream);
+            loop {
+                let deposed = current.wait_for(|current| !current.as_ref().is_some_and(|current| Arc::ptr_eq(current, &leader)));
+                let next = tokio::select! {
+                    item = stream.next() => Ok(item),
+                    _ = deposed => Err(Failure::Unavailable("the leader has stepped down".into())),
+                };
+                let Some(item) = next? else { return };
+                yield item;
+            }
+        };
+        answers.boxed()
+    }
+}
+
+#[tonic::async_trait]
+impl Control for Coordinator {
+    type AttendStream = Answers<internal::Order>;
+    type EventsStream = Answers<v1::Event>;
+
+    async fn attend(&self, request: Request<Streaming<internal::Report>>) -> Answer<Self::AttendStream> {
+        let leader = self.leader()?;
+        let orders = leader.clone().attend(request.into_inner()).await?;
+        Ok(Response::new(self.while_leading(leader, orders)))
+    }
+
+    async fn lookup(&self, request: Request<internal::LookupRequest>) -> Answer<internal::Listing> {
+        let key = request.into_inner().key.ok_or_else(|| Failure::malformed("the title"))?;
+        Ok(Response::new(self.leader()?.settled().await?.read(|state| state.lookup(key))?))
+    }
+
+    async fn place(&self, request: Request<internal::PlaceRequest>) -> Answer<internal::PlaceResponse> {
+        let nodes = self.leader()?.settled().await?.update(|state| state.place(request.into_inner()))?;
+        Ok(Response::new(internal::PlaceResponse { nodes }))
+    }
+
+    async fn commit(&self, request: Request<internal::CatalogEntry>) -> Answer<v1::Title> {
+        Ok(Response::new(self.leader()?.commit(Entry::from_wire(request.into_inner())?).await?))
+    }
+
+    async fn list(&self, request: Request<v1::ListRequest>) -> Answer<v1::ListResponse> {
+        Ok(Response::new(self.leader()?.read(|state| state.list(request.get_ref()))?))
+    }
+
+    async fn info(&self, request: Request<v1::InfoRequest>) -> Answer<v1::Title> {
+        let name = request.get_ref().name.parse().map_err(Failure::from)?;
+        Ok(Response::new(self.leader()?.read(|state| state.info(&name))?))
+    }
+
+    async fn delete(&self, request: Request<v1::DeleteRequest>) -> Answer<v1::DeleteResponse> {
+        self.leader()?.delete(request.get_ref().name.parse().map_err(Failure::from)?).await?;
+        Ok(Response::new(v1::DeleteResponse {}))
+    }
+
+    async fn status(&self, _: Request<v1::StatusRequest>) -> Answer<v1::StatusResponse> {
+        Ok(Response::new(self.leader()?.settled().await?.read(|state| state.status())))
+    }
+
+    async fn events(&self, request: Request<v1::EventsRequest>) -> Answer<Self::EventsStream> {
+        Ok(Response::new(self.while_leading(self.leader()?, self.events.clone().read(request.into_inner()))))
+    }
+
+    async fn set(&self, request: Request<v1::SetRequest>) -> Answer<v1::SetResponse> {
+        self.leader()?.set(request.into_inner()).await?;
+        Ok(Response::new(v1::SetResponse {}))
+    }
+
+    async fn drain(&self, request: Request<v1::DrainRequest>) -> Answer<v1::DrainResponse> {
+        self.leader()?.drain(request.into_inner()).await?;
+        Ok(Response::new(v1::DrainResponse {}))
+    }
+}
