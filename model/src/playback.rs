@@ -56,12 +56,26 @@ impl Playhead {
         self.runs_dry = self.runs_dry.max(now) + self.rate.time_for(bytes);
     }
 
+    /// Notes that the player has asked for more.
+    pub fn stir(&mut self, now: Time) {
+        self.last_delivery = now;
+    }
+
+    /// Whether the player has had more than a probe's worth and less than everything, and so may be back.
+    pub fn is_mid_title(&self) -> bool {
+        self.delivered > PROBE_BYTES && !self.has_everything()
+    }
+
+    fn has_everything(&self) -> bool {
+        self.at_end && self.delivered >= self.size.0
+    }
+
     /// When the grant should be given back if nothing more is delivered.
     pub fn release_at(&self, response_open: bool) -> Time {
         let latest = self.last_delivery + MAX_LINGER;
         if response_open {
             latest
-        } else if self.at_end && self.delivered >= self.size.0 {
+        } else if self.has_everything() {
             self.last_delivery
         } else if self.delivered <= PROBE_BYTES {
             self.last_delivery + PROBE_GRACE

@@ -1,1 +1,148 @@
+//! A node: one site's disks, and the streams that it serves from them or relays from other nodes.
+//!
+//! This crate is internal and may change in any release: use `matinee-client`.
 
+mod access;
+mod copy;
+mod front;
+mod grpc;
+mod http;
+mod leader;
+mod peers;
+mod source;
+mod store;
+mod supply;
+mod throttle;
+mod ticket;
+mod upload;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use matinee_model::cluster::Capacity;
+use matinee_model::{MemberName, TitleName, Version};
+use matinee_proto::internal::lookup_request::Key;
+use matinee_proto::internal::peer_server::PeerServer;
+use matinee_proto::peer::{self, Credentials};
+use matinee_proto::{Failure, Record, Wire};
+use tokio::net::TcpListener;
+
+pub use crate::access::{ShortToken, Tokens};
+use crate::http::Viewings;
+use crate::leader::{Journal, Leader};
+use crate::peers::Peers;
+use crate::source::Source;
+pub use crate::store::DiskError;
+use crate::store::Store;
+use crate::throttle::Throttle;
+
+pub struct Config {
+    pub name: MemberName,
+    /// For viewers and clients, over HTTP and gRPC.
+    pub listen: SocketAddr,
+    /// For other nodes.
+    pub peer_listen: SocketAddr,
+    /// Where other nodes reach `peer_listen`.
+    pub advertise: String,
+    pub coordinators: Vec<String>,
+    pub disks: Vec<PathBuf>,
+    /// Empty folders that may take the place of disks that are missing.
+    pub replacements: Vec<PathBuf>,
+    pub capacity: Capacity,
+    pub credentials: Credentials,
+    pub tokens: Tokens,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot listen on {address}: {cause}; choose another with {flag}")]
+    Listen { address: SocketAddr, flag: &'static str, cause: std::io::Error },
+    #[error(transparent)]
+    Disk(#[from] DiskError),
+    #[error(transparent)]
+    Failure(#[from] Failure),
+    #[error("the server has stopped: {0}")]
+    Server(#[from] tonic::transport::Error),
+}
+
+/// What every task of a node shares.
+struct Node {
+    config: Config,
+    journal: Arc<Journal>,
+    leader: Leader,
+    peers: Peers,
+    store: Arc<Store>,
+    throttle: Arc<Throttle>,
+    viewings: Viewings,
+}
+
+/// Runs a node until `stop` resolves or something fatal happens.
+pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    let clients = listen(config.listen, "--listen").await?;
+    let connections = config.credentials.admit(listen(config.peer_listen, "--peer-listen").await?);
+    let node = Arc::new(Node::open(config)?);
+    tracing::info!(name = %node.config.name, address = %node.config.listen, "node started");
+
+    let source = PeerServer::new(Source::new(node.clone()));
+    tokio::select! {
+        served = peer::server().add_service(source).serve_with_incoming(connections) => Ok(served?),
+        served = front::serve(node.clone(), clients) => Ok(served?),
+        fatal = leader::attend(&node) => Err(fatal.into()),
+        () = node.viewings.release_quiet_ones() => Ok(()),
+        () = stop => Ok(()),
+    }
+}
+
+async fn listen(address: SocketAddr, flag: &'static str) -> Result<TcpListener, Error> {
+    TcpListener::bind(address).await.map_err(|cause| Error::Listen { address, flag, cause })
+}
+
+impl Node {
+    fn open(config: Config) -> Result<Self, Error> {
+        let peers = Peers::new(config.credentials.clone());
+        config
+            .coordinators
+            .iter()
+            .chain([&config.advertise])
+            .try_for_each(|address| peers.channel_to(address).map(drop))?;
+
+        let journal = Arc::new(Journal::default());
+        let (disks, replacements) = (config.disks.clone(), config.replacements.clone());
+        let plan = store::Plan { name: config.name.clone(), disks, replacements, capacity: config.capacity };
+        let store = Store::open(&plan, journal.clone())?;
+        let throttle = Throttle::start(config.name.clone(), config.capacity);
+        Ok(Self {
+            config,
+            journal,
+            leader: Leader::new(),
+            peers,
+            store,
+            throttle,
+            viewings: Viewings::default(),
+        })
+    }
+
+    /// The version that has this name now. A title that is held here needs no leader.
+    async fn title_named(&self, name: &TitleName) -> Result<Arc<Record>, Failure> {
+        self.leader.catch_up().await;
+        match self.store.title_named(name) {
+            Some(title) => Ok(title),
+            None => Ok(self.leader.lookup(Key::Name(name.to_string())).await?.title),
+        }
+    }
+
+    /// The title with this name, provided that it is still at this version.
+    async fn title_at(&self, name: &TitleName, version: Version) -> Result<Arc<Record>, Failure> {
+        self.leader.catch_up().await;
+        let title = match self.store.title_at(version) {
+            Some(title) => title,
+            None => self.leader.lookup(Key::Version(version.to_wire())).await?.title,
+        };
+        if title.name == *name { Ok(title) } else { Err(Failure::version_gone()) }
+    }
+}
+
+fn unix_s() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |span| span.as_secs())
+}

@@ -1,0 +1,57 @@
+//! Filling a new replica from another node's.
+
+use std::sync::{Arc, Weak};
+
+use matinee_model::budget::{Ask, Priority};
+use matinee_model::cluster::Purpose;
+use matinee_proto::{Failure, Record};
+
+use crate::Node;
+use crate::leader::Granted;
+use crate::store::{Origin, Writer};
+use crate::supply::{Reader, Supply, Use};
+
+/// Makes a copy that the leader has ordered. The grant is given back however it ends.
+pub async fn run(
+    node: Arc<Node>,
+    title: Arc<Record>,
+    granted: Granted,
+    usable_bytes: Option<u64>,
+) -> Result<(), Failure> {
+    let priority = if granted.purpose == Purpose::Repair { Priority::Repair } else { Priority::New };
+    let _bandwidth =
+        node.throttle.reserve(Ask { asker: 0, priority, rate: granted.booking.rate }, false, None)?;
+
+    let supply = Supply::new(node.clone(), title.clone(), Use::Granted(granted.purpose));
+    supply.start_with(granted).await?;
+    let writer = node.store.create(title.version, title.size, Origin::Copy { title, usable_bytes }).await?;
+    fill(&supply, writer).await
+}
+
+/// Stores what is relayed for `viewer`, to the end even if they leave.
+pub async fn keep(relay: Arc<Supply>, writer: Writer, viewer: Weak<Supply>) {
+    if let Err(cause) = fill(&relay, writer).await {
+        tracing::warn!(%cause, "a relayed title was not kept");
+    }
+    if let Some(viewer) = viewer.upgrade() {
+        viewer.dismount(&relay).await;
+    }
+}
+
+async fn fill(supply: &Arc<Supply>, mut writer: Writer) -> Result<(), Failure> {
+    let title = &supply.title;
+    let mut reader = Reader::open(supply.clone(), 0..title.size.0).await?;
+    let mut hasher = blake3::Hasher::new();
+    while let Some(bytes) = reader.next().await? {
+        hasher.update(&bytes);
+        writer.append(bytes).await?;
+    }
+
+    if hasher.finalize() != title.hash {
+        return Err(Failure::Damaged(format!(
+            "the copy of {:?} does not match the title's hash",
+            title.name.as_str()
+        )));
+    }
+    writer.finish(title.clone()).await
+}

@@ -1,0 +1,85 @@
+//! `matinee.v1.Admin`. The leader answers, and this node passes the answer on.
+
+use std::time::Duration;
+
+use futures::StreamExt;
+use matinee_proto::v1::admin_server::Admin;
+use matinee_proto::{Failure, v1};
+use tonic::{Request, Response};
+
+use super::{Answer, Answers, Service};
+
+const REJOIN_PAUSE: Duration = Duration::from_millis(250);
+
+impl Service {
+    /// What the leader last said, with this node as it is now.
+    fn status_without_leader(&self) -> v1::StatusResponse {
+        let (node, condition) = (&self.0, self.0.journal.condition());
+        let mut status = v1::StatusResponse { leader: None, link_used_bps: 0, ..node.leader.last_status() };
+        status.coordinators.iter_mut().for_each(|coordinator| coordinator.up = false);
+
+        let name = node.config.name.to_string();
+        let known =
+            status.nodes.iter().position(|other| other.name == name).map(|index| status.nodes.remove(index));
+        status.nodes.push(v1::NodeStatus {
+            name,
+            state: v1::node_status::State::Up.into(),
+            used_bytes: condition.used_bytes,
+            disks: condition.disks,
+            ..known.unwrap_or_default()
+        });
+        status.nodes.sort_by(|one, other| one.name.cmp(&other.name));
+        status
+    }
+}
+
+#[tonic::async_trait]
+impl Admin for Service {
+    type EventsStream = Answers<v1::Event>;
+
+    async fn status(&self, _: Request<v1::StatusRequest>) -> Answer<v1::StatusResponse> {
+        let leader = &self.0.leader;
+        let ask = leader.call_once(|mut leader| async move { leader.status(v1::StatusRequest {}).await });
+        let status = if leader.is_in_touch() { ask.await.ok() } else { None };
+        Ok(Response::new(status.unwrap_or_else(|| self.status_without_leader())))
+    }
+
+    async fn events(&self, request: Request<v1::EventsRequest>) -> Answer<Self::EventsStream> {
+        let (node, mut request) = (self.0.clone(), request.into_inner());
+        let events = async_stream::try_stream! {
+            loop {
+                let mut outcome = node.leader.call(|mut leader| async move { leader.events(request).await }).await;
+                while let Ok(events) = &mut outcome {
+                    match events.message().await {
+                        Ok(Some(event)) => {
+                            request.after = event.sequence;
+                            yield event;
+                        }
+                        Ok(None) => return,
+                        Err(status) => outcome = Err(status.into()),
+                    }
+                }
+                // Whoever follows goes on with the next leader.
+                match outcome {
+                    Err(Failure::Unavailable(_)) if request.follow => tokio::time::sleep(REJOIN_PAUSE).await,
+                    outcome => outcome.map(drop)?,
+                }
+            }
+        };
+        Ok(Response::new(events.boxed()))
+    }
+
+    async fn set(&self, request: Request<v1::SetRequest>) -> Answer<v1::SetResponse> {
+        let request = &self.authorized(request)?;
+        Ok(Response::new(
+            self.0.leader.call(|mut leader| async move { leader.set(request.clone()).await }).await?,
+        ))
+    }
+
+    async fn drain(&self, request: Request<v1::DrainRequest>) -> Answer<v1::DrainResponse> {
+        let request = &self.authorized(request)?;
+        Ok(Response::new(
+            self.0.leader.call(|mut leader| async move { leader.drain(request.clone()).await }).await?,
+        ))
+    }
+}

@@ -1,0 +1,52 @@
+//! The public gRPC services, with reflection and health.
+
+mod admin;
+mod library;
+
+use std::sync::Arc;
+
+use futures::stream::BoxStream;
+use matinee_proto::v1::admin_server::{self, AdminServer};
+use matinee_proto::v1::library_server::{self, LibraryServer};
+use matinee_proto::{Failure, PUBLIC_DESCRIPTORS};
+use tonic::service::Routes;
+use tonic::{Request, Response, Status};
+use tonic_health::ServingStatus;
+
+use crate::Node;
+
+type Answer<T> = Result<Response<T>, Status>;
+type Answers<T> = BoxStream<'static, Result<T, Status>>;
+
+#[derive(Clone)]
+struct Service(Arc<Node>);
+
+impl Service {
+    /// The message of a request that has the token.
+    fn authorized<T>(&self, request: Request<T>) -> Result<T, Failure> {
+        self.0.config.tokens.check(request.metadata().as_ref())?;
+        Ok(request.into_inner())
+    }
+}
+
+pub fn router(node: Arc<Node>) -> Result<axum::Router, Failure> {
+    let (reporter, health) = tonic_health::server::health_reporter();
+    tokio::spawn(async move {
+        for service in [library_server::SERVICE_NAME, admin_server::SERVICE_NAME] {
+            reporter.set_service_status(service, ServingStatus::Serving).await;
+        }
+    });
+
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(PUBLIC_DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let broken = |cause: tonic_reflection::server::Error| Failure::Internal(cause.to_string());
+    let routes = Routes::new(LibraryServer::new(Service(node.clone())))
+        .add_service(AdminServer::new(Service(node)))
+        .add_service(health)
+        .add_service(reflection().build_v1().map_err(broken)?)
+        .add_service(reflection().build_v1alpha().map_err(broken)?);
+    Ok(routes.prepare().into_axum_router())
+}

@@ -1,0 +1,120 @@
+//! The HTTP routes, and the one place where a failure becomes an HTTP status.
+
+mod select;
+mod viewings;
+mod watch;
+mod write;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use http::StatusCode;
+use http::header::{self, HeaderValue};
+use matinee_model::{Limit, TitleName};
+use matinee_proto::Failure;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use tower::ServiceExt;
+
+pub use self::viewings::Viewings;
+use crate::Node;
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const RETRY_AFTER_S: &str = "5";
+const FRONT_PAGE: &str = "This is a Matinee node. Watch a title at /v/NAME; `matinee ls` lists them.\n";
+
+/// Everything that is not one of these routes and says that it is gRPC goes to `grpc`.
+pub fn router(node: Arc<Node>, grpc: Router) -> Router {
+    let titles = Router::new()
+        .route("/v/{*name}", get(watch::by_name).put(write::put).delete(write::delete).options(preflight))
+        .route("/s/{ticket}/{*name}", get(watch::by_ticket).options(preflight))
+        .layer(axum::middleware::map_response(allow_any_origin));
+
+    let elsewhere = |request: Request| async move {
+        let content_type = request.headers().get(header::CONTENT_TYPE);
+        match content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
+            true => grpc.oneshot(request).await.into_response(),
+            false => (StatusCode::NOT_FOUND, FRONT_PAGE).into_response(),
+        }
+    };
+    titles
+        .route("/", get(FRONT_PAGE))
+        .route("/healthz", get("alive\n"))
+        .route("/readyz", get(readiness))
+        .fallback(elsewhere)
+        .with_state(node)
+}
+
+/// A title's name as part of a path.
+pub fn encode_name(name: &TitleName) -> String {
+    utf8_percent_encode(name.as_str(), ESCAPED).to_string()
+}
+
+/// The name that follows the first `skip` parts of `path`, decoded exactly once.
+fn name_in(path: &str, skip: usize) -> Result<TitleName, Failure> {
+    let encoded = path.splitn(skip + 2, '/').nth(skip + 1).unwrap_or_default();
+    Ok(percent_decode_str(encoded)
+        .decode_utf8()
+        .map_err(|_| Failure::Invalid("the name is not UTF-8".into()))?
+        .parse()?)
+}
+
+/// A node without a leader still serves what it holds, so it is ready once it has looked for one.
+async fn readiness(State(node): State<Arc<Node>>) -> (StatusCode, &'static str) {
+    match (node.leader.has_caught_up(), node.leader.is_in_touch()) {
+        (true, true) => (StatusCode::OK, "ready\n"),
+        (true, false) => (StatusCode::OK, "ready for local titles only: there is no leader\n"),
+        (false, _) => (StatusCode::SERVICE_UNAVAILABLE, "starting\n"),
+    }
+}
+
+async fn preflight() -> impl IntoResponse {
+    let headers = [
+        (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, PUT, DELETE"),
+        (header::ACCESS_CONTROL_ALLOW_HEADERS, "*, Authorization"),
+        (header::ACCESS_CONTROL_MAX_AGE, "86400"),
+    ];
+    (StatusCode::NO_CONTENT, headers)
+}
+
+/// Lets a player on any page read responses, errors included. No right here comes from a cookie.
+async fn allow_any_origin(mut response: Response) -> Response {
+    let exposed = "Accept-Ranges, Content-Length, Content-Range, ETag, Matinee-Route, Retry-After";
+    let headers = response.headers_mut();
+    headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+    headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(exposed));
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response
+}
+
+struct HttpError(Failure);
+
+impl<Cause: Into<Failure>> From<Cause> for HttpError {
+    fn from(cause: Cause) -> Self {
+        Self(cause.into())
+    }
+}
+
+impl IntoResponse for HttpError {
+    fn into_response(self) -> Response {
+        let status = match &self.0 {
+            Failure::Invalid(_) => StatusCode::BAD_REQUEST,
+            Failure::Unauthorized(_) => StatusCode::UNAUTHORIZED,
+            Failure::NoSuchTitle(_) => StatusCode::NOT_FOUND,
+            Failure::Conflict(_) => StatusCode::CONFLICT,
+            Failure::Refused(refusal) if refusal.limit == Limit::Storage => StatusCode::INSUFFICIENT_STORAGE,
+            Failure::Refused(_) | Failure::Unavailable(_) | Failure::OutOfRange(_) => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
+            Failure::Damaged(_) | Failure::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        let advice = match status {
+            StatusCode::SERVICE_UNAVAILABLE => Some([(header::RETRY_AFTER, RETRY_AFTER_S)]),
+            StatusCode::UNAUTHORIZED => Some([(header::WWW_AUTHENTICATE, "Bearer")]),
+            _ => None,
+        };
+        (status, advice, format!("{}\n", self.0)).into_response()
+    }
+}

@@ -1,0 +1,199 @@
+//! One grant for one person watching one title, however many requests their player makes.
+//!
+//! A viewing outlives its responses. It keeps its grant for as long as the player should still have
+//! something buffered, and is remembered for a while after that, so that on its return it comes before
+//! new viewers.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use matinee_model::playback::Playhead;
+use matinee_model::{Rate, Time, TitleName};
+use matinee_proto::{Failure, Record};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::Node;
+use crate::supply::{Reader, Supply, Use};
+
+const SWEEP_EVERY: Duration = Duration::from_millis(500);
+/// How long a viewing without a grant is remembered.
+const MEMORY: Duration = Duration::from_secs(3600);
+/// Beyond this many, viewings without a grant are forgotten early.
+const MAX_REMEMBERED: usize = 50_000;
+/// A player that seeks may overlap two responses for a moment. Two that go on for longer are two people.
+const OVERLAP: Duration = Duration::from_secs(2);
+
+/// Whatever tells one viewer from another, hashed, so that its length is not the client's to choose.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Viewer(pub blake3::Hash);
+
+#[derive(Default)]
+pub struct Viewings(Mutex<HashMap<(Viewer, TitleName), Arc<Viewing>>>);
+
+struct Viewing {
+    supply: Arc<Supply>,
+    began: Instant,
+    state: Mutex<State>,
+}
+
+struct State {
+    playhead: Playhead,
+    /// When each open response last delivered, oldest response first.
+    responses: BTreeMap<u64, Instant>,
+    last_response: u64,
+}
+
+/// One response's share of a viewing.
+pub struct Playback {
+    node: Arc<Node>,
+    reader: Reader,
+    /// None once the response has become a viewing of its own.
+    seat: Option<Seat>,
+    next_review: Instant,
+}
+
+struct Seat {
+    viewing: Arc<Viewing>,
+    number: u64,
+}
+
+impl Viewings {
+    /// The version that a viewer is watching.
+    pub fn title_of(&self, viewer: Viewer, name: &TitleName) -> Option<Arc<Record>> {
+        self.0.lock().get(&(viewer, name.clone())).map(|viewing| viewing.supply.title.clone())
+    }
+
+    /// Never returns.
+    pub async fn release_quiet_ones(&self) {
+        loop {
+            tokio::time::sleep(SWEEP_EVERY).await;
+            let mut viewings = self.0.lock();
+            let memory = if viewings.len() > MAX_REMEMBERED { Duration::ZERO } else { MEMORY };
+            viewings.retain(|_, viewing| viewing.sweep(memory));
+        }
+    }
+
+    fn seat(&self, node: &Arc<Node>, viewer: Viewer, title: &Arc<Record>) -> Seat {
+        let mut viewings = self.0.lock();
+        let viewing =
+            viewings.entry((viewer, title.name.clone())).or_insert_with(|| Viewing::new(node, title));
+        if viewing.supply.title.version != title.version || !viewing.sweep(MEMORY) {
+            *viewing = Viewing::new(node, title);
+        }
+
+        let state = &mut *viewing.state.lock();
+        state.last_response += 1;
+        state.responses.insert(state.last_response, Instant::now());
+        state.playhead.stir(viewing.now());
+        Seat { viewing: viewing.clone(), number: state.last_response }
+    }
+}
+
+impl Viewing {
+    fn new(node: &Arc<Node>, title: &Arc<Record>) -> Arc<Self> {
+        let mean_rate = title.duration.map_or(title.rate, |duration| Rate::of(title.size.0, duration));
+        let playhead = Playhead::new(Time::ORIGIN, title.size, mean_rate);
+        let state = State { playhead, responses: BTreeMap::new(), last_response: 0 };
+        Arc::new(Self {
+            supply: Supply::viewing(node.clone(), title.clone()),
+            began: Instant::now(),
+            state: state.into(),
+        })
+    }
+
+    fn now(&self) -> Time {
+        Time::ORIGIN + self.began.elapsed()
+    }
+
+    /// Gives the grant back if it is time to, and says whether the viewing is worth remembering.
+    fn sweep(&self, memory: Duration) -> bool {
+        let (state, now) = (self.state.lock(), self.now());
+        let is_open = !state.responses.is_empty();
+        let release_at = state.playhead.release_at(is_open);
+        if now < release_at {
+            return true;
+        }
+        self.supply.release();
+        is_open || (state.playhead.is_mid_title() && now - release_at < memory)
+    }
+}
+
+impl Seat {
+    /// Whether an older response of the same viewing is still flowing.
+    fn is_crowded(&self) -> bool {
+        let state = self.viewing.state.lock();
+        state.responses.range(..self.number).any(|(_, delivered)| delivered.elapsed() < OVERLAP / 2)
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.viewing.state.lock().responses.remove(&self.number);
+        self.viewing.sweep(MEMORY);
+    }
+}
+
+impl Playback {
+    /// Joins the viewer's viewing, which is admitted if it has no grant. `is_ranged` says whether the
+    /// request had a `Range`: one without, beside another that flows, is no seek but a second person.
+    pub async fn start(
+        node: Arc<Node>,
+        viewer: Viewer,
+        title: Arc<Record>,
+        range: Range<u64>,
+        is_ranged: bool,
+    ) -> Result<Self, Failure> {
+        let seat =
+            Some(node.viewings.seat(&node, viewer, &title)).filter(|seat| is_ranged || !seat.is_crowded());
+        let supply = seat
+            .as_ref()
+            .map_or_else(|| Supply::viewing(node.clone(), title), |seat| seat.viewing.supply.clone());
+        Ok(Self {
+            reader: Reader::open(supply, range).await?,
+            node,
+            seat,
+            next_review: Instant::now() + OVERLAP,
+        })
+    }
+
+    pub fn is_local(&self) -> bool {
+        self.reader.supply().is_local()
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+        if Instant::now() >= self.next_review && !self.reader.remaining().is_empty() {
+            self.review().await;
+        }
+
+        let bytes = self.reader.next().await?;
+        if let (Some(Seat { viewing, number }), Some(bytes)) = (&self.seat, &bytes) {
+            let mut state = viewing.state.lock();
+            state.playhead.deliver(viewing.now(), bytes.len() as u64, self.reader.remaining().start);
+            state.responses.insert(*number, Instant::now());
+        }
+        Ok(bytes)
+    }
+
+    /// A response that keeps flowing beside an older one gets a grant of its own. While there is none to
+    /// be had it runs on lent capacity, and so takes nothing from the person who came first.
+    async fn review(&mut self) {
+        self.next_review = Instant::now() + OVERLAP;
+        let has_no_grant = self.reader.supply().is_bulk();
+        if !has_no_grant && !self.seat.as_ref().is_some_and(Seat::is_crowded) {
+            return;
+        }
+
+        let (title, rest) = (self.reader.supply().title.clone(), self.reader.remaining());
+        let mut reader = Reader::open(Supply::viewing(self.node.clone(), title.clone()), rest.clone()).await;
+        if reader.is_err() && !has_no_grant {
+            reader = Reader::open(Supply::new(self.node.clone(), title, Use::Bulk), rest).await;
+        }
+        if let Ok(reader) = reader {
+            (self.reader, self.seat) = (reader, None);
+        }
+    }
+}

@@ -1,0 +1,216 @@
+//! Everything about this node that the leader must know, and the stream on which it hears of changes.
+//!
+//! One lock covers both, so an inventory and the reports that follow it leave no gap and no overlap.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+
+use matinee_model::cluster::Purpose;
+use matinee_model::{MemberName, Rate, Refusal, Version};
+use matinee_proto::internal::{self, holding, report, verdict};
+use matinee_proto::{Failure, Mark, Record, Wire};
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+
+use crate::supply::Supply;
+
+#[derive(Default)]
+pub struct Journal(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    condition: internal::Condition,
+    holdings: HashMap<Version, (holding::State, u64)>,
+    grants: HashMap<u64, (internal::Grant, Weak<Supply>)>,
+    /// Present during a session.
+    outbox: Option<mpsc::Sender<internal::Report>>,
+    asking: HashMap<u64, oneshot::Sender<Result<Granted, Refusal>>>,
+}
+
+/// A grant of which this node is the home. The leader hears that it has ended when this is dropped.
+pub struct Booking {
+    journal: Arc<Journal>,
+    pub id: u64,
+    pub rate: Rate,
+}
+
+/// A grant from the leader.
+pub struct Granted {
+    pub booking: Arc<Booking>,
+    pub purpose: Purpose,
+    /// The source that was granted, and then the others that have the whole title.
+    pub sources: Vec<MemberName>,
+}
+
+impl Journal {
+    /// Starts a session with the inventory.
+    pub fn attach(&self, outbox: mpsc::Sender<internal::Report>) {
+        let mut state = self.0.lock();
+        let inventory = internal::Inventory {
+            condition: Some(state.condition.clone()),
+            holdings: state
+                .holdings
+                .iter()
+                .map(|(&version, &(state, epoch))| write_holding(version, state, epoch))
+                .collect(),
+            grants: state.grants.values().map(|(grant, _)| grant.clone()).collect(),
+        };
+        state.outbox = Some(outbox);
+        state.send(report::Kind::Inventory(inventory));
+    }
+
+    pub fn detach(&self) {
+        let mut state = self.0.lock();
+        state.outbox = None;
+        state.asking.clear();
+    }
+
+    /// Says whether the session goes on.
+    pub fn pulse(&self, pulse: internal::Pulse) -> bool {
+        self.0.lock().send(report::Kind::Pulse(pulse))
+    }
+
+    pub fn set_condition(&self, condition: &internal::Condition) {
+        let mut state = self.0.lock();
+        if state.condition != *condition {
+            state.condition = condition.clone();
+            state.send(report::Kind::Condition(condition.clone()));
+        }
+    }
+
+    pub fn condition(&self) -> internal::Condition {
+        self.0.lock().condition.clone()
+    }
+
+    pub fn set_holding(&self, version: Version, held: holding::State, mark: Option<Mark>) {
+        let (mut state, epoch) = (self.0.lock(), mark.map_or(0, |mark| mark.epoch));
+        match held {
+            holding::State::Gone => state.holdings.remove(&version),
+            _ => state.holdings.insert(version, (held, epoch)),
+        };
+        state.send(report::Kind::Holding(write_holding(version, held, epoch)));
+    }
+
+    /// Tells the leader of a title that it does not know.
+    pub fn describe(&self, title: &Record) {
+        let mut state = self.0.lock();
+        if let Some(&(held, epoch)) = state.holdings.get(&title.version) {
+            let holding = write_holding(title.version, held, epoch);
+            state.send(report::Kind::Holding(internal::Holding { title: Some(title.to_wire()), ..holding }));
+        }
+    }
+
+    /// Books a viewing that this node has granted by itself.
+    pub fn book_local(self: &Arc<Self>, title: &Record, node: &MemberName, is_new: bool) -> Arc<Booking> {
+        let grant = internal::Grant {
+            id: rand::random(),
+            version: title.version.to_wire(),
+            rate_bps: title.rate.0,
+            source: node.to_string(),
+            purpose: internal::grant::Purpose::Viewing.into(),
+        };
+        let mut state = self.0.lock();
+        state.send(if is_new {
+            report::Kind::Admitted(grant.clone())
+        } else {
+            report::Kind::Grant(grant.clone())
+        });
+        self.book(&mut state, grant)
+    }
+
+    /// Books a grant that the leader has made.
+    pub fn accept(self: &Arc<Self>, granted: Option<internal::Granted>) -> Result<Granted, Failure> {
+        let internal::Granted { grant, sources } = granted.unwrap_or_default();
+        let grant = grant.ok_or_else(|| Failure::malformed("a grant"))?;
+        let others = sources.iter().filter(|source| **source != grant.source);
+        let sources = [&grant.source]
+            .into_iter()
+            .chain(others)
+            .map(|source| source.parse())
+            .collect::<Result<_, _>>()?;
+        Ok(Granted {
+            purpose: grant.purpose().into(),
+            booking: self.book(&mut self.0.lock(), grant),
+            sources,
+        })
+    }
+
+    /// Asks for a grant. `None` means that there is no leader, or that it is not ready.
+    pub async fn ask(&self, admit: internal::Admit) -> Option<Result<Granted, Refusal>> {
+        let (asker, answer) = oneshot::channel();
+        {
+            let (mut state, id) = (self.0.lock(), admit.id);
+            state.send(report::Kind::Admit(admit)).then(|| state.asking.insert(id, asker))?;
+        }
+        answer.await.ok()
+    }
+
+    /// Passes on the leader's verdict. A grant whose asker has gone is given straight back.
+    pub fn answer(self: &Arc<Self>, verdict: internal::Verdict) -> Result<(), Failure> {
+        let asker = self.0.lock().asking.remove(&verdict.id);
+        let answer = match verdict.answer {
+            Some(verdict::Answer::Granted(granted)) => Ok(self.accept(Some(granted))?),
+            Some(verdict::Answer::Refusal(refusal)) => Err(Refusal::from_wire(refusal)?),
+            None => return Ok(()),
+        };
+        asker.map(|asker| asker.send(answer));
+        Ok(())
+    }
+
+    /// The viewing that a grant feeds.
+    pub fn owner(&self, grant: u64) -> Option<Arc<Supply>> {
+        let owner = self.0.lock().grants.get(&grant)?.1.clone();
+        owner.upgrade()
+    }
+
+    fn book(self: &Arc<Self>, state: &mut State, grant: internal::Grant) -> Arc<Booking> {
+        let booking = Booking { journal: self.clone(), id: grant.id, rate: Rate(grant.rate_bps) };
+        state.grants.insert(grant.id, (grant, Weak::new()));
+        Arc::new(booking)
+    }
+}
+
+impl State {
+    /// A leader that has fallen too far behind loses the session, and gets a new inventory instead.
+    fn send(&mut self, kind: report::Kind) -> bool {
+        self.outbox.take_if(|outbox| outbox.try_send(internal::Report { kind: Some(kind) }).is_err());
+        self.outbox.is_some()
+    }
+}
+
+fn write_holding(version: Version, state: holding::State, epoch: u64) -> internal::Holding {
+    internal::Holding { version: version.to_wire(), state: state.into(), epoch, title: None }
+}
+
+impl Booking {
+    pub fn set_owner(&self, owner: &Arc<Supply>) {
+        self.journal.0.lock().grants.entry(self.id).and_modify(|(_, old)| *old = Arc::downgrade(owner));
+    }
+
+    pub fn set_source(&self, source: &MemberName) {
+        self.edit(|grant| grant.source = source.to_string());
+    }
+
+    pub fn set_purpose(&self, purpose: Purpose) {
+        self.edit(|grant| grant.set_purpose(purpose.into()));
+    }
+
+    fn edit(&self, edit: impl FnOnce(&mut internal::Grant)) {
+        let mut state = self.journal.0.lock();
+        let Some((grant, _)) = state.grants.get_mut(&self.id) else { return };
+        let before = grant.clone();
+        edit(grant);
+        if *grant != before {
+            let changed = report::Kind::Grant(grant.clone());
+            state.send(changed);
+        }
+    }
+}
+
+impl Drop for Booking {
+    fn drop(&mut self) {
+        let mut state = self.journal.0.lock();
+        state.grants.remove(&self.id);
+        state.send(report::Kind::Closed(self.id));
+    }
+}

@@ -1,0 +1,146 @@
+//! The node's side of the leader: one session for reports and orders, and calls beside it.
+
+mod journal;
+mod session;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use matinee_model::{MemberName, TitleName};
+use matinee_proto::internal::control_client::ControlClient;
+use matinee_proto::internal::{self, lookup_request::Key};
+use matinee_proto::{Failure, Record, v1};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, timeout_at};
+use tonic::transport::Channel;
+
+pub use self::journal::{Booking, Granted, Journal};
+pub use self::session::attend;
+
+/// How long after losing the leader a request still waits for the next. An election takes less.
+const ELECTION_PATIENCE: Duration = Duration::from_secs(4);
+/// How long after starting a node waits to hear which of its titles were deleted meanwhile.
+const CATCH_UP_PATIENCE: Duration = Duration::from_secs(3);
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+
+#[derive(Clone)]
+enum Contact {
+    Lost { since: Instant },
+    Made(ControlClient<Channel>),
+}
+
+pub struct Leader {
+    contact: watch::Sender<Contact>,
+    started: Instant,
+    /// The last that was heard of the cluster. It is empty until then.
+    roster: Mutex<internal::Roster>,
+}
+
+/// A title, and the nodes that have all of it.
+pub struct Listing {
+    pub title: Arc<Record>,
+    pub sources: Vec<MemberName>,
+}
+
+pub fn no_leader() -> Failure {
+    Failure::Unavailable(
+        "the cluster has no leader; more than half of the coordinators must be running and reachable".into(),
+    )
+}
+
+impl Leader {
+    pub fn new() -> Self {
+        let started = Instant::now();
+        Self {
+            contact: watch::Sender::new(Contact::Lost { since: started }),
+            started,
+            roster: Mutex::default(),
+        }
+    }
+
+    pub fn is_in_touch(&self) -> bool {
+        matches!(*self.contact.borrow(), Contact::Made(_))
+    }
+
+    /// Whether the node has heard from a leader since it started, or has given up waiting to.
+    pub fn has_caught_up(&self) -> bool {
+        let was_in_touch =
+            !matches!(*self.contact.borrow(), Contact::Lost { since } if since == self.started);
+        was_in_touch || self.started.elapsed() >= CATCH_UP_PATIENCE
+    }
+
+    pub async fn catch_up(&self) {
+        let mut contact = self.contact.subscribe();
+        if !self.has_caught_up() {
+            timeout_at(self.started + CATCH_UP_PATIENCE, contact.changed()).await.ok();
+        }
+    }
+
+    /// Until when a request that needs the leader should go on trying.
+    pub fn deadline(&self) -> Instant {
+        match *self.contact.borrow() {
+            Contact::Lost { since } => since + ELECTION_PATIENCE,
+            Contact::Made(_) => Instant::now() + ELECTION_PATIENCE,
+        }
+    }
+
+    /// Makes a call that must not be repeated, once there is a leader.
+    pub async fn call_once<T, Call>(
+        &self,
+        call: impl FnOnce(ControlClient<Channel>) -> Call,
+    ) -> Result<T, Failure>
+    where
+        Call: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+    {
+        let mut contact = self.contact.subscribe();
+        let client = loop {
+            let now = contact.borrow_and_update().clone();
+            match now {
+                Contact::Made(client) => break client,
+                Contact::Lost { .. } => {
+                    drop(timeout_at(self.deadline(), contact.changed()).await.map_err(|_| no_leader())?)
+                }
+            }
+        };
+        tokio::select! {
+            answer = call(client) => Ok(answer?.into_inner()),
+            _ = contact.changed() => Err(Failure::Unavailable("the leader was lost before it answered".into())),
+        }
+    }
+
+    /// Makes a call that may be repeated, and sees it through an election.
+    pub async fn call<T, Call>(&self, call: impl Fn(ControlClient<Channel>) -> Call) -> Result<T, Failure>
+    where
+        Call: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+    {
+        let mut deadline = None;
+        loop {
+            match self.call_once(&call).await {
+                Err(Failure::Unavailable(_))
+                    if Instant::now() < *deadline.get_or_insert_with(|| self.deadline()) =>
+                {
+                    sleep(RETRY_PAUSE).await;
+                }
+                result => return result,
+            }
+        }
+    }
+
+    pub async fn lookup(&self, key: Key) -> Result<Listing, Failure> {
+        let request = &internal::LookupRequest { key: Some(key) };
+        let listing = self.call(|mut leader| async move { leader.lookup(request.clone()).await }).await?;
+        let sources = listing.sources.iter().map(|source| source.parse()).collect::<Result<_, _>>()?;
+        Ok(Listing { title: Record::required(listing.title)?.into(), sources })
+    }
+
+    pub async fn delete(&self, name: &TitleName) -> Result<(), Failure> {
+        let request = v1::DeleteRequest { name: name.to_string() };
+        self.call_once(|mut leader| async move { leader.delete(request).await }).await.map(drop)
+    }
+
+    /// What the leader last said of the cluster.
+    pub fn last_status(&self) -> v1::StatusResponse {
+        self.roster.lock().status.clone().unwrap_or_default()
+    }
+}

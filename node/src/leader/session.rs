@@ -1,0 +1,211 @@
+//! Finding the leader, staying in touch with it, and following its orders.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use matinee_model::{Rate, Version};
+use matinee_proto::internal::control_client::ControlClient;
+use matinee_proto::internal::{self, order, report};
+use matinee_proto::{Failure, Record, Wire, frame, peer};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, MissedTickBehavior, sleep, timeout};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Streaming;
+use tonic::transport::Channel;
+
+use super::Contact;
+use crate::{Node, copy};
+
+const PULSE: Duration = Duration::from_millis(250);
+/// A leader that says nothing for this long is lost. It speaks four times a second.
+const SILENCE: Duration = Duration::from_millis(1500);
+/// A leader may take a while over a large inventory.
+const INVENTORY_PATIENCE: Duration = Duration::from_secs(10);
+const KNOCK_EVERY: Duration = Duration::from_millis(100);
+const COMPLAIN_EVERY: Duration = Duration::from_secs(10);
+/// How long another process may go on holding this node's name. One that has died is missed sooner.
+const RIVAL_PATIENCE: Duration = Duration::from_secs(10);
+const MAX_QUEUED_REPORTS: usize = 1 << 18;
+/// The pulses over which the rate of sending is averaged.
+const SENDING_WINDOW: usize = 4;
+
+struct Session {
+    client: ControlClient<Channel>,
+    welcome: internal::Welcome,
+    reports: mpsc::Sender<internal::Report>,
+    orders: Streaming<internal::Order>,
+}
+
+/// Keeps up a session with whichever coordinator leads. Returns only if the cluster will not have this node.
+pub async fn attend(node: &Arc<Node>) -> Failure {
+    let instance = rand::random();
+    loop {
+        let mut addresses = node.config.coordinators.clone();
+        addresses.extend(node.leader.roster.lock().coordinators.iter().cloned());
+        addresses.sort();
+        addresses.dedup();
+        let mut doors: FuturesUnordered<_> =
+            addresses.iter().map(|address| keep_knocking(node, address, instance)).collect();
+        let session = match doors.next().await {
+            Some(Ok(session)) => session,
+            Some(Err(fatal)) => return fatal,
+            None => return Failure::Invalid("a node needs at least one --coordinator".into()),
+        };
+        drop(doors);
+
+        if let Err(cause) = node.store.join(session.welcome.cluster.clone()).await {
+            return Failure::Internal(cause.to_string());
+        }
+        let cause = session.run(node).await;
+        tracing::warn!(%cause, "lost the leader");
+
+        node.journal.detach();
+        node.throttle.set_loans(None);
+        if node.leader.is_in_touch() {
+            node.leader.contact.send_replace(Contact::Lost { since: Instant::now() });
+        } else {
+            sleep(KNOCK_EVERY).await;
+        }
+    }
+}
+
+async fn keep_knocking(node: &Node, address: &str, instance: u64) -> Result<Session, Failure> {
+    let mut complain_at = Instant::now() + COMPLAIN_EVERY;
+    let mut turned_away = None;
+    loop {
+        let silent = || Failure::Unavailable("it does not answer".into());
+        match timeout(INVENTORY_PATIENCE, knock(node, address, instance))
+            .await
+            .unwrap_or_else(|_| Err(silent()))
+        {
+            Ok(session) => return Ok(session),
+            Err(cause @ Failure::Conflict(_))
+                if turned_away.get_or_insert_with(Instant::now).elapsed() > RIVAL_PATIENCE =>
+            {
+                return Err(cause);
+            }
+            Err(cause) if Instant::now() > complain_at => {
+                complain_at += COMPLAIN_EVERY;
+                tracing::warn!(address, %cause, "still looking for the leader");
+            }
+            Err(_) => {}
+        }
+        sleep(KNOCK_EVERY).await;
+    }
+}
+
+async fn knock(node: &Node, address: &str, instance: u64) -> Result<Session, Failure> {
+    let join = internal::Join {
+        node: node.config.name.to_string(),
+        address: node.config.advertise.clone(),
+        instance,
+        cluster: node.store.cluster(),
+        format: frame::FORMAT,
+    };
+    let (reports, queue) = mpsc::channel(MAX_QUEUED_REPORTS);
+    reports.try_send(internal::Report { kind: Some(report::Kind::Join(join)) }).ok();
+
+    let mut client =
+        ControlClient::new(node.peers.channel_to(address)?).max_decoding_message_size(peer::MAX_MESSAGE);
+    let mut orders = client.attend(ReceiverStream::new(queue)).await?.into_inner();
+    match orders.message().await?.and_then(|order| order.kind) {
+        Some(order::Kind::Welcome(welcome)) => Ok(Session { client, welcome, reports, orders }),
+        _ => Err(Failure::malformed("the leader's welcome")),
+    }
+}
+
+impl Session {
+    /// Returns why it ended.
+    async fn run(self, node: &Arc<Node>) -> Failure {
+        let Self { client, reports, mut orders, .. } = self;
+        node.store.reopen_all();
+        node.journal.attach(reports);
+
+        let listen = async {
+            loop {
+                let patience = if node.leader.is_in_touch() { SILENCE } else { INVENTORY_PATIENCE };
+                let order = timeout(patience, orders.message())
+                    .await
+                    .map_err(|_| Failure::Unavailable("it fell silent".into()))??;
+                let order = order.ok_or_else(|| Failure::Unavailable("it ended the session".into()))?;
+                order.kind.map_or(Ok(()), |order| obey(node, &client, order))?;
+            }
+        };
+        tokio::select! {
+            Err::<std::convert::Infallible, _>(cause) = listen => cause,
+            () = send_pulses(node) => Failure::Unavailable("it takes no more reports".into()),
+        }
+    }
+}
+
+async fn send_pulses(node: &Node) {
+    let mut pulses = tokio::time::interval(PULSE);
+    pulses.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    node.throttle.end_period();
+    let mut sent = VecDeque::from([0; SENDING_WINDOW]);
+    loop {
+        tokio::select! {
+            _ = pulses.tick() => {
+                sent.pop_front();
+                sent.push_back(node.throttle.end_period());
+            }
+            () = node.throttle.hungry.notified() => {}
+        }
+        let sending = Rate::of(sent.iter().sum(), PULSE * SENDING_WINDOW as u32);
+        if !node
+            .journal
+            .pulse(internal::Pulse { appetites: node.throttle.appetites(), sending_bps: sending.0 })
+        {
+            return;
+        }
+    }
+}
+
+/// Whatever takes time is done on the side, so that no order waits for another.
+fn obey(node: &Arc<Node>, client: &ControlClient<Channel>, order: order::Kind) -> Result<(), Failure> {
+    match order {
+        order::Kind::Welcome(_) => {}
+        order::Kind::CaughtUp(_) => {
+            tracing::info!("in touch with the leader");
+            node.leader.contact.send_replace(Contact::Made(client.clone()));
+        }
+        order::Kind::Roster(roster) => {
+            node.peers.learn(roster.addresses.clone());
+            *node.leader.roster.lock() = roster;
+        }
+        order::Kind::Loans(loans) => node.throttle.set_loans(Some(loans)),
+        order::Kind::Verdict(verdict) => node.journal.answer(verdict)?,
+        order::Kind::Copy(order) => {
+            let (granted, title) = (node.journal.accept(order.granted)?, Record::required(order.title)?);
+            on_the_side(
+                "a copy was given up",
+                copy::run(node.clone(), title.into(), granted, order.usable_bytes),
+            );
+        }
+        order::Kind::Mark(title) => {
+            let (store, title) = (node.store.clone(), Record::from_wire(title)?);
+            on_the_side("a replica cannot be marked", async move { store.mark(title).await });
+        }
+        order::Kind::Remove(version) => node.store.remove(Version::from_wire(version)?),
+        order::Kind::Close(order) => node.store.set_closed(Version::from_wire(order.version)?, order.closed),
+        order::Kind::Move(order) => {
+            let granted = node.journal.accept(order.to)?;
+            if let Some(viewing) = node.journal.owner(order.from) {
+                on_the_side("a viewer stays where they are", async move {
+                    viewing.move_to(order.from, granted).await
+                });
+            }
+        }
+        order::Kind::Describe(version) => {
+            node.store.title_at(Version::from_wire(version)?).inspect(|title| node.journal.describe(title));
+        }
+    }
+    Ok(())
+}
+
+fn on_the_side(consequence: &'static str, work: impl Future<Output = Result<(), Failure>> + Send + 'static) {
+    tokio::spawn(async move { work.await.inspect_err(|cause| tracing::warn!(%cause, "{consequence}")) });
+}

@@ -1,0 +1,94 @@
+//! The node's storage, counted in titles' bytes, and reported to the leader as it changes.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use matinee_model::{Limit, MemberName, Refusal, Size};
+use matinee_proto::internal::Condition;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::leader::Journal;
+
+/// The leader may count on room that its order to remove something has yet to free.
+const ROOM_PATIENCE: Duration = Duration::from_secs(2);
+
+pub struct Space {
+    node: MemberName,
+    condition: Mutex<Condition>,
+    freed: Notify,
+    journal: Arc<Journal>,
+}
+
+/// Room for one replica, until the last reader has let go of it.
+pub struct Room {
+    space: Arc<Space>,
+    bytes: u64,
+    is_listed: AtomicBool,
+}
+
+impl Space {
+    pub fn new(node: MemberName, condition: Condition, journal: Arc<Journal>) -> Arc<Self> {
+        Arc::new(Self { node, condition: condition.into(), freed: Notify::new(), journal })
+    }
+
+    pub fn edit<T>(&self, edit: impl FnOnce(&mut Condition) -> T) -> T {
+        let mut condition = self.condition.lock();
+        let result = edit(&mut condition);
+        self.journal.set_condition(&condition);
+        result
+    }
+
+    /// Room for what is already on the disks, whether or not it fits.
+    pub fn occupy(self: &Arc<Self>, Size(bytes): Size) -> Room {
+        self.edit(|condition| self.take(condition, bytes))
+    }
+
+    pub async fn reserve(self: &Arc<Self>, Size(bytes): Size) -> Result<Room, Refusal> {
+        let deadline = tokio::time::Instant::now() + ROOM_PATIENCE;
+        loop {
+            let freed = self.freed.notified();
+            let room =
+                self.edit(|condition| match condition.storage_bytes.saturating_sub(condition.used_bytes) {
+                    spare if spare >= bytes => Ok(self.take(condition, bytes)),
+                    spare => Err(self.refusal(bytes, spare)),
+                });
+            if room.is_ok() || tokio::time::timeout_at(deadline, freed).await.is_err() {
+                return room;
+            }
+        }
+    }
+
+    pub fn refusal(&self, needed: u64, spare: u64) -> Refusal {
+        Refusal { limit: Limit::Storage, node: Some(self.node.clone()), needed, spare }
+    }
+
+    fn take(self: &Arc<Self>, condition: &mut Condition, bytes: u64) -> Room {
+        condition.used_bytes += bytes;
+        condition.unlisted_bytes += bytes;
+        Room { space: self.clone(), bytes, is_listed: AtomicBool::new(false) }
+    }
+}
+
+impl Room {
+    /// Says whether the leader counts this room by itself, as a replica of a title that it knows.
+    pub fn set_listed(&self, listed: bool) {
+        self.space.edit(|condition| match (self.is_listed.swap(listed, Ordering::Relaxed), listed) {
+            (false, true) => condition.unlisted_bytes -= self.bytes,
+            (true, false) => condition.unlisted_bytes += self.bytes,
+            _ => {}
+        });
+    }
+}
+
+impl Drop for Room {
+    fn drop(&mut self) {
+        let unlisted = if *self.is_listed.get_mut() { 0 } else { self.bytes };
+        self.space.edit(|condition| {
+            condition.used_bytes -= self.bytes;
+            condition.unlisted_bytes -= unlisted;
+        });
+        self.space.freed.notify_waiters();
+    }
+}

@@ -1,0 +1,250 @@
+use std::fs;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use matinee_model::cluster::Capacity;
+use matinee_model::stripe::PIECE_BYTES;
+use matinee_model::{Limit, Rate, Size};
+use matinee_proto::Mark;
+use matinee_proto::v1::disk_status;
+use tempfile::TempDir;
+
+use super::*;
+
+const PIECE: usize = PIECE_BYTES as usize;
+const VERSION: Version = Version(1);
+
+struct Site {
+    folder: TempDir,
+    plan: Plan,
+}
+
+impl Site {
+    fn new(disks: usize) -> Self {
+        let folder = TempDir::new().unwrap();
+        let plan = Plan {
+            name: "n1".parse().unwrap(),
+            disks: (0..disks).map(|disk| folder.path().join(format!("d{disk}"))).collect(),
+            replacements: Vec::new(),
+            capacity: Capacity::new(Rate::UNLIMITED, Size(10_000_000)),
+        };
+        Self { folder, plan }
+    }
+
+    /// Opens the store once the one before has let go of the disks.
+    async fn open(&self) -> Arc<Store> {
+        loop {
+            match Store::open(&self.plan, Arc::default()) {
+                Err(DiskError::File(FileError::Locked(_))) => {
+                    tokio::time::sleep(Duration::from_millis(5)).await
+                }
+                store => return store.unwrap(),
+            }
+        }
+    }
+
+    fn files(&self) -> Vec<PathBuf> {
+        let folders = self.plan.disks.iter().filter_map(|disk| fs::read_dir(Disk::replicas_in(disk)).ok());
+        folders.flatten().map(|entry| entry.unwrap().path()).collect()
+    }
+
+    async fn wait_until_empty(&self, store: &Store) {
+        let emptied = async {
+            while !self.files().is_empty() || used(store) > 0 {
+                tokio::time::sleep(Duration::from_millis(5)).await;
+            }
+        };
+        tokio::time::timeout(Duration::from_secs(60), emptied).await.unwrap();
+    }
+}
+
+fn used(store: &Store) -> u64 {
+    store.space.edit(|condition| condition.used_bytes)
+}
+
+fn disk_states(store: &Store) -> Vec<disk_status::State> {
+    store.space.edit(|condition| condition.disks.iter().map(|disk| disk.state()).collect())
+}
+
+fn video(size: usize) -> Bytes {
+    let mut bytes = vec![0; size];
+    blake3::Hasher::new().finalize_xof().fill(&mut bytes);
+    bytes.into()
+}
+
+fn record(data: &[u8]) -> Arc<Record> {
+    Arc::new(Record {
+        version: VERSION,
+        name: "film".parse().unwrap(),
+        size: Size(data.len() as u64),
+        rate: Rate::mbit(4),
+        duration: None,
+        content_type: "video/mp4".into(),
+        hash: blake3::hash(data).into(),
+        copies: None,
+        created_unix_s: 0,
+        mark: Some(Mark { epoch: 1, revision: 1 }),
+    })
+}
+
+async fn put(store: &Arc<Store>, data: &Bytes) {
+    let title = record(data);
+    let mut writer = store.create(VERSION, title.size, Origin::Upload).await.unwrap();
+    for chunk in data.chunks(50_000) {
+        writer.append(data.slice_ref(chunk)).await.unwrap();
+    }
+    writer.finish(title).await.unwrap();
+}
+
+async fn read(replica: &Replica, start: usize, end: usize) -> Result<Vec<u8>, Failure> {
+    let mut bytes = Vec::new();
+    while start + bytes.len() < end {
+        bytes.extend(replica.read((start + bytes.len()) as u64..end as u64, false, Urgency::Stream).await?);
+    }
+    Ok(bytes)
+}
+
+async fn open(store: &Store) -> Arc<Replica> {
+    store.replica(VERSION, Need::Complete).await.unwrap().unwrap()
+}
+
+#[tokio::test]
+async fn any_range_of_any_size_reads_back_after_a_restart() {
+    for (size, disks) in
+        [(0, 2), (1, 1), (PIECE - 1, 3), (PIECE, 2), (PIECE + 1, 2), (37 * PIECE + 5, 1), (37 * PIECE, 5)]
+    {
+        let (site, data) = (Site::new(disks), video(size));
+        put(&site.open().await, &data).await;
+
+        let replica = open(&*site.open().await).await;
+        for (start, end) in [(0, size), (size / 3, size / 2), (size.saturating_sub(1), size)] {
+            assert!(
+                read(&replica, start, end).await.unwrap() == data[start..end],
+                "{start}..{end} of {size}"
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_flipped_bit_or_a_cut_file_is_an_error_and_never_other_bytes() {
+    let (site, data) = (Site::new(1), video(3 * PIECE));
+    let store = site.open().await;
+    put(&store, &data).await;
+
+    let path = store.disks[0].data_path(VERSION);
+    let mut stored = fs::read(&path).unwrap();
+    stored[PIECE + 100] ^= 1;
+    fs::write(&path, &stored[..stored.len() - 1]).unwrap();
+
+    let replica = open(&store).await;
+    assert!(read(&replica, 0, PIECE).await.unwrap() == data[..PIECE]);
+    assert!(matches!(read(&replica, PIECE, PIECE + 1).await, Err(Failure::Damaged(_))));
+    assert!(matches!(read(&replica, 2 * PIECE, 3 * PIECE).await, Err(Failure::Damaged(_))));
+}
+
+#[tokio::test]
+async fn a_copy_is_read_as_far_as_it_has_come_and_a_follower_waits_for_more() {
+    let (site, data) = (Site::new(2), video(8 * PIECE));
+    let (store, title) = (site.open().await, record(&data));
+    let origin = Origin::Copy { title: title.clone(), usable_bytes: Some(2 * PIECE_BYTES) };
+    let mut writer = store.create(VERSION, title.size, origin).await.unwrap();
+
+    writer.append(data.slice(..PIECE)).await.unwrap();
+    assert!(store.replica(VERSION, Need::Usable).await.unwrap().is_none());
+    writer.append(data.slice(PIECE..2 * PIECE)).await.unwrap();
+    let replica = store.replica(VERSION, Need::Usable).await.unwrap().unwrap();
+    assert!(matches!(read(&replica, 0, 3 * PIECE).await, Err(Failure::OutOfRange(_))));
+
+    let next = 2 * PIECE_BYTES..3 * PIECE_BYTES;
+    let (followed, _) =
+        tokio::join!(replica.read(next, true, Urgency::Stream), writer.append(data.slice(2 * PIECE..)));
+    assert!(followed.unwrap() == data[2 * PIECE..3 * PIECE]);
+}
+
+#[tokio::test]
+async fn a_removed_replica_keeps_its_bytes_and_its_room_until_its_reader_is_done() {
+    let (site, data) = (Site::new(2), video(5 * PIECE));
+    let store = site.open().await;
+    put(&store, &data).await;
+    let replica = open(&store).await;
+
+    store.remove(VERSION);
+    assert_eq!(store.title_named(&"film".parse().unwrap()), None);
+    assert!(read(&replica, 0, data.len()).await.unwrap() == data);
+    assert_eq!(used(&store), data.len() as u64);
+
+    drop(replica);
+    site.wait_until_empty(&store).await;
+}
+
+#[tokio::test]
+async fn an_unfinished_replica_leaves_nothing_behind_and_one_too_large_is_refused() {
+    let site = Site::new(3);
+    let store = site.open().await;
+    let mut writer = store.create(VERSION, Size(9_000_000), Origin::Upload).await.unwrap();
+    writer.append(video(4 * PIECE)).await.unwrap();
+
+    let second = store.create(Version(2), Size(2_000_000), Origin::Upload).await;
+    assert!(matches!(second, Err(Failure::Refused(refusal)) if refusal.limit == Limit::Storage));
+    drop(writer);
+    site.wait_until_empty(&store).await;
+}
+
+#[tokio::test]
+async fn data_that_a_crash_left_without_a_manifest_is_cleared_away() {
+    let site = Site::new(2);
+    put(&site.open().await, &video(PIECE)).await;
+    let manifests: Vec<_> =
+        site.files().into_iter().filter(|path| path.extension().unwrap() == "manifest").collect();
+
+    fs::remove_file(&manifests[0]).unwrap();
+    assert!(site.open().await.title_at(VERSION).is_some());
+    fs::rename(&manifests[1], manifests[1].with_added_extension("draft")).unwrap();
+    site.open().await;
+    assert_eq!(site.files(), [] as [PathBuf; 0]);
+}
+
+#[tokio::test]
+async fn disks_that_swap_places_are_found_by_their_identity() {
+    let (site, data) = (Site::new(2), video(9 * PIECE));
+    put(&site.open().await, &data).await;
+    let (disks, aside) = (&site.plan.disks, site.folder.path().join("aside"));
+    for (from, to) in [(&disks[0], &aside), (&disks[1], &disks[0]), (&aside, &disks[1])] {
+        fs::rename(from, to).unwrap();
+    }
+    assert!(read(&*open(&*site.open().await).await, 0, data.len()).await.unwrap() == data);
+}
+
+#[tokio::test]
+async fn an_unmounted_disk_is_missing_and_is_replaced_only_when_asked() {
+    let mut site = Site::new(2);
+    put(&site.open().await, &video(9 * PIECE)).await;
+    let unmounted = site.plan.disks[1].clone();
+    fs::rename(&unmounted, site.folder.path().join("aside")).unwrap();
+    fs::create_dir(&unmounted).unwrap();
+
+    assert_eq!(disk_states(&*site.open().await), [disk_status::State::Ok, disk_status::State::Missing]);
+    assert_eq!(fs::read_dir(&unmounted).unwrap().count(), 0);
+    assert_eq!(site.files().len(), 2, "what the other disk holds is left untouched");
+
+    site.plan.replacements.push(unmounted);
+    assert_eq!(disk_states(&*site.open().await), [disk_status::State::Ok; 2]);
+}
+
+#[tokio::test]
+async fn a_disk_of_another_node_or_a_newer_release_is_refused_by_name() {
+    let mut site = Site::new(1);
+    site.open().await;
+    let error = |site: &Site| Store::open(&site.plan, Arc::default()).err().unwrap().to_string();
+
+    site.plan.name = "n2".parse().unwrap();
+    assert!(error(&site).contains("is a disk of the node n1"));
+
+    let path = identity::identity_path(&site.plan.disks[0]);
+    let mut newer = fs::read(&path).unwrap();
+    newer[4] = 9;
+    fs::write(&path, &newer).unwrap();
+    assert!(error(&site).contains("has format 9"));
+    assert_eq!(fs::read(&path).unwrap(), newer);
+}

@@ -1,0 +1,197 @@
+//! Finding a feed: on this node if it can, with no leader; else by the leader's grant; and after a
+//! failure from another source under the same grant, which needs no leader either.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use matinee_model::budget::{Ask, Priority};
+use matinee_model::cluster::Purpose;
+use matinee_model::stripe::PIECE_BYTES;
+use matinee_model::{MemberName, Refusal};
+use matinee_proto::internal::{self, hold_request, lookup_request::Key};
+use matinee_proto::{Failure, Wire};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::tap::{LocalTap, RemoteTap};
+use super::{Feed, Supply, Tap, Use};
+use crate::copy;
+use crate::leader::{Booking, Granted, no_leader};
+use crate::store::{Need, Origin};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+/// A failover does not wait long for a leader, which may have died with the source.
+const LOOKUP_PATIENCE: Duration = Duration::from_millis(300);
+
+impl Supply {
+    pub(super) async fn admit(self: &Arc<Self>, offset: u64) -> Result<Feed, Failure> {
+        let need = if self.usage == Use::Bulk { Need::Complete } else { Need::Open };
+        let trouble = match self.local_feed(offset, need).await {
+            Ok(Some(feed)) => return Ok(feed),
+            Ok(None) => None,
+            Err(trouble) => Some(trouble),
+        };
+
+        let remote = match (self.usage, &trouble) {
+            (Use::Bulk, _) => match self.node.leader.lookup(Key::Version(self.title.version.to_wire())).await
+            {
+                Ok(listing) => self.hold_any(&listing.sources, None).await,
+                Err(cause) => Err(cause),
+            },
+            (_, Some(Failure::Refused(refusal))) => self.ask_leader(offset, Some(refusal)).await,
+            _ => self.ask_leader(offset, None).await,
+        };
+        let Err(cause) = remote else { return remote };
+
+        // A replica that is closed to new viewers is still better than a refusal.
+        if let (None, Ok(Some(feed))) = (
+            &trouble,
+            self.local_feed(offset, Need::Usable).await.map(|feed| feed.filter(|_| need == Need::Open)),
+        ) {
+            return Ok(feed);
+        }
+        Err(trouble.filter(|_| cause == Refusal::NO_HOLDER.into()).unwrap_or(cause))
+    }
+
+    pub(super) async fn another_feed(
+        self: &Arc<Self>,
+        failed: &Feed,
+        offset: u64,
+        avoid: &[MemberName],
+    ) -> Result<Feed, Failure> {
+        let (here, is_copy) =
+            (&self.node.config.name, matches!(self.usage, Use::Granted(purpose) if purpose.fills_replica()));
+        if !is_copy
+            && !avoid.contains(here)
+            && let Ok(Some(feed)) = self.local_feed(offset, Need::Complete).await
+        {
+            return Ok(feed);
+        }
+
+        let booking = match &failed.tap {
+            Tap::Local(_) if self.usage != Use::Bulk => return self.ask_leader(u64::MAX, None).await,
+            Tap::Local(_) => None,
+            Tap::Remote(_) => failed.booking.clone(),
+        };
+        if self.node.leader.is_in_touch()
+            && let Ok(Ok(listing)) =
+                timeout(LOOKUP_PATIENCE, self.node.leader.lookup(Key::Version(self.title.version.to_wire())))
+                    .await
+        {
+            *self.sources.lock() = listing.sources;
+        }
+
+        // The source that failed comes last, in case it has only been restarted.
+        let mut sources = self.sources.lock().clone();
+        sources.retain(|source| !avoid.contains(source));
+        sources.sort_by_key(|source| source == self.source_of(failed));
+        self.hold_any(&sources, booking).await
+    }
+
+    /// `None` if this node has no replica that meets `need` and reaches `offset`.
+    pub(super) async fn local_feed(&self, offset: u64, need: Need) -> Result<Option<Feed>, Failure> {
+        let Some(tap) = self.local_tap(offset, need).await? else { return Ok(None) };
+        let book = || self.node.journal.book_local(&self.title, &self.node.config.name, !self.is_returning());
+        Ok(Some(Feed { tap: Tap::Local(tap), booking: (self.usage != Use::Bulk).then(book) }))
+    }
+
+    pub(super) async fn local_tap(&self, offset: u64, need: Need) -> Result<Option<LocalTap>, Failure> {
+        let replica = self.node.store.replica(self.title.version, need).await?;
+        let Some(replica) = replica.filter(|replica| replica.reaches(offset)) else { return Ok(None) };
+
+        let priority = if self.is_returning() { Priority::Returning } else { Priority::New };
+        let ask = Ask { asker: *self.request_id.lock(), priority, rate: self.title.rate };
+        let flow = match self.usage {
+            Use::Bulk => self.node.throttle.bulk(None),
+            Use::Granted(_) => self.node.throttle.reserve(ask, true, None)?,
+        };
+        Ok(Some(LocalTap { replica, flow }))
+    }
+
+    pub(super) async fn granted_feed(&self, granted: Granted) -> Result<Feed, Failure> {
+        self.sources.lock().clone_from(&granted.sources);
+        self.hold_any(&granted.sources, Some(granted.booking)).await
+    }
+
+    fn is_returning(&self) -> bool {
+        self.has_begun.load(Ordering::Relaxed)
+    }
+
+    async fn ask_leader(self: &Arc<Self>, offset: u64, at_home: Option<&Refusal>) -> Result<Feed, Failure> {
+        let seeking = offset > PIECE_BYTES;
+        let admit = internal::Admit {
+            id: *self.request_id.lock(),
+            version: self.title.version.to_wire(),
+            returning: self.is_returning(),
+            seeking,
+            at_home: at_home.map(Wire::to_wire),
+        };
+
+        let deadline = self.node.leader.deadline();
+        let granted = loop {
+            match (self.node.journal.ask(admit.clone()).await, at_home) {
+                (Some(answer), _) => break answer?,
+                (None, Some(refusal)) => return Err(refusal.clone().into()),
+                (None, None) if Instant::now() >= deadline => return Err(no_leader()),
+                (None, None) => sleep(RETRY_PAUSE).await,
+            }
+        };
+        *self.request_id.lock() = rand::random();
+
+        let (keep, booking) = (granted.purpose == Purpose::Keeping, granted.booking.clone());
+        let feed = self.granted_feed(granted).await?;
+        if keep && !seeking {
+            let origin = Origin::Relay { title: self.title.clone() };
+            if let Ok(writer) = self.node.store.create(self.title.version, self.title.size, origin).await {
+                return Ok(self.ride(feed, writer));
+            }
+        }
+        booking.set_purpose(Purpose::Viewing);
+        Ok(feed)
+    }
+
+    /// Turns `relay` into a copy, and returns a feed that follows that copy.
+    fn ride(self: &Arc<Self>, relay: Feed, writer: crate::store::Writer) -> Feed {
+        let copy = Self::new(self.node.clone(), self.title.clone(), Use::Granted(Purpose::Keeping));
+        copy.sources.lock().clone_from(&self.sources.lock());
+        copy.install(relay);
+
+        let tap =
+            LocalTap { replica: writer.replica().clone(), flow: self.node.throttle.relayed(self.title.rate) };
+        tokio::spawn(copy::keep(copy, writer, Arc::downgrade(self)));
+        Feed { tap: Tap::Local(tap), booking: None }
+    }
+
+    /// A hold on the first of `sources` that will have it. A source alone grants its bandwidth, so it may
+    /// turn down the leader's choice.
+    async fn hold_any(&self, sources: &[MemberName], booking: Option<Arc<Booking>>) -> Result<Feed, Failure> {
+        let priority = match self.usage {
+            Use::Granted(Purpose::Repair) => hold_request::Priority::Repair,
+            Use::Granted(Purpose::Viewing | Purpose::Keeping) if self.is_returning() => {
+                hold_request::Priority::Returning
+            }
+            _ => hold_request::Priority::New,
+        };
+        let request = internal::HoldRequest {
+            version: self.title.version.to_wire(),
+            home: self.node.config.name.to_string(),
+            rate_bps: booking.as_ref().map_or(0, |booking| booking.rate.0),
+            // A copy for demand is one stream at the title's rate, and leaves the loans to viewers.
+            borrows: self.usage != Use::Granted(Purpose::Copy),
+            priority: priority.into(),
+            grant: booking.as_ref().map_or(0, |booking| booking.id),
+        };
+
+        let mut failure = None;
+        for source in sources.iter().filter(|source| **source != self.node.config.name) {
+            match RemoteTap::hold(&self.node, source, request.clone()).await {
+                Ok(tap) => {
+                    booking.iter().for_each(|booking| booking.set_source(source));
+                    return Ok(Feed { tap: Tap::Remote(tap.into()), booking });
+                }
+                Err(cause) => failure = failure.or(Some(cause)),
+            }
+        }
+        Err(failure.unwrap_or(Refusal::NO_HOLDER.into()))
+    }
+}

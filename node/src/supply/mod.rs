@@ -1,0 +1,181 @@
+//! Getting a title's bytes to this node at a granted rate, from wherever they are.
+//!
+//! A [`Supply`] serves one viewing, copy or download. It has one [`Feed`] at a time, which is a grant and
+//! the tap that goes with it, and any number of [`Reader`]s, which share that feed's rate. When the feed
+//! fails or is moved, readers go on from the same byte on the next.
+
+mod admit;
+mod reader;
+mod tap;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use matinee_model::MemberName;
+use matinee_model::cluster::Purpose;
+use matinee_proto::{Failure, Record};
+use parking_lot::Mutex;
+
+pub use self::reader::Reader;
+use self::tap::RemoteTap;
+pub use self::tap::{LocalTap, ReadAhead};
+use crate::Node;
+use crate::leader::{Booking, Granted};
+use crate::store::Need;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Use {
+    /// Under a grant, for this purpose.
+    Granted(Purpose),
+    /// A download on lent capacity.
+    Bulk,
+}
+
+pub struct Supply {
+    node: Arc<Node>,
+    pub title: Arc<Record>,
+    usage: Use,
+    feed: Mutex<Option<Arc<Feed>>>,
+    /// Held while the feed is being replaced, so that readers who stumble together replace it once.
+    changing: tokio::sync::Mutex<()>,
+    /// The nodes that had the whole title when last heard of.
+    sources: Mutex<Vec<MemberName>>,
+    has_begun: AtomicBool,
+    /// Names this supply's request, and its claim if it is refused, until the request is granted.
+    request_id: Mutex<u64>,
+}
+
+pub struct Feed {
+    tap: Tap,
+    /// None for bulk work, and for a viewer who rides on the grant of the copy that they started.
+    booking: Option<Arc<Booking>>,
+}
+
+enum Tap {
+    Local(LocalTap),
+    Remote(Box<RemoteTap>),
+}
+
+impl Supply {
+    /// A supply that has asked for nothing yet.
+    pub fn new(node: Arc<Node>, title: Arc<Record>, usage: Use) -> Arc<Self> {
+        let (feed, changing, sources, has_begun) = Default::default();
+        Arc::new(Self {
+            node,
+            title,
+            usage,
+            feed,
+            changing,
+            sources,
+            has_begun,
+            request_id: Mutex::new(rand::random()),
+        })
+    }
+
+    pub fn viewing(node: Arc<Node>, title: Arc<Record>) -> Arc<Self> {
+        Self::new(node, title, Use::Granted(Purpose::Viewing))
+    }
+
+    /// Has the viewer count as one who was already watching.
+    pub fn resume(&self) {
+        self.has_begun.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_bulk(&self) -> bool {
+        self.usage == Use::Bulk
+    }
+
+    pub fn is_local(&self) -> bool {
+        let is_riding = |feed: &Feed| feed.booking.is_none() && self.usage != Use::Bulk;
+        self.current().is_some_and(|feed| matches!(feed.tap, Tap::Local(_)) && !is_riding(&feed))
+    }
+
+    /// Gives the grant back. A reader that goes on later asks for another.
+    pub fn release(&self) {
+        let feed = self.feed.lock().take();
+        drop(feed);
+    }
+
+    /// Starts from a grant that the leader has already made.
+    pub async fn start_with(self: &Arc<Self>, granted: Granted) -> Result<(), Failure> {
+        let feed = self.granted_feed(granted).await?;
+        self.install(feed);
+        Ok(())
+    }
+
+    /// Follows the leader's order to change source. If that fails, the new grant is what is given back.
+    pub async fn move_to(self: &Arc<Self>, from: u64, granted: Granted) -> Result<(), Failure> {
+        let _changing = self.changing.lock().await;
+        if self.current().is_none_or(|feed| feed.booking.as_ref().is_none_or(|booking| booking.id != from)) {
+            return Ok(());
+        }
+        let feed = if granted.sources.first() == Some(&self.node.config.name) {
+            let tap = self.local_tap(0, Need::Complete).await?.ok_or_else(Failure::version_gone)?;
+            Feed { tap: Tap::Local(tap), booking: Some(granted.booking) }
+        } else {
+            self.granted_feed(granted).await?
+        };
+        self.install(feed);
+        Ok(())
+    }
+
+    /// For a viewer whose copy has ended, well or badly: they go local, or else take over its grant.
+    pub async fn dismount(self: &Arc<Self>, copy: &Self) {
+        let _changing = self.changing.lock().await;
+        if self.current().is_none_or(|feed| feed.booking.is_some()) {
+            return;
+        }
+        if let Ok(Some(feed)) = self.local_feed(0, Need::Complete).await {
+            self.install(feed);
+        } else if let Some(feed) = copy.current() {
+            feed.booking.iter().for_each(|booking| booking.set_purpose(Purpose::Viewing));
+            self.install(feed);
+        }
+    }
+
+    fn current(&self) -> Option<Arc<Feed>> {
+        self.feed.lock().clone()
+    }
+
+    /// The present feed, or a new one that starts at `offset`.
+    async fn feed(self: &Arc<Self>, offset: u64) -> Result<Arc<Feed>, Failure> {
+        if let Some(feed) = self.current() {
+            return Ok(feed);
+        }
+        let _changing = self.changing.lock().await;
+        match self.current() {
+            Some(feed) => Ok(feed),
+            None => Ok(self.install(self.admit(offset).await?)),
+        }
+    }
+
+    /// Makes one attempt to replace `failed`, by any node but those to `avoid`.
+    async fn replace(
+        self: &Arc<Self>,
+        failed: &Arc<Feed>,
+        offset: u64,
+        avoid: &[MemberName],
+    ) -> Result<(), Failure> {
+        let _changing = self.changing.lock().await;
+        if self.current().is_some_and(|feed| Arc::ptr_eq(&feed, failed)) {
+            self.install(self.another_feed(failed, offset, avoid).await?);
+        }
+        Ok(())
+    }
+
+    fn install(self: &Arc<Self>, feed: impl Into<Arc<Feed>>) -> Arc<Feed> {
+        let feed = feed.into();
+        feed.booking.iter().for_each(|booking| booking.set_owner(self));
+        self.resume();
+        let old = self.feed.lock().replace(feed.clone());
+        drop(old);
+        feed
+    }
+
+    fn source_of<'a>(&'a self, feed: &'a Feed) -> &'a MemberName {
+        match &feed.tap {
+            Tap::Local(_) => &self.node.config.name,
+            Tap::Remote(tap) => &tap.source,
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! Reading a range through a supply, across every change of its feed.
+//!
+//! Between reads a reader holds no feed, so one whose client has stopped reading never keeps a grant
+//! from being moved or given back.
+
+use std::ops::Range;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use matinee_model::MemberName;
+use matinee_proto::{Failure, internal};
+use tokio::time::{Instant, sleep};
+use tonic::Streaming;
+
+use super::tap::ReadAhead;
+use super::{Feed, Supply, Tap, Use};
+
+/// How long a stream that has begun looks for another source before it gives up.
+const PATIENCE: Duration = Duration::from_secs(10);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+pub struct Reader {
+    supply: Arc<Supply>,
+    /// What is still to be read.
+    range: Range<u64>,
+    cursor: Cursor,
+}
+
+/// A reader's place in one feed.
+#[derive(Default)]
+struct Cursor {
+    feed: Weak<Feed>,
+    ahead: ReadAhead,
+    pieces: Option<Streaming<internal::Piece>>,
+    /// It has overtaken a copy and found nowhere else to go, so it keeps to the copy's pace.
+    follows: bool,
+}
+
+impl Reader {
+    /// Has the supply admitted, if it is not. A new viewer is refused at once.
+    pub async fn open(supply: Arc<Supply>, range: Range<u64>) -> Result<Self, Failure> {
+        let reader = Self { supply, range, cursor: Cursor::default() };
+        if !reader.range.is_empty() {
+            reader.feed(Instant::now() + PATIENCE).await?;
+        }
+        Ok(reader)
+    }
+
+    pub fn supply(&self) -> &Arc<Supply> {
+        &self.supply
+    }
+
+    pub fn remaining(&self) -> Range<u64> {
+        self.range.clone()
+    }
+
+    /// The next bytes, or `None` at the end of the range.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+        if self.range.is_empty() {
+            return Ok(None);
+        }
+
+        let mut deadline = None;
+        let mut avoid = Vec::new();
+        loop {
+            let feed = self.feed(Instant::now() + PATIENCE).await?;
+            match self.pull(&feed).await {
+                Ok(bytes) => {
+                    self.range.start += bytes.len() as u64;
+                    return Ok(Some(bytes));
+                }
+                // Only bulk work is refused in mid-stream, and no other source would feed it better.
+                Err(starved @ Failure::Refused(_)) => return Err(starved),
+                Err(cause) => {
+                    self.recover(&feed, cause, &mut avoid, *deadline.get_or_insert(Instant::now() + PATIENCE))
+                        .await?
+                }
+            }
+        }
+    }
+
+    /// A viewer who was already watching waits for the next capacity that is freed.
+    async fn feed(&self, deadline: Instant) -> Result<Arc<Feed>, Failure> {
+        let is_returning = self.supply.has_begun.load(std::sync::atomic::Ordering::Relaxed)
+            && self.supply.usage != Use::Bulk;
+        loop {
+            match self.supply.feed(self.range.start).await {
+                Err(Failure::Refused(_) | Failure::Unavailable(_))
+                    if is_returning && Instant::now() < deadline =>
+                {
+                    sleep(RETRY_PAUSE).await
+                }
+                feed => return feed,
+            }
+        }
+    }
+
+    async fn pull(&mut self, feed: &Arc<Feed>) -> Result<Bytes, Failure> {
+        if !std::ptr::eq(self.cursor.feed.as_ptr(), Arc::as_ptr(feed)) {
+            self.cursor = Cursor { feed: Arc::downgrade(feed), ..Cursor::default() };
+        }
+        let (Cursor { ahead, pieces, follows, .. }, range) = (&mut self.cursor, self.range.clone());
+        match &feed.tap {
+            Tap::Local(tap) => tap.pull(ahead, range, *follows).await,
+            Tap::Remote(tap) => tap.pull(pieces, self.supply.title.version, range, *follows).await,
+        }
+    }
+
+    /// Returns when it is worth pulling again.
+    async fn recover(
+        &mut self,
+        failed: &Arc<Feed>,
+        cause: Failure,
+        avoid: &mut Vec<MemberName>,
+        deadline: Instant,
+    ) -> Result<(), Failure> {
+        let source = self.supply.source_of(failed);
+        tracing::debug!(%source, %cause, offset = self.range.start, "a feed has failed");
+        self.cursor.pieces = None;
+        if matches!(cause, Failure::Damaged(_) | Failure::OutOfRange(_)) {
+            avoid.push(source.clone());
+        }
+
+        loop {
+            if Instant::now() >= deadline {
+                return Err(cause);
+            }
+            let Err(obstacle) = self.supply.replace(failed, self.range.start, avoid).await else {
+                return Ok(());
+            };
+            match cause {
+                Failure::OutOfRange(_) if !std::mem::replace(&mut self.cursor.follows, true) => return Ok(()),
+                Failure::OutOfRange(_) if Instant::now() + RETRY_PAUSE >= deadline => return Err(obstacle),
+                // The copy may have come far enough meanwhile.
+                Failure::OutOfRange(_) => break sleep(RETRY_PAUSE / 2).await,
+                Failure::Damaged(_) if obstacle == matinee_model::Refusal::NO_HOLDER.into() => {
+                    return Err(cause);
+                }
+                _ => sleep(RETRY_PAUSE).await,
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,236 @@
+//! The node's own bandwidth and uplink: it alone grants them, and here every stream is paced.
+//!
+//! This is the model's [`Pacer`] with a real clock and one task to wake those who wait.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use matinee_model::budget::{Ask, Budget, Priority};
+use matinee_model::cluster::Capacity;
+use matinee_model::pacing::{FlowId, FlowSpec, Hunger, MIN_BULK_RATE, Pacer, Starvation};
+use matinee_model::{Limit, MemberName, Rate, Refusal, Time};
+use matinee_proto::internal;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::{Instant, timeout, timeout_at};
+
+/// How long a loan is good for. The leader renews it four times a second.
+const LOAN_LIFE: Duration = Duration::from_secs(1);
+/// How often a waiting bulk transfer takes stock.
+const HUNGER_CHECK: Duration = Duration::from_millis(500);
+
+pub struct Throttle {
+    name: MemberName,
+    origin: Instant,
+    state: Mutex<State>,
+    changed: Notify,
+    /// A lane has begun to want a loan.
+    pub hungry: Notify,
+    sent_bytes: AtomicU64,
+}
+
+struct State {
+    pacer: Pacer<oneshot::Sender<u64>>,
+    bandwidth: Budget,
+    uplink: Budget,
+}
+
+/// A stream's right to send. What it reserved is given back when it is dropped.
+pub struct Flow {
+    throttle: Arc<Throttle>,
+    id: FlowId,
+    reserved: Rate,
+    crosses_link: bool,
+    /// Kept for bulk work only.
+    starvation: Option<Mutex<Starvation>>,
+}
+
+impl Throttle {
+    pub fn start(name: MemberName, capacity: Capacity) -> Arc<Self> {
+        let state = State {
+            pacer: Pacer::new(Time::ORIGIN, capacity.bandwidth),
+            bandwidth: Budget::new(capacity.bandwidth),
+            uplink: Budget::new(capacity.uplink),
+        };
+        let (changed, hungry, sent_bytes) = Default::default();
+        let throttle =
+            Arc::new(Self { name, origin: Instant::now(), state: state.into(), changed, hungry, sent_bytes });
+        tokio::spawn(throttle.clone().release_waiters());
+        throttle
+    }
+
+    /// Grants `ask`, for bytes that go to the node `lane` or stay here.
+    pub fn reserve(
+        self: &Arc<Self>,
+        ask: Ask,
+        borrows: bool,
+        lane: Option<MemberName>,
+    ) -> Result<Flow, Refusal> {
+        let (mut state, now) = (self.state.lock(), self.now());
+        let State { bandwidth, uplink, .. } = &mut *state;
+        let mut budgets = vec![(bandwidth, Limit::Bandwidth)];
+        budgets.extend(lane.as_ref().map(|_| (uplink, Limit::Uplink)));
+
+        if let Err(refusal) =
+            budgets.iter().try_for_each(|(budget, limit)| budget.check(ask, now, *limit, Some(&self.name)))
+        {
+            budgets.into_iter().for_each(|(budget, _)| budget.claim(ask, now));
+            return Err(refusal);
+        }
+        for (budget, _) in budgets {
+            budget.withdraw(ask, now);
+            budget.reserve(ask.rate);
+        }
+        Ok(self.open(&mut state, FlowSpec { floor: ask.rate, borrows, lane }, ask.rate))
+    }
+
+    /// A flow on lent capacity alone.
+    pub fn bulk(self: &Arc<Self>, lane: Option<MemberName>) -> Flow {
+        self.open(&mut self.state.lock(), FlowSpec { floor: Rate::ZERO, borrows: true, lane }, Rate::ZERO)
+    }
+
+    /// A flow for bytes whose rate has been reserved where they come from.
+    pub fn relayed(self: &Arc<Self>, rate: Rate) -> Flow {
+        self.open(&mut self.state.lock(), FlowSpec { floor: rate, borrows: true, lane: None }, Rate::ZERO)
+    }
+
+    /// Takes the leader's loans, or with `None` ends them.
+    pub fn set_loans(&self, loans: Option<internal::Loans>) {
+        let loans = loans.unwrap_or_default();
+        let rates = loans.rates_bps.iter().filter_map(|(name, &rate)| Some((name.parse().ok()?, Rate(rate))));
+        let (rates, now): (BTreeMap<_, _>, _) = (rates.collect(), self.now());
+        let default = if loans.unmetered { Rate::UNLIMITED } else { Rate::ZERO };
+        self.state.lock().pacer.set_loans(now, now + LOAN_LIFE, default, &rates);
+        self.changed.notify_one();
+    }
+
+    pub fn appetites(&self) -> Vec<internal::pulse::Appetite> {
+        let state = self.state.lock();
+        let appetites = state.pacer.appetites().map(|(home, appetite)| internal::pulse::Appetite {
+            home: home.to_string(),
+            streams: appetite.streams,
+            ceiling_bps: appetite.ceiling.0,
+            starved: appetite.starved,
+        });
+        appetites.collect()
+    }
+
+    /// Ends a period of measurement, and returns the bytes that were sent to other nodes in it.
+    pub fn end_period(&self) -> u64 {
+        self.state.lock().pacer.end_period(self.now());
+        self.sent_bytes.swap(0, Ordering::Relaxed)
+    }
+
+    fn now(&self) -> Time {
+        Time::ORIGIN + self.origin.elapsed()
+    }
+
+    fn open(self: &Arc<Self>, state: &mut State, spec: FlowSpec, reserved: Rate) -> Flow {
+        let (crosses_link, starvation) =
+            (spec.lane.is_some(), (spec.floor == Rate::ZERO).then(Mutex::default));
+        state.pacer.set_spare(self.now(), state.bandwidth.spare());
+        Flow {
+            throttle: self.clone(),
+            id: state.pacer.open(self.now(), spec),
+            reserved,
+            crosses_link,
+            starvation,
+        }
+    }
+
+    async fn release_waiters(self: Arc<Self>) {
+        let mut hungry_lanes = 0;
+        loop {
+            let (next, lanes) = {
+                let pacer = &mut self.state.lock().pacer;
+                (
+                    pacer.poll(self.now(), |waiter, bytes| waiter.send(bytes).unwrap_or_default()),
+                    pacer.appetites().count(),
+                )
+            };
+            if std::mem::replace(&mut hungry_lanes, lanes) < lanes {
+                self.hungry.notify_one();
+            }
+            match next {
+                Some(next) => timeout_at(self.origin + (next - Time::ORIGIN), self.changed.notified())
+                    .await
+                    .unwrap_or_default(),
+                None => self.changed.notified().await,
+            }
+        }
+    }
+}
+
+impl Flow {
+    pub fn is_bulk(&self) -> bool {
+        self.starvation.is_some()
+    }
+
+    /// Waits until some of `wanted` bytes may be sent, and says how many. Only bulk work is ever refused.
+    pub async fn take(&self, wanted: usize) -> Result<usize, Refusal> {
+        let throttle = &self.throttle;
+        let taken = {
+            let (pacer, now) = (&mut throttle.state.lock().pacer, throttle.now());
+            pacer.try_take(now, self.id, wanted as u64).ok_or_else(|| {
+                let (waiter, released) = oneshot::channel();
+                pacer.wait(now, self.id, wanted as u64, waiter);
+                throttle.changed.notify_one();
+                released
+            })
+        };
+        let bytes = match (taken, &self.starvation) {
+            (Ok(bytes), None) => bytes,
+            (Ok(bytes), Some(starvation)) => self.note(starvation, Duration::ZERO, bytes)?,
+            (Err(released), None) => released.await.unwrap_or_default(),
+            (Err(mut released), Some(starvation)) => loop {
+                let began = Instant::now();
+                let bytes = timeout(HUNGER_CHECK, &mut released).await.map(Result::unwrap_or_default);
+                self.note(starvation, began.elapsed(), *bytes.as_ref().unwrap_or(&0))?;
+                if let Ok(bytes) = bytes {
+                    break bytes;
+                }
+            },
+        };
+
+        if self.crosses_link {
+            throttle.sent_bytes.fetch_add(bytes, Ordering::Relaxed);
+        }
+        Ok(bytes as usize)
+    }
+
+    fn note(&self, starvation: &Mutex<Starvation>, waited: Duration, bytes: u64) -> Result<u64, Refusal> {
+        let hunger = starvation.lock().note(waited, bytes);
+        if hunger == Hunger::Fed {
+            return Ok(bytes);
+        }
+
+        let (mut state, now) = (self.throttle.state.lock(), self.throttle.now());
+        let link_is_short = self.crosses_link && state.bandwidth.spare() >= MIN_BULK_RATE;
+        if let Hunger::Hopeless(Rate(spare)) = hunger {
+            let (limit, node) = if link_is_short {
+                (Limit::Link, None)
+            } else {
+                (Limit::Bandwidth, Some(self.throttle.name.clone()))
+            };
+            return Err(Refusal { limit, node, needed: MIN_BULK_RATE.0, spare });
+        }
+        state.pacer.mark_starved(self.id);
+        state.bandwidth.claim(Ask { asker: 0, priority: Priority::StarvedBulk, rate: MIN_BULK_RATE }, now);
+        Ok(bytes)
+    }
+}
+
+impl Drop for Flow {
+    fn drop(&mut self) {
+        let state = &mut *self.throttle.state.lock();
+        state.pacer.close(self.id);
+        state.bandwidth.release(self.reserved);
+        if self.crosses_link {
+            state.uplink.release(self.reserved);
+        }
+        state.pacer.set_spare(self.throttle.now(), state.bandwidth.spare());
+        self.throttle.changed.notify_one();
+    }
+}

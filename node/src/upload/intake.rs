@@ -1,0 +1,125 @@
+//! An upload, at a node that is to hold it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::Stream;
+use matinee_model::playback::{DEFAULT_RATE, rate_for};
+use matinee_model::{Size, Version};
+use matinee_proto::internal::{self, store_part};
+use matinee_proto::{Failure, Record, Wire, piece_checksum};
+use tonic::Streaming;
+
+use super::probe;
+use crate::Node;
+use crate::store::{Origin, Writer};
+use crate::throttle::Flow;
+
+/// It lives until the upload has been committed or given up. From then on the leader decides the
+/// replica's fate.
+pub struct Intake {
+    node: Arc<Node>,
+    version: Version,
+    /// Taken when the upload is finished.
+    writer: Option<Writer>,
+    /// Writing uses the disks that viewers need, so it too runs on what is lent.
+    flow: Flow,
+    stored: Option<Orphan>,
+}
+
+impl Intake {
+    pub async fn open(node: Arc<Node>, version: Version, size: Size) -> Result<Self, Failure> {
+        let writer = node.store.create(version, size, Origin::Upload).await?;
+        Ok(Self { flow: node.throttle.bulk(None), node, version, writer: Some(writer), stored: None })
+    }
+
+    pub async fn write(&mut self, mut data: Bytes) -> Result<(), Failure> {
+        let writer = self.writer.as_mut().ok_or_else(out_of_order)?;
+        while !data.is_empty() {
+            writer.append(data.split_to(self.flow.take(data.len()).await?)).await?;
+        }
+        Ok(())
+    }
+
+    /// Completes `draft` from the video itself, and makes the replica last.
+    pub async fn finish(
+        &mut self,
+        mut draft: internal::TitleRecord,
+    ) -> Result<internal::StoreReply, Failure> {
+        let writer = self.writer.take().ok_or_else(out_of_order)?;
+        let video = probe::examine(writer.replica().clone(), &draft.name).await;
+        let own_rate = video.duration.and_then(|duration| rate_for(Size(draft.size_bytes), duration));
+
+        let mut warnings = Vec::new();
+        if draft.rate_bps == 0 {
+            draft.rate_bps = own_rate.unwrap_or(DEFAULT_RATE).0;
+            warnings.extend(own_rate.is_none().then(|| {
+                format!("its duration cannot be read, so its rate is the default of {DEFAULT_RATE}; put it with --rate to choose another")
+            }));
+        }
+        if video.has_index_at_end {
+            warnings.push(
+                "its index is at the end, so players start slowly; ffmpeg's -movflags +faststart moves it"
+                    .into(),
+            );
+        }
+
+        let duration = video.duration.filter(|_| own_rate.is_some());
+        let title = Record {
+            version: self.version,
+            duration,
+            content_type: video.content_type,
+            mark: None,
+            ..Record::from_wire(draft)?
+        };
+        let reply = internal::StoreReply { title: Some(title.to_wire()), warnings };
+
+        // The replica is orphaned only after it is stored, even if the uploader leaves just now.
+        let guard = Orphan(self.node.clone(), self.version);
+        let stored = tokio::spawn(async move { writer.finish(title.into()).await.map(|()| guard) });
+        self.stored = Some(stored.await.map_err(|cause| Failure::Internal(cause.to_string()))??);
+        Ok(reply)
+    }
+}
+
+/// Tells the store, when it is dropped, that the uploader has gone.
+struct Orphan(Arc<Node>, Version);
+
+impl Drop for Orphan {
+    fn drop(&mut self) {
+        self.0.store.orphan(self.1);
+    }
+}
+
+fn out_of_order() -> Failure {
+    Failure::Invalid("the parts of the upload are out of order".into())
+}
+
+/// Takes an upload from another node.
+pub fn receive(
+    node: Arc<Node>,
+    mut parts: Streaming<internal::StorePart>,
+) -> impl Stream<Item = Result<internal::StoreReply, Failure>> {
+    async_stream::try_stream! {
+        let header = match parts.message().await?.and_then(|part| part.kind) {
+            Some(store_part::Kind::Header(header)) => header,
+            _ => Err(out_of_order())?,
+        };
+        let version = Version::from_wire(header.version)?;
+        let mut intake = Intake::open(node, version, Size(header.size_bytes)).await?;
+        yield internal::StoreReply::default();
+
+        let mut offset = 0;
+        while let Some(part) = parts.message().await? {
+            match part.kind {
+                Some(store_part::Kind::Piece(piece)) if piece.checksum == piece_checksum(version, offset, &piece.data) => {
+                    offset += piece.data.len() as u64;
+                    intake.write(piece.data).await?;
+                }
+                Some(store_part::Kind::Piece(_)) => Err(Failure::Damaged("part of the upload was damaged on its way".into()))?,
+                Some(store_part::Kind::Finish(draft)) => yield intake.finish(draft).await?,
+                _ => Err(out_of_order())?,
+            }
+        }
+    }
+}
