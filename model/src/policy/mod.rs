@@ -3,6 +3,10 @@
 //! A policy sees what the leader sees, and acts only through a [`Steward`], which refuses whatever
 //! would break an invariant.
 
+mod demand;
+mod lru;
+mod queries;
+mod spares;
 mod steward;
 mod threshold;
 
@@ -42,24 +46,30 @@ impl Policy for Static {}
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum PolicyKind {
     #[default]
+    Demand,
     Threshold,
+    Lru,
     Static,
 }
 
 impl PolicyKind {
-    pub const ALL: [Self; 2] = [Self::Threshold, Self::Static];
+    pub const ALL: [Self; 4] = [Self::Demand, Self::Threshold, Self::Lru, Self::Static];
 
     pub fn name(self) -> &'static str {
         match self {
+            Self::Demand => "demand",
             Self::Threshold => "threshold",
+            Self::Lru => "lru",
             Self::Static => "static",
         }
     }
 
-    /// A policy that takes over `_cluster` as it stands.
-    pub(crate) fn start(self, _cluster: &Cluster) -> Box<dyn Policy> {
+    /// A policy that takes over `cluster` as it stands.
+    pub(crate) fn start(self, cluster: &Cluster) -> Box<dyn Policy> {
         match self {
+            Self::Demand => Box::new(demand::Demand::new(cluster)),
             Self::Threshold => Box::new(threshold::Threshold::default()),
+            Self::Lru => Box::new(lru::Lru::new(cluster)),
             Self::Static => Box::new(Static),
         }
     }

@@ -125,19 +125,21 @@ impl Steward<'_> {
 
     /// Moves a viewer to the complete replica on `source`, which may be their home. The new grant is made
     /// before the old one ends, so for a moment the viewer needs room for both.
-    pub fn move_viewer(&mut self, viewing: GrantId, source: NodeId, reason: Reason) -> bool {
-        let Some(&old) = self.cluster.grant(viewing) else { return false };
-        let replica = self.cluster.title(old.title).and_then(|title| title.replica(source));
+    pub fn move_viewer(&mut self, viewing: GrantId, source: NodeId, reason: Reason) -> Option<Grant> {
+        let old = *self.cluster.grant(viewing)?;
+        let replica = self.cluster.title(old.title)?.replica(source)?;
         let allowed = old.purpose == Purpose::Viewing
             && old.source != source
-            && replica.is_some_and(|replica| replica.is_complete() && !replica.closed)
+            && replica.takes_any_viewer()
             && self.cluster.check_route(source, old.home, Ask::new(old.rate), self.now).is_ok();
-        if allowed {
-            let to = Grant { id: self.next_grant(), source, ..old };
-            self.cluster.book(to);
-            self.actions.push(Action::Move { from: viewing, to, reason });
+        if !allowed {
+            return None;
         }
-        allowed
+
+        let to = Grant { id: self.next_grant(), source, ..old };
+        self.cluster.book(to);
+        self.actions.push(Action::Move { from: viewing, to, reason });
+        Some(to)
     }
 
     /// The idle spare replicas on `node` whose removal would leave `size` free, least recently asked for

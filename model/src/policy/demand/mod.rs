@@ -1,0 +1,157 @@
+//! The `demand` policy: each node stores what saves the most link, and fills it from bytes that it
+//! relays anyway.
+//!
+//! `forecast` and `worth` say what a replica is worth, `room` trades cheap replicas for dear ones, and
+//! `traffic` moves viewers to make the most of the replicas that exist. Every span is counted in titles'
+//! lengths, and every step looks at a bounded number of things.
+
+mod contest;
+mod forecast;
+mod room;
+mod tally;
+mod traffic;
+mod worth;
+
+use room::{Context, Room};
+use traffic::Traffic;
+use worth::Appraiser;
+
+use super::{Arrival, Policy, Reason, Steward};
+use crate::Version;
+use crate::budget::Ask;
+use crate::cluster::{Change, Cluster, Grant, NodeId, ReplicaState};
+
+/// The nodes that are compared as the target of a copy.
+const TARGETS_PER_LOOK: usize = 16;
+/// A holder that is full for less than this share of the time needs no copies made for it.
+const PRESSED: f64 = 0.2;
+/// What a copy takes from viewers: a stream at its source and one at its target.
+const COPY_COST: f64 = 2.0;
+
+pub(super) struct Demand {
+    appraiser: Appraiser,
+    room: Room,
+    traffic: Traffic,
+    turn: usize,
+}
+
+impl Policy for Demand {
+    fn arrived(&mut self, steward: &mut Steward<'_>, arrival: &Arrival) {
+        let cluster = steward.cluster();
+        let Some(title) = cluster.title(arrival.title) else { return };
+        self.room.follow_settings(cluster);
+        self.appraiser.forecast.record(steward.now(), title, arrival.home);
+        self.appraiser.note_verdict(arrival);
+
+        let (rate, first_holder) = (title.rate, title.replicas.first().map(|replica| replica.node));
+        let relayed = arrival.verdict.as_ref().ok().filter(|grant| !grant.is_local());
+        self.attend(steward, arrival.title, arrival.home, relayed);
+        if let Ok(grant) = &arrival.verdict {
+            self.traffic.admitted(steward.cluster(), grant, steward.now());
+        }
+
+        // Each arrival also attends to one other node, in turn. A title that is rising here is rising there
+        // too, and room that is ready for it saves a viewing.
+        self.turn = (self.turn + 1) % steward.cluster().nodes().len();
+        let node = NodeId(self.turn);
+        self.appraiser.sample(steward.cluster(), node);
+        self.attend(steward, arrival.title, node, None);
+        self.traffic.bring_home(steward, node);
+
+        if let Some(source) = arrival.verdict.as_ref().map(|grant| grant.source).ok().or(first_holder) {
+            self.traffic.relieve(steward, source, rate);
+        }
+    }
+
+    fn departed(&mut self, steward: &mut Steward<'_>, grant: &Grant) {
+        self.appraiser.forecast.advance(steward.now());
+        if self.traffic.ended(grant) {
+            return;
+        }
+        self.room.follow_settings(steward.cluster());
+        self.copy_off_full_holder(steward, grant);
+        self.traffic.bring_home(steward, grant.source);
+    }
+
+    fn noticed(&mut self, steward: &mut Steward<'_>, change: Change) {
+        self.room.notice(steward, change);
+        let cluster = steward.cluster();
+        match change {
+            Change::Replica { title, node, state: ReplicaState::Complete } => {
+                if let Some(title) = cluster.title(title) {
+                    self.traffic.replica_completed(cluster, title, node);
+                }
+            }
+            Change::TitleGone(title) => self.appraiser.forecast.forget(title),
+            _ => {}
+        }
+    }
+}
+
+impl Demand {
+    pub fn new(cluster: &Cluster) -> Self {
+        Self {
+            appraiser: Appraiser::of(cluster),
+            room: Room::of(cluster),
+            traffic: Traffic::of(cluster),
+            turn: 0,
+        }
+    }
+
+    /// Has `node` keep `title` if it is relaying it and has the room, or else prepare the room.
+    fn attend(&mut self, steward: &mut Steward<'_>, title: Version, node: NodeId, relayed: Option<&Grant>) {
+        let mut context = Context { appraiser: &self.appraiser, traffic: &mut self.traffic };
+        self.room.pursue(steward, &mut context, node);
+
+        let cluster = steward.cluster();
+        let lacking = cluster.title(title).filter(|title| title.replica(node).is_none());
+        let Some(lacking) = lacking.filter(|_| cluster.node(node).is_up()) else { return };
+        let worth = self.appraiser.worth(cluster, lacking, node);
+
+        if let Some(grant) = relayed
+            && let Some(displaced) = self.room.take(steward, &context, title, node, worth.total())
+        {
+            let figures = [("local", worth.local), ("relief", worth.relief), ("displaced_worth", displaced)];
+            steward.keep(grant.id, Reason::new("keep", &figures));
+        } else {
+            // Relief needs one more replica and not one on every node, so it clears room only where a
+            // viewer has asked.
+            let worth = if relayed.is_some() { worth.total() } else { worth.local };
+            self.room.clear_for(steward, &mut context, title, node, worth);
+        }
+    }
+
+    /// A full holder relays nothing, so nothing can be kept from it. The stream that `ended` has just
+    /// freed there goes to a copy of its title, if that would save more viewers than it costs.
+    fn copy_off_full_holder(&mut self, steward: &mut Steward<'_>, ended: &Grant) -> Option<()> {
+        let (cluster, now) = (steward.cluster(), steward.now());
+        if self.appraiser.fullness(ended.source) < PRESSED {
+            return None;
+        }
+        let title = cluster.title(ended.title).filter(|title| !title.is_being_copied())?;
+        title.replica(ended.source)?;
+
+        let ask = Ask::new(title.rate);
+        let (before, after) = cluster.nodes().split_at(self.turn);
+        let nodes = after.iter().chain(before).take(TARGETS_PER_LOOK);
+        let able = nodes.filter(|node| {
+            node.is_up()
+                && node.bandwidth.spare_for(ask.priority, now) >= title.rate
+                && title.replica(node.id).is_none()
+                && cluster.check_route(ended.source, node.id, ask, now).is_ok()
+        });
+        let target = able.max_by_key(|node| node.bandwidth.spare().0 / u64::from(1 + node.copies_in))?.id;
+
+        let relief = self.appraiser.worth(cluster, title, target).relief;
+        let worth = relief - COPY_COST / room::PAYBACK;
+        if worth <= 0.0 {
+            return None;
+        }
+        let mut context = Context { appraiser: &self.appraiser, traffic: &mut self.traffic };
+        let Some(displaced) = self.room.take(steward, &context, ended.title, target, worth) else {
+            return self.room.clear_for(steward, &mut context, ended.title, target, worth);
+        };
+        let reason = Reason::new("relief", &[("relief", relief), ("displaced_worth", displaced)]);
+        steward.copy(ended.title, ended.source, target, reason).then_some(())
+    }
+}

@@ -1,0 +1,250 @@
+//! Finding room on a node for a title, by giving up replicas that are worth clearly less.
+//!
+//! Idle replicas go at once. Busy ones are closed, their viewers are moved, and the room is promised to
+//! the title that it was cleared for.
+
+use rustc_hash::FxHashMap;
+
+use super::traffic::Traffic;
+use super::worth::Appraiser;
+use crate::Version;
+use crate::cluster::{Change, Cluster, NodeId, Title};
+use crate::policy::spares::Spares;
+use crate::policy::{Reason, Steward};
+
+/// How many times more a title must be worth than a replica that it displaces.
+const MARGIN: f64 = 1.25;
+/// The lengths within which a swap must repay the link that moving viewers costs.
+pub(super) const PAYBACK: f64 = 1.0;
+/// The viewers whom a slot loses while it stands cleared and waits for its new title.
+const CLEARING_COST: f64 = 0.5;
+/// The lengths after which a promise of room lapses.
+const PROMISE_LIFE: f64 = 1.5;
+/// The lengths for which the worth of a node's cheapest replica is trusted without another look.
+const FLOOR_LIFE: f64 = 0.05;
+/// The spare replicas that one look weighs. Where a node has more, they take turns.
+const REPLICAS_PER_LOOK: usize = 24;
+
+/// A replica that could make way.
+#[derive(Clone, Copy)]
+pub(super) struct Victim {
+    title: Version,
+    bytes: u64,
+    worth: f64,
+    /// What its local viewers have left to watch, in whole viewings, or `None` if nobody reads it.
+    viewings_left: Option<f64>,
+}
+
+struct Promise {
+    title: Version,
+    closed: Vec<Version>,
+    until: f64,
+}
+
+/// What the steps here consult.
+pub(super) struct Context<'a> {
+    pub appraiser: &'a Appraiser,
+    pub traffic: &'a mut Traffic,
+}
+
+pub(super) struct Room {
+    spares: Spares,
+    promises: FxHashMap<NodeId, Promise>,
+    /// For each node, the worth of its cheapest spare replica, and until when that is trusted.
+    floors: FxHashMap<NodeId, (f64, f64)>,
+}
+
+impl Room {
+    pub fn of(cluster: &Cluster) -> Self {
+        Self { spares: Spares::of(cluster), promises: FxHashMap::default(), floors: FxHashMap::default() }
+    }
+
+    pub fn follow_settings(&mut self, cluster: &Cluster) {
+        self.spares.follow_settings(cluster);
+    }
+
+    pub fn notice(&mut self, steward: &mut Steward<'_>, change: Change) {
+        self.spares.notice(steward.cluster(), change);
+        if let Change::Replica { node, .. } | Change::ReplicaGone { node, .. } = change {
+            self.floors.remove(&node);
+        }
+
+        // A closed replica that has become one of its title's last must take viewers again at once.
+        let concerns = |closed: &Version| match change {
+            Change::ReplicaGone { title, .. } => title == *closed,
+            Change::Node(_) => true,
+            Change::Replica { .. } | Change::TitleGone(_) => false,
+        };
+        let concerned = self.promises.iter().filter(|(_, promise)| promise.closed.iter().any(concerns));
+        let broken = concerned.filter(|(node, promise)| !promise.can_be_kept(steward, **node));
+        for node in broken.map(|(&node, _)| node).collect::<Vec<_>>() {
+            self.release(steward, node);
+        }
+    }
+
+    /// Frees room for `title` on `node` now, if idle replicas of less worth allow. Returns the greatest
+    /// worth that was displaced.
+    pub fn take(
+        &mut self,
+        steward: &mut Steward<'_>,
+        context: &Context<'_>,
+        title: Version,
+        node: NodeId,
+        worth: f64,
+    ) -> Option<f64> {
+        let cluster = steward.cluster();
+        let promised = self.promises.get(&node).and_then(|promise| cluster.title(promise.title));
+        let rival = promised.filter(|promised| promised.version != title);
+        if rival.is_some_and(|rival| context.appraiser.worth(cluster, rival, node).total() > worth) {
+            return None;
+        }
+
+        let is_promised = promised.is_some();
+        let missing = cluster.node(node).shortfall(cluster.title(title)?.size);
+        let mut victims = if missing > 0 { self.look(steward, context, node, worth)? } else { Vec::new() };
+        victims.retain(|victim| victim.viewings_left.is_none());
+        let victims = first_to_cover(victims, missing)?;
+
+        for victim in &victims {
+            let reason = Reason::new("displaced", &[("worth", victim.worth), ("rival_worth", worth)]);
+            steward.remove(victim.title, node, reason);
+        }
+        if is_promised {
+            self.release(steward, node);
+        }
+        Some(victims.iter().map(|victim| victim.worth).fold(0.0, f64::max))
+    }
+
+    /// Starts to clear busy replicas off `node` for `title`, if that would soon repay its cost.
+    pub fn clear_for(
+        &mut self,
+        steward: &mut Steward<'_>,
+        context: &mut Context<'_>,
+        title: Version,
+        node: NodeId,
+        worth: f64,
+    ) -> Option<()> {
+        let missing = steward.cluster().node(node).shortfall(steward.cluster().title(title)?.size);
+        if missing == 0 || worth * PAYBACK < CLEARING_COST || self.promises.contains_key(&node) {
+            return None;
+        }
+
+        let cost = |victim: &Victim| victim.worth * MARGIN + victim.viewings_left.unwrap_or(0.0) / PAYBACK;
+        let mut victims = self.look(steward, context, node, worth - CLEARING_COST / PAYBACK)?;
+        victims.retain(|victim| {
+            let title = steward.cluster().title(victim.title);
+            cost(victim) + CLEARING_COST / PAYBACK < worth
+                && title.is_some_and(|title| has_open_stand_in(steward.cluster(), title, node))
+        });
+        victims.sort_by(|a, b| cost(a).total_cmp(&cost(b)));
+
+        let closed: Vec<_> = first_to_cover(victims, missing)?.iter().map(|victim| victim.title).collect();
+        for &victim in &closed {
+            steward.set_closed(victim, node, true);
+        }
+        let until = context.appraiser.forecast.clock() + PROMISE_LIFE;
+        self.promises.insert(node, Promise { title, closed, until });
+        self.pursue(steward, context, node);
+        Some(())
+    }
+
+    /// Goes on with the clearing of `node`, or gives it up if it no longer pays.
+    pub fn pursue(&mut self, steward: &mut Steward<'_>, context: &mut Context<'_>, node: NodeId) {
+        let Some(promise) = self.promises.get(&node) else { return };
+        let worth_of = |steward: &Steward<'_>, title| {
+            let cluster = steward.cluster();
+            cluster.title(title).map_or(0.0, |title| context.appraiser.worth(cluster, title, node).total())
+        };
+
+        let rival_worth = worth_of(steward, promise.title);
+        let worth = promise.closed.iter().map(|&title| worth_of(steward, title)).fold(0.0, f64::max);
+        let lapsed = context.appraiser.forecast.clock() > promise.until;
+        if lapsed || worth >= rival_worth || !promise.can_be_kept(steward, node) {
+            return self.release(steward, node);
+        }
+
+        let reason = Reason::new("displaced", &[("worth", worth), ("rival_worth", rival_worth)]);
+        for &title in &promise.closed {
+            context.traffic.clear(steward, title, node, &reason);
+        }
+    }
+
+    fn release(&mut self, steward: &mut Steward<'_>, node: NodeId) {
+        for title in self.promises.remove(&node).into_iter().flat_map(|promise| promise.closed) {
+            steward.set_closed(title, node, false);
+        }
+    }
+
+    /// The spare replicas on `node` that a title of `worth` may displace, cheapest first.
+    fn look(
+        &mut self,
+        steward: &Steward<'_>,
+        context: &Context<'_>,
+        node: NodeId,
+        worth: f64,
+    ) -> Option<Vec<Victim>> {
+        let (cluster, clock) = (steward.cluster(), context.appraiser.forecast.clock());
+        if self.floors.get(&node).is_some_and(|&(floor, until)| clock < until && worth <= floor * MARGIN) {
+            return None;
+        }
+
+        let titles = self.spares.on(node).take(REPLICAS_PER_LOOK).filter_map(|title| cluster.title(title));
+        let mut weighed: Vec<_> =
+            titles.map(|title| (context.appraiser.worth(cluster, title, node).total(), title)).collect();
+        weighed.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let floor = weighed.first().map_or(f64::INFINITY, |&(worth, _)| worth);
+        self.floors.insert(node, (floor, clock + FLOOR_LIFE));
+        if weighed.len() == REPLICAS_PER_LOOK {
+            for (_, title) in &weighed[REPLICAS_PER_LOOK / 2..] {
+                self.spares.send_to_back(title.version, node);
+            }
+        }
+
+        let mut victims = Vec::new();
+        for (own_worth, title) in weighed {
+            let Some(replica) = title.replica(node).filter(|replica| replica.is_complete()) else { continue };
+            if own_worth * if replica.closed { 1.0 } else { MARGIN } < worth {
+                let readers = title.readers(node).filter_map(|id| cluster.grant(id));
+                let left = readers.map(|grant| match grant.is_local() || grant.purpose.fills_replica() {
+                    true => 1.0 - context.traffic.played(grant.id, title, steward.now()).unwrap_or(0.5),
+                    false => 0.0,
+                });
+                let viewings_left = left.reduce(|sum, left| sum + left);
+                victims.push(Victim {
+                    title: title.version,
+                    bytes: title.size.0,
+                    worth: own_worth,
+                    viewings_left,
+                });
+            }
+        }
+        Some(victims)
+    }
+}
+
+impl Promise {
+    fn can_be_kept(&self, steward: &Steward<'_>, node: NodeId) -> bool {
+        let cluster = steward.cluster();
+        let wanted = cluster.title(self.title).is_some_and(|title| title.replica(node).is_none());
+        let mut closed = self.closed.iter().filter_map(|&title| cluster.title(title));
+        wanted && cluster.node(node).is_up() && closed.all(|title| has_open_stand_in(cluster, title, node))
+    }
+}
+
+/// Whether `title` has its copies among open replicas on nodes other than `node`.
+fn has_open_stand_in(cluster: &Cluster, title: &Title, node: NodeId) -> bool {
+    let open = title.replicas.iter().filter(|replica| replica.takes_any_viewer());
+    let mut others = open.filter(|replica| replica.node != node && cluster.node(replica.node).is_up());
+    others.nth(cluster.copies_of(title) - 1).is_some()
+}
+
+/// The first of `victims` that together free `missing` bytes, if they can.
+fn first_to_cover(mut victims: Vec<Victim>, mut missing: u64) -> Option<Vec<Victim>> {
+    let mut needed = 0;
+    while missing > 0 {
+        missing = missing.saturating_sub(victims.get(needed)?.bytes);
+        needed += 1;
+    }
+    victims.truncate(needed);
+    Some(victims)
+}

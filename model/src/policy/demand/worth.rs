@@ -1,0 +1,103 @@
+//! What a replica is worth: the viewers per length whom it keeps off the link or saves from a refusal.
+//!
+//! A viewing moves as many bytes as its title has, so this is also the bytes saved per byte stored, and
+//! titles of any size can be compared by it.
+
+use super::forecast::Forecast;
+use super::traffic::NODE_RESERVE;
+use crate::cluster::{Cluster, NodeId, Title};
+use crate::policy::Arrival;
+use crate::{Limit, Refusal};
+
+/// The lengths over which a node's fullness is averaged.
+const FULLNESS_MEMORY: f64 = 1.0;
+/// The requests over which the causes of refusals are averaged.
+const REFUSAL_MEMORY: f64 = 2000.0;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Worth {
+    /// The node's own viewers.
+    pub local: f64,
+    /// Viewers who would find every other holder full.
+    pub relief: f64,
+}
+
+impl Worth {
+    pub fn total(self) -> f64 {
+        self.local + self.relief
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Fullness {
+    /// The share of the time for which the node could take no more viewers.
+    full: f64,
+    /// The share for which it had room to spare. When every node is nearly always full, another replica
+    /// would only change who is refused.
+    slack: f64,
+    updated: f64,
+}
+
+#[derive(Default)]
+pub(super) struct Appraiser {
+    pub forecast: Forecast,
+    fullness: Vec<Fullness>,
+    link_refusals: f64,
+    bandwidth_refusals: f64,
+}
+
+impl Appraiser {
+    pub fn of(cluster: &Cluster) -> Self {
+        Self { forecast: Forecast::of(cluster), ..Self::default() }
+    }
+
+    pub fn note_verdict(&mut self, arrival: &Arrival) {
+        self.link_refusals *= 1.0 - 1.0 / REFUSAL_MEMORY;
+        self.bandwidth_refusals *= 1.0 - 1.0 / REFUSAL_MEMORY;
+        match arrival.verdict {
+            Err(Refusal { limit: Limit::Link | Limit::Downlink, .. }) => self.link_refusals += 1.0,
+            Err(Refusal { limit: Limit::Bandwidth | Limit::Uplink, .. }) => self.bandwidth_refusals += 1.0,
+            _ => {}
+        }
+    }
+
+    /// Notes whether `node` is full at this moment.
+    pub fn sample(&mut self, cluster: &Cluster, node: NodeId) {
+        self.fullness.resize(cluster.nodes().len(), Fullness::default());
+        let (clock, rate) = (self.forecast.clock(), self.forecast.typical_rate());
+        let holder = cluster.node(node);
+        let spare = holder.bandwidth.spare_streams(rate).min(holder.uplink.spare_streams(rate));
+
+        let fullness = &mut self.fullness[node.0];
+        let weight = ((clock - fullness.updated) / FULLNESS_MEMORY).min(0.1);
+        fullness.full += (f64::from(spare < 1.0) - fullness.full) * weight;
+        fullness.slack += (f64::from(spare >= NODE_RESERVE) - fullness.slack) * weight;
+        fullness.updated = clock;
+    }
+
+    pub fn fullness(&self, node: NodeId) -> f64 {
+        self.fullness.get(node.0).map_or(0.0, |fullness| fullness.full)
+    }
+
+    /// The share of recent refusals that were a holder's and not the link's. A viewer whom a full holder
+    /// turns away is a loss only as far as no other viewer wants their place on the link.
+    fn holders_blame(&self) -> f64 {
+        self.bandwidth_refusals / (self.bandwidth_refusals + self.link_refusals + 1.0)
+    }
+
+    /// The worth of a replica of `title` on `node`, whether it is there yet or not.
+    pub fn worth(&self, cluster: &Cluster, title: &Title, node: NodeId) -> Worth {
+        let expected = self.forecast.expected(title.version, node);
+        let slack = self.fullness.get(node.0).map_or(0.0, |fullness| fullness.slack);
+        let mut relief = expected.everywhere * self.holders_blame() * slack;
+        for other in title.replicas.iter().filter(|replica| replica.node != node && !replica.closed) {
+            if relief < expected.here / 100.0 {
+                return Worth { local: expected.here, relief: 0.0 };
+            }
+            if cluster.node(other.node).is_reachable() {
+                relief *= self.fullness(other.node);
+            }
+        }
+        Worth { local: expected.here, relief }
+    }
+}
