@@ -1,0 +1,153 @@
+//! What a node's layout costs in space, and how often it loses the node's titles.
+//!
+//! Every title is spread over all of a node's disks, and so are its parity groups and mirrored pairs. So
+//! any two disks that are dead together lose every title on the node, and with `segment` any one does.
+//! Disks are taken to fail independently, at a constant rate.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use matinee_model::stripe::MAX_DISKS;
+use matinee_model::{Share, Size};
+
+use crate::PlanError;
+
+/// The most data blocks under one parity block.
+const MAX_GROUP: u32 = 5;
+const YEAR: Duration = Duration::from_secs(31_557_600);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layout {
+    /// Popular titles are mirrored, and the rest have parity.
+    Auto,
+    Parity,
+    Mirror,
+    Segment,
+}
+
+impl Layout {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::Parity => "parity",
+            Self::Mirror => "mirror",
+            Self::Segment => "segment",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0:?} is not a layout; choose one of auto, parity, mirror, segment")]
+pub struct UnknownLayout(String);
+
+impl FromStr for Layout {
+    type Err = UnknownLayout;
+
+    fn from_str(text: &str) -> Result<Self, UnknownLayout> {
+        let mut all = [Self::Auto, Self::Parity, Self::Mirror, Self::Segment].into_iter();
+        all.find(|layout| layout.name().eq_ignore_ascii_case(text))
+            .ok_or_else(|| UnknownLayout(text.to_owned()))
+    }
+}
+
+/// One node's disks.
+#[derive(Clone, Copy, Debug)]
+pub struct Disks {
+    pub count: u32,
+    pub layout: Layout,
+    /// Under `auto`, the share of a node's titles for which there is room to mirror.
+    pub mirrored: Share,
+    /// The share of disks that fail in a year.
+    pub yearly_failures: Share,
+    /// From a disk's failure until its replacement has been rebuilt.
+    pub rebuild: Duration,
+}
+
+/// Mean times to loss, in years.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Durability {
+    pub given_title_years: f64,
+    pub any_title_years: f64,
+}
+
+impl Disks {
+    pub(super) fn check(&self) -> Result<(), PlanError> {
+        PlanError::unless(
+            (1..=MAX_DISKS as u32).contains(&self.count),
+            "the number of disks",
+            "from 1 to 255",
+        )?;
+        PlanError::unless(self.yearly_failures.0 > 0.0, "the share of disks that fail", "above 0")?;
+        PlanError::unless(!self.rebuild.is_zero(), "the time to rebuild", "above 0")
+    }
+
+    /// The disk space that holds `titles`, with their parity and mirrors.
+    pub fn space_for(&self, titles: Size) -> Size {
+        let parity = || 1.0 + 1.0 / f64::from(MAX_GROUP.min(self.count - 1));
+        let factor = match self.layout {
+            _ if !self.is_redundant() => 1.0,
+            Layout::Mirror => 2.0,
+            Layout::Auto => 2.0 * self.mirrored.0 + parity() * (1.0 - self.mirrored.0),
+            Layout::Parity | Layout::Segment => parity(),
+        };
+        Size((titles.0 as f64 * factor).round() as u64)
+    }
+
+    /// A title is lost when all `copies` of its holders have lost their titles, each before the others
+    /// had theirs back, which takes `refill`. Titles are held by `holder_sets` different sets of nodes.
+    pub(super) fn durability(&self, copies: usize, holder_sets: usize, refill: Duration) -> Durability {
+        let losses = self.node_losses_per_year();
+        let empty = (losses * (self.rebuild + refill).div_duration_f64(YEAR)).min(1.0);
+        let given_title_years = 1.0 / (copies as f64 * losses * empty.powi(copies as i32 - 1));
+        Durability { given_title_years, any_title_years: given_title_years / holder_sets as f64 }
+    }
+
+    fn is_redundant(&self) -> bool {
+        self.layout != Layout::Segment && self.count > 1
+    }
+
+    fn node_losses_per_year(&self) -> f64 {
+        let first = f64::from(self.count) * self.yearly_failures.0;
+        let second = f64::from(self.count - 1) * self.yearly_failures.0 * self.rebuild.div_duration_f64(YEAR);
+        if self.is_redundant() { first * second.min(1.0) } else { first }
+    }
+}
+
+/// A number of years, to the two digits that such an estimate deserves.
+pub fn years_text(years: f64) -> String {
+    if years >= 1e6 {
+        return format!("{years:.1e} years");
+    }
+    format!("{} years", format!("{years:.1e}").parse().unwrap_or(years))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn disks(count: u32, layout: Layout) -> Disks {
+        Disks { count, layout, mirrored: Share(0.1), yearly_failures: Share(0.02), rebuild: YEAR / 100 }
+    }
+
+    #[test]
+    fn parity_and_mirrors_take_their_space() {
+        let space = |count, layout| disks(count, layout).space_for(Size(3000)).0;
+        assert_eq!([1, 2, 4, 12].map(|count| space(count, Layout::Parity)), [3000, 6000, 4000, 3600]);
+        assert_eq!(
+            [Layout::Mirror, Layout::Auto, Layout::Segment].map(|layout| space(4, layout)),
+            [6000, 4200, 3000]
+        );
+    }
+
+    #[test]
+    fn times_to_loss_match_a_calculation_by_hand() {
+        let years = |layout, copies| {
+            let durability = disks(5, layout).durability(copies, 10, YEAR / 100);
+            [durability.given_title_years, durability.any_title_years].map(years_text)
+        };
+        // One of five disks fails every 10 years, and one of the other four during 1 rebuild in 1250.
+        assert_eq!(years(Layout::Segment, 1), ["10 years", "1 years"]);
+        assert_eq!(years(Layout::Segment, 2), ["2500 years", "250 years"]);
+        assert_eq!(years(Layout::Parity, 2), ["3.9e9 years", "3.9e8 years"]);
+    }
+}
