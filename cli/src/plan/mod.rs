@@ -1,0 +1,45 @@
+//! `matinee plan`: answers from the simulation, with no cluster running.
+
+mod benchmark;
+mod link;
+mod options;
+mod output;
+mod papers;
+mod simulate;
+mod size;
+
+use clap::error::ErrorKind;
+use matinee_planner::PlanError;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Simulate a cluster, and report how many viewers it accepts
+    Simulate(simulate::Simulate),
+    /// Simulate a cluster under every policy
+    Compare(simulate::Compare),
+    /// Find the smallest link that meets a target
+    Link(link::Link),
+    /// Show the trade of storage against link for a library and an audience, in real units
+    Size(size::Size),
+    /// Write the papers' published results beside ours, as an HTML report
+    Papers(papers::Papers),
+    /// Time the simulation on small and large clusters
+    Benchmark(benchmark::Benchmark),
+}
+
+pub fn run(command: Command, json: bool) -> anyhow::Result<()> {
+    let outcome = match command {
+        Command::Simulate(command) => command.run(json),
+        Command::Compare(command) => command.run(json),
+        Command::Link(command) => command.run(json),
+        Command::Size(command) => command.run(json),
+        Command::Papers(command) => command.run(json),
+        Command::Benchmark(command) => command.run(json),
+    };
+    // A scenario comes from the flags, so one that cannot be planned is wrong usage.
+    outcome.map_err(|error| if error.is::<PlanError>() { wrong_usage(error) } else { error })
+}
+
+fn wrong_usage(message: impl std::fmt::Display) -> anyhow::Error {
+    clap::Error::raw(ErrorKind::ValueValidation, format!("{message}\n")).into()
+}
