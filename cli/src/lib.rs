@@ -1,1 +1,154 @@
+//! The `matinee` command: its arguments, and what each subcommand hands over to.
+//!
+//! This library is internal and may change in any release: use the command, or `matinee-client`.
 
+mod admin;
+mod audience;
+mod config;
+mod connect;
+mod exit;
+mod local;
+mod output;
+mod plan;
+mod serve;
+mod signals;
+mod titles;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+
+/// A video-on-demand cluster for sites that a thin link joins.
+#[derive(Parser)]
+#[command(name = "matinee", version, after_help = exit::HELP, max_term_width = 110)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    options: Options,
+}
+
+/// What every command takes.
+#[derive(clap::Args)]
+#[command(next_help_heading = "For every command")]
+struct Options {
+    /// The nodes to talk to; any will do [default: those that `up` or `demo` last started]
+    #[arg(
+        long,
+        global = true,
+        env = "MATINEE_SERVER",
+        value_delimiter = ',',
+        value_name = "URL",
+        hide_env_values = true
+    )]
+    server: Vec<String>,
+    /// A file with the cluster's token [default: the token in MATINEE_TOKEN]
+    #[arg(long, global = true, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// Print the result as one JSON value
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Watch a small cluster serve an audience whose taste shifts
+    Demo(audience::Demo),
+    /// Run a whole cluster on this machine
+    Up(local::Up),
+    /// Run one node
+    Node(serve::Node),
+    /// Run one coordinator
+    Coordinator(serve::Coordinator),
+
+    /// Store videos
+    Put(titles::Put),
+    /// Download a title, on whatever capacity is spare
+    Get(titles::Get),
+    /// Stream a title to standard output at its guaranteed rate, as in: matinee play NAME | mpv -
+    Play(titles::Play),
+    /// List titles
+    Ls(titles::List),
+    /// Show a title and its replicas
+    Info(titles::Info),
+    /// Delete a title
+    Rm(titles::Remove),
+    /// Print an address at which to watch a title
+    Url(titles::Url),
+
+    /// Show the leader, the link and the nodes
+    Status,
+    /// Show recent copies, removals and refusals, with the figures that decided them
+    Events(admin::Events),
+    /// Change a setting of the whole cluster
+    #[command(subcommand)]
+    Set(admin::Set),
+    /// Move a node's titles and viewers to the others
+    Drain(admin::Drain),
+    /// Add or remove a coordinator
+    #[command(subcommand)]
+    Quorum(admin::Quorum),
+    /// Write the catalog and the settings to a file
+    Backup(admin::Backup),
+    /// Take a backup back in; no newer title is lost
+    Restore(admin::Restore),
+
+    /// Run a made-up or logged audience against a live cluster
+    Load(audience::Load),
+    /// Work out what a cluster needs, by simulation
+    #[command(subcommand)]
+    Plan(Box<plan::Command>),
+}
+
+pub fn main() -> ExitCode {
+    exit::status_of(run())
+}
+
+fn run() -> anyhow::Result<()> {
+    let words = config::complete(Arguments::command(), std::env::args_os().collect())?;
+    let Arguments { command, options } = Arguments::try_parse_from(words)?;
+
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(command.run(&options));
+    // A disk that has hung, or a reader of standard input, must not keep the process from ending.
+    runtime.shutdown_background();
+    outcome
+}
+
+impl Command {
+    async fn run(self, options: &Options) -> anyhow::Result<()> {
+        match self {
+            Self::Demo(command) => command.run(options).await,
+            Self::Up(command) => command.run(options).await,
+            Self::Node(command) => command.run(options).await,
+            Self::Coordinator(command) => command.run().await,
+            Self::Put(command) => command.run(options).await,
+            Self::Get(command) => command.run(options).await,
+            Self::Play(command) => command.run(options).await,
+            Self::Ls(command) => command.run(options).await,
+            Self::Info(command) => command.run(options).await,
+            Self::Rm(command) => command.run(options).await,
+            Self::Url(command) => command.run(options).await,
+            Self::Status => admin::status(options).await,
+            Self::Events(command) => command.run(options).await,
+            Self::Set(command) => command.run(options).await,
+            Self::Drain(command) => command.run(options).await,
+            Self::Quorum(command) => command.run(options).await,
+            Self::Backup(command) => command.run(options).await,
+            Self::Restore(command) => command.run(options).await,
+            Self::Load(command) => command.run(options).await,
+            Self::Plan(command) => plan::run(*command, options.json),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_arguments_are_consistent() {
+        Arguments::command().debug_assert();
+    }
+}

@@ -77,7 +77,7 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
     let connections = config.credentials.admit(listener);
     let coordinator =
         Arc::new(Coordinator { config, group, events: Arc::default(), leader: watch::Sender::default() });
-    let control = ControlServer::from_arc(coordinator.clone()).max_decoding_message_size(peer::MAX_MESSAGE);
+    let control = ControlServer::from_arc(coordinator.clone()).max_decoding_message_size(peer::MAX_BACKUP);
     let raft = RaftServer::new(coordinator.group.clone()).max_decoding_message_size(peer::MAX_MESSAGE);
     let server = peer::server().add_service(control).add_service(raft).serve_with_incoming(connections);
 

@@ -100,4 +100,20 @@ impl Control for Coordinator {
         self.leader()?.drain(request.into_inner()).await?;
         Ok(Response::new(v1::DrainResponse {}))
     }
+
+    async fn change_quorum(
+        &self,
+        request: Request<v1::ChangeQuorumRequest>,
+    ) -> Answer<v1::ChangeQuorumResponse> {
+        self.leader()?.change_quorum(request.into_inner()).await?;
+        Ok(Response::new(v1::ChangeQuorumResponse {}))
+    }
+
+    async fn backup(&self, _: Request<v1::BackupRequest>) -> Answer<v1::BackupPart> {
+        Ok(Response::new(v1::BackupPart { data: self.leader()?.backup().await?.into() }))
+    }
+
+    async fn restore(&self, request: Request<v1::BackupPart>) -> Answer<v1::RestoreResponse> {
+        Ok(Response::new(self.leader()?.restore(&request.get_ref().data).await?))
+    }
 }

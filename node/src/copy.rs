@@ -18,11 +18,15 @@ pub async fn run(
     granted: Granted,
     usable_bytes: Option<u64>,
 ) -> Result<(), Failure> {
-    let priority = if granted.purpose == Purpose::Repair { Priority::Repair } else { Priority::New };
+    // A copy for demand is one stream at the title's rate, and leaves the loans to viewers.
+    let (priority, usage) = match granted.purpose {
+        Purpose::Repair => (Priority::Repair, Use::Granted(Purpose::Repair)),
+        purpose => (Priority::New, Use::Steady(purpose)),
+    };
     let _bandwidth =
         node.throttle.reserve(Ask { asker: 0, priority, rate: granted.booking.rate }, false, None)?;
 
-    let supply = Supply::new(node.clone(), title.clone(), Use::Granted(granted.purpose));
+    let supply = Supply::new(node.clone(), title.clone(), usage);
     supply.start_with(granted).await?;
     let writer = node.store.create(title.version, title.size, Origin::Copy { title, usable_bytes }).await?;
     fill(&supply, writer).await

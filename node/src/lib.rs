@@ -41,6 +41,8 @@ pub struct Config {
     pub name: MemberName,
     /// For viewers and clients, over HTTP and gRPC.
     pub listen: SocketAddr,
+    /// Where clients reach `listen`, so that those of a node that dies can come here.
+    pub url: Option<String>,
     /// For other nodes.
     pub peer_listen: SocketAddr,
     /// Where other nodes reach `peer_listen`.
@@ -52,6 +54,8 @@ pub struct Config {
     pub capacity: Capacity,
     pub credentials: Credentials,
     pub tokens: Tokens,
+    /// Whether watching needs a token or a ticket.
+    pub is_private: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -121,6 +125,10 @@ impl Node {
             throttle,
             viewings: Viewings::default(),
         })
+    }
+
+    fn check_viewer(&self, headers: &::http::HeaderMap) -> Result<(), Failure> {
+        if self.config.is_private { self.config.tokens.check(headers) } else { Ok(()) }
     }
 
     /// The version that has this name now. A title that is held here needs no leader.

@@ -36,6 +36,11 @@ impl Framed for internal::Snapshot {
     const KIND: [u8; 4] = *b"MTsn";
 }
 
+/// A backup.
+impl Framed for internal::CatalogImage {
+    const KIND: [u8; 4] = *b"MTbk";
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum FrameError {
     #[error("it was not written by Matinee")]

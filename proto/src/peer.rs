@@ -27,6 +27,8 @@ pub const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
 pub const MAX_FRAME: u32 = 1024 * 1024;
 /// A node's inventory is the largest message, at about 25 bytes a replica.
 pub const MAX_MESSAGE: usize = 64 * 1024 * 1024;
+/// A backup takes about 200 bytes a title.
+pub const MAX_BACKUP: usize = 1024 * 1024 * 1024;
 
 const PEER_NAME: &str = "peer.matinee.invalid";
 const PING_EVERY: Duration = Duration::from_secs(2);

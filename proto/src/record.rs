@@ -15,6 +15,18 @@ pub struct Mark {
     pub revision: u64,
 }
 
+impl From<internal::CommitMark> for Mark {
+    fn from(internal::CommitMark { epoch, revision }: internal::CommitMark) -> Self {
+        Self { epoch, revision }
+    }
+}
+
+impl From<Mark> for internal::CommitMark {
+    fn from(Mark { epoch, revision }: Mark) -> Self {
+        Self { epoch, revision }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
     pub version: Version,
@@ -66,7 +78,7 @@ impl Wire for Record {
             blake3: Bytes::copy_from_slice(&self.hash),
             copies: self.copies.map(u32::from),
             created_unix_s: self.created_unix_s,
-            mark: self.mark.map(|Mark { epoch, revision }| internal::CommitMark { epoch, revision }),
+            mark: self.mark.map(Into::into),
         }
     }
 
@@ -81,7 +93,7 @@ impl Wire for Record {
             hash: form.blake3[..].try_into().map_err(|_| Failure::malformed("a title's hash"))?,
             copies: form.copies.map(check_copies).transpose()?,
             created_unix_s: form.created_unix_s,
-            mark: form.mark.map(|mark| Mark { epoch: mark.epoch, revision: mark.revision }),
+            mark: form.mark.map(Into::into),
         })
     }
 }

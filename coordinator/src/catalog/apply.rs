@@ -18,8 +18,8 @@ impl Catalog {
             Failure::Internal("the log has a command from a newer release; upgrade this coordinator".into())
         };
         match command.kind.ok_or_else(unknown)? {
-            Kind::Found(head) if self.cluster.is_empty() => self.set_head(head)?,
-            Kind::Found(_) => {}
+            Kind::Begin(head) if self.cluster.is_empty() => self.set_head(head)?,
+            Kind::Begin(head) => self.epoch = head.epoch.max(self.epoch + 1),
             Kind::Configure(settings) => self.settings = Settings::from_wire(settings)?,
             Kind::Enroll(node) => drop(self.nodes.insert(node.name.parse()?, node.draining)),
             Kind::ForgetNode(node) => return self.forget_node(&node.parse()?),
@@ -32,6 +32,7 @@ impl Catalog {
             Kind::AddReplica(id) => return self.edit_replica(id, Self::add_replica),
             Kind::LoseReplica(id) => return self.edit_replica(id, Self::lose_replica),
             Kind::EvictReplica(id) => return self.edit_replica(id, Self::evict_replica),
+            Kind::CondemnReplica(id) => return self.condemn(id),
             Kind::BuryReplica(id) => {
                 let version = Version::from_wire(id.version)?;
                 self.tombstones.remove(&(version, Some(id.node.parse()?)));
@@ -47,6 +48,7 @@ impl Catalog {
         }
         self.check_name(&entry.title.name)?;
         self.revision += 1;
+        self.epochs.insert(self.epoch, self.revision);
         entry.title.mark = Some(Mark { epoch: self.epoch, revision: self.revision });
         self.take_name(entry)
     }
@@ -54,7 +56,7 @@ impl Catalog {
     /// Of two versions of a name, this epoch's stays, or else the one committed later.
     fn adopt(&mut self, entry: Entry) -> Outcome {
         let version = entry.title.version;
-        if self.titles.by_version(version)?.is_some() || self.tombstones.contains(&(version, None)) {
+        if self.titles.by_version(version)?.is_some() || self.has_deleted(version, entry.title.mark) {
             return Ok(vec![version]);
         }
 
@@ -68,6 +70,14 @@ impl Catalog {
         }
     }
 
+    fn condemn(&mut self, id: internal::ReplicaId) -> Outcome {
+        let version = Version::from_wire(id.version)?;
+        if self.titles.by_version(version)?.is_none() {
+            self.tombstones.insert((version, None));
+        }
+        Ok(vec![version])
+    }
+
     fn take_name(&mut self, entry: Entry) -> Outcome {
         let replaced =
             self.titles.by_name(entry.title.name.as_str())?.map(|old| self.retire(old)).transpose()?;
@@ -78,7 +88,7 @@ impl Catalog {
     fn retire(&mut self, Entry { title, holders }: Entry) -> Result<Version, Failure> {
         self.titles.remove(&title)?;
         self.tombstones.extend(holders.into_iter().map(|holder| (title.version, Some(holder))));
-        if title.mark.is_some_and(|mark| mark.epoch != self.epoch) {
+        if !self.gave_out(title.mark) {
             self.tombstones.insert((title.version, None));
         }
         Ok(title.version)

@@ -16,14 +16,16 @@ pub use index::Entry;
 use index::Index;
 use matinee_model::cluster::Settings;
 use matinee_model::{MemberName, TitleName, Version};
-use matinee_proto::{Failure, Wire, internal};
+use matinee_proto::{Failure, Mark, Wire, internal};
 
 pub struct Catalog {
     /// Empty until the cluster is founded.
     pub cluster: Bytes,
-    /// Changes whenever the catalog is started afresh or restored, and so may lack titles that exist.
-    pub epoch: u64,
+    /// Every leader starts one.
+    epoch: u64,
     revision: u64,
+    /// The last revision of each epoch in which this catalog took a title.
+    epochs: BTreeMap<u64, u64>,
     pub settings: Settings,
     /// Each node, and whether it is draining.
     pub nodes: BTreeMap<MemberName, bool>,
@@ -39,6 +41,7 @@ impl Catalog {
             cluster: Bytes::new(),
             epoch: 0,
             revision: 0,
+            epochs: BTreeMap::new(),
             settings: Settings::default(),
             nodes: BTreeMap::new(),
             titles: Index::create(folder)?,
@@ -51,10 +54,14 @@ impl Catalog {
         self.tombstones.contains(&(version, Some(node.clone())))
     }
 
-    /// Whether a version that the catalog lacks, and that was committed in `epoch`, is known to have been
-    /// deleted. If not, the catalog may simply never have heard of it.
-    pub fn has_deleted(&self, version: Version, epoch: u64) -> bool {
-        epoch == self.epoch || self.tombstones.contains(&(version, None))
+    /// Whether a version that the catalog lacks is known to have been deleted. If not, the catalog may
+    /// never have heard of it, as after the loss of a majority of the coordinators.
+    pub fn has_deleted(&self, version: Version, mark: Option<Mark>) -> bool {
+        self.gave_out(mark) || self.tombstones.contains(&(version, None))
+    }
+
+    fn gave_out(&self, mark: Option<Mark>) -> bool {
+        mark.is_some_and(|mark| self.epochs.get(&mark.epoch).is_some_and(|&last| mark.revision <= last))
     }
 
     pub fn removals_awaited_of<'a>(&'a self, node: &'a MemberName) -> impl Iterator<Item = Version> {
@@ -89,6 +96,7 @@ impl Catalog {
             revision: self.revision,
             settings: Some(self.settings.to_wire()),
             nodes: self.nodes.iter().map(node).collect(),
+            epochs: self.epochs.clone(),
         };
         let entries = self.titles.all().map(|entry| Ok(entry?.to_wire())).collect::<Result<_, Failure>>()?;
         let tombstone = |(version, node): &(Version, Option<MemberName>)| internal::ReplicaId {
@@ -118,8 +126,8 @@ impl Catalog {
         let settings = Settings::from_wire(head.settings.unwrap_or_default())?;
         let nodes = head.nodes.into_iter().map(|node| Ok((node.name.parse()?, node.draining)));
         self.nodes = nodes.collect::<Result<_, Failure>>()?;
-        (self.cluster, self.epoch, self.revision, self.settings) =
-            (head.cluster, head.epoch, head.revision, settings);
+        (self.cluster, self.settings) = (head.cluster, settings);
+        (self.epoch, self.revision, self.epochs) = (head.epoch, head.revision, head.epochs);
         Ok(())
     }
 }

@@ -121,7 +121,21 @@ fn adoption_keeps_the_newest_version_and_never_revives_a_deleted_one() {
     catalog.apply(Kind::Delete("a".into())).unwrap();
     catalog.adopt(3, "a", 30);
     assert_eq!(catalog.version_of("a"), None);
-    assert!(!catalog.0.has_deleted(Version(4), EPOCH - 1));
+}
+
+#[test]
+fn a_title_counts_as_deleted_only_if_this_catalog_gave_out_its_mark() {
+    let mut catalog = Fixture::new();
+    catalog.0.cluster = "founded".into();
+    catalog.publish(1, "a", &["n1"]).unwrap();
+    catalog.apply(Kind::Begin(internal::CatalogHead::default())).unwrap();
+    catalog.publish(2, "a", &["n1"]).unwrap();
+
+    let is_deleted = |epoch, revision| catalog.0.has_deleted(Version(9), Some(Mark { epoch, revision }));
+    assert!(is_deleted(EPOCH, 1));
+    assert!(!is_deleted(EPOCH, 2), "committed by a majority that has since been lost");
+    assert!(!is_deleted(EPOCH - 1, 1));
+    assert!(!catalog.0.has_deleted(Version(9), None));
 }
 
 #[test]

@@ -4,6 +4,7 @@
 //! grants nothing until those are in.
 
 mod actions;
+mod backup;
 mod notices;
 mod queries;
 mod reconcile;
@@ -77,8 +78,8 @@ impl Leader {
             settings: Some(config.settings.to_wire()),
             ..Default::default()
         };
-        let found = group.write(vec![internal::Command { kind: Some(Kind::Found(head)) }]);
-        timeout(10 * BEAT, found).await.map_err(|_| no_majority())??;
+        let begun = group.write(vec![internal::Command { kind: Some(Kind::Begin(head)) }]);
+        timeout(10 * BEAT, begun).await.map_err(|_| no_majority())??;
 
         let (group, events) = (group.clone(), events.clone());
         let built = tokio::task::spawn_blocking(move || State::new(group, events)).await;

@@ -122,6 +122,7 @@ impl State {
             used_bytes: if node.is_reachable() { condition.used_bytes } else { node.used.0 },
             replicas: node.titles.len() as u64,
             disks: condition.disks.clone(),
+            url: self.members[node.id.0].url.clone(),
         }
     }
 

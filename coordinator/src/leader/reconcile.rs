@@ -5,9 +5,9 @@
 
 use matinee_model::Version;
 use matinee_model::cluster::{NodeId, NodeState, ReplicaState};
-use matinee_proto::Wire;
 use matinee_proto::internal::holding::State as Held;
 use matinee_proto::internal::{self, command, order};
+use matinee_proto::{Mark, Wire};
 
 use super::notices::Notice;
 use super::state::{Receipt, State};
@@ -23,14 +23,16 @@ enum Standing {
         listed: bool,
     },
     Deleted,
-    /// From an earlier epoch, or not committed.
+    /// Not committed, or committed to a catalog that has been lost.
     Unknown,
 }
 
 /// What follows from that and from what the node holds.
 enum Step {
     Nothing,
-    Order(order::Kind),
+    Remove,
+    Mark(Box<Entry>),
+    Describe,
     Propose(fn(internal::ReplicaId) -> command::Kind),
     Lose,
 }
@@ -85,7 +87,7 @@ impl State {
             return;
         }
         let holding = self.holding(version, node);
-        let Some(standing) = self.standing(version, node, holding.map(|holding| holding.epoch)) else {
+        let Some(standing) = self.standing(version, node, holding.and_then(|holding| holding.mark)) else {
             return;
         };
         let held = holding.map_or(Held::Gone, |holding| holding.state);
@@ -97,9 +99,11 @@ impl State {
 
         let id = internal::ReplicaId { version: version.to_wire(), node: self.name_of(node).to_string() };
         let receipt = Receipt { replicas: vec![(version, node)], ..Receipt::default() };
-        match next_step(version, standing, held) {
+        match next_step(standing, held) {
             Step::Nothing => {}
-            Step::Order(order) => self.order(node, order),
+            Step::Remove => self.order(node, order::Kind::Remove(id.version)),
+            Step::Mark(entry) => self.order(node, order::Kind::Mark(entry.title.to_wire())),
+            Step::Describe => self.order(node, order::Kind::Describe(id.version)),
             Step::Propose(command) => self.propose(command(id), receipt),
             Step::Lose => {
                 let (title, name) = (self.title_name(version), self.name_of(node));
@@ -111,7 +115,7 @@ impl State {
         }
     }
 
-    fn standing(&self, version: Version, node: NodeId, epoch: Option<u64>) -> Option<Standing> {
+    fn standing(&self, version: Version, node: NodeId, mark: Option<Mark>) -> Option<Standing> {
         let (catalog, name) = (self.group.catalog(), self.name_of(node));
         if catalog.awaits_removal(version, name) {
             return Some(Standing::Condemned);
@@ -122,7 +126,7 @@ impl State {
             .inspect_err(|cause| tracing::error!(%cause, "cannot reconcile a replica"));
         Some(match entry.ok()? {
             Some(entry) => Standing::Current { listed: entry.holders.contains(name), entry: entry.into() },
-            None if epoch.is_some_and(|epoch| catalog.has_deleted(version, epoch)) => Standing::Deleted,
+            None if catalog.has_deleted(version, mark) => Standing::Deleted,
             None => Standing::Unknown,
         })
     }
@@ -156,22 +160,19 @@ impl State {
     }
 }
 
-fn next_step(version: Version, standing: Standing, held: Held) -> Step {
-    let remove = Step::Order(order::Kind::Remove(version.to_wire()));
+fn next_step(standing: Standing, held: Held) -> Step {
     match (standing, held) {
         (Standing::Condemned, Held::Gone) => Step::Propose(command::Kind::BuryReplica),
-        (Standing::Condemned, _) => remove,
+        (Standing::Condemned, _) => Step::Remove,
 
-        (Standing::Current { entry, .. }, Held::Stored | Held::Orphaned) => {
-            Step::Order(order::Kind::Mark(entry.title.to_wire()))
-        }
+        (Standing::Current { entry, .. }, Held::Stored | Held::Orphaned) => Step::Mark(entry),
         (Standing::Current { listed: false, .. }, Held::Complete) => Step::Propose(command::Kind::AddReplica),
         (Standing::Current { listed: true, .. }, Held::Gone | Held::Copying | Held::Usable) => Step::Lose,
         (Standing::Current { .. }, _) => Step::Nothing,
 
         // An upload that is stored is about to be committed.
         (Standing::Deleted | Standing::Unknown, Held::Gone | Held::Stored) => Step::Nothing,
-        (Standing::Unknown, Held::Complete) => Step::Order(order::Kind::Describe(version.to_wire())),
-        (Standing::Deleted | Standing::Unknown, _) => remove,
+        (Standing::Unknown, Held::Complete) => Step::Describe,
+        (Standing::Deleted | Standing::Unknown, _) => Step::Remove,
     }
 }

@@ -48,7 +48,7 @@ impl State {
         let node = self.id_of(&join.node.parse()?);
         let serial = rand::random();
         let member = &mut self.members[node.0];
-        member.address = join.address;
+        (member.address, member.url) = (join.address, join.url);
         member.session = Some(Session {
             serial,
             instance: join.instance,
@@ -184,7 +184,7 @@ impl State {
         let version = Version::from_wire(holding.version.clone())?;
         let before = self.members[node.0].session.as_mut().and_then(|session| match holding.state() {
             holding::State::Gone => session.holdings.remove(&version),
-            state => session.holdings.insert(version, Holding { state, epoch: holding.epoch }),
+            state => session.holdings.insert(version, Holding { state, mark: holding.mark.map(Into::into) }),
         });
         Ok((version, before.map(|before| before.state)))
     }

@@ -9,7 +9,7 @@ use matinee_model::cluster::{Capacity, GrantId, NodeId, NodeState, ReplicaState,
 use matinee_model::engine::{Engine, Want};
 use matinee_model::{MemberName, Rate, Size, Time, Version};
 use matinee_proto::internal::{self, command, holding, order};
-use matinee_proto::{Failure, Wire, v1};
+use matinee_proto::{Failure, Mark, Wire, v1};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
@@ -46,6 +46,7 @@ pub struct State {
 pub struct Member {
     pub session: Option<Session>,
     pub address: String,
+    pub url: String,
     pub condition: internal::Condition,
     /// False before it first joins and after it has been forgotten.
     pub is_enrolled: bool,
@@ -65,7 +66,7 @@ pub struct Session {
 #[derive(Clone, Copy, Debug)]
 pub struct Holding {
     pub state: holding::State,
-    pub epoch: u64,
+    pub mark: Option<Mark>,
 }
 
 /// What to do once a command has been applied.
@@ -163,9 +164,9 @@ impl State {
     /// Sends an order if the node is in touch. A node that has fallen too far behind loses its session,
     /// and will start a new one.
     pub fn order(&mut self, node: NodeId, kind: order::Kind) {
-        let sent =
-            self.session(node).map(|session| session.orders.try_send(internal::Order { kind: Some(kind) }));
-        if matches!(sent, Some(Err(mpsc::error::TrySendError::Full(_)))) {
+        let Some(session) = self.session(node) else { return };
+        let sent = session.orders.try_send(internal::Order { kind: Some(kind) });
+        if matches!(sent, Err(mpsc::error::TrySendError::Full(_))) {
             self.disconnect(node);
         }
     }

@@ -7,6 +7,7 @@ use matinee_model::engine::Upload;
 use matinee_model::{MemberName, Rate, Size, TitleName, Version};
 use matinee_proto::internal::holding::State as Held;
 use matinee_proto::internal::{self, command};
+use matinee_proto::v1::change_quorum_request::Change;
 use matinee_proto::v1::drain_request::Step;
 use matinee_proto::v1::set_request::Link;
 use matinee_proto::{Failure, Wire, check_copies, v1};
@@ -21,7 +22,7 @@ use crate::catalog::{Entry, Outcome};
 const NODE_PATIENCE: Duration = Duration::from_secs(5);
 
 /// A command, and what to do once it has been applied.
-type Proposal = (command::Kind, Receipt);
+pub(super) type Proposal = (command::Kind, Receipt);
 
 impl Leader {
     pub async fn commit(&self, entry: Entry) -> Result<v1::Title, Failure> {
@@ -66,8 +67,23 @@ impl Leader {
             .map(drop)
     }
 
+    pub async fn change_quorum(&self, request: v1::ChangeQuorumRequest) -> Result<(), Failure> {
+        let (name, group) = (request.coordinator.parse()?, self.read(|state| state.group.clone()));
+        let news = match request.change {
+            Some(Change::AddAt(address)) => group.add_voter(&name, address).await.map(|()| "has joined")?,
+            Some(Change::Remove(true)) => group.remove_voter(&name).await.map(|()| "has left")?,
+            _ => return Err(Failure::malformed("the change")),
+        };
+        self.update(|state| {
+            state.notify(Notice::new("quorum", format!("{name} {news} the coordinators")));
+            state.roster_stale = true;
+            state.send_roster();
+        });
+        Ok(())
+    }
+
     /// Writes the command that `decide` arrives at, and waits until it has been applied.
-    async fn submit(&self, decide: impl FnOnce(&State) -> Result<Proposal, Failure>) -> Outcome {
+    pub(super) async fn submit(&self, decide: impl FnOnce(&State) -> Result<Proposal, Failure>) -> Outcome {
         let (reply, outcome) = oneshot::channel();
         self.update(|state| {
             let (command, receipt) = decide(state)?;
@@ -80,7 +96,7 @@ impl Leader {
     }
 }
 
-fn announced(command: command::Kind, notice: Notice) -> Proposal {
+pub(super) fn announced(command: command::Kind, notice: Notice) -> Proposal {
     (command, Receipt { notice: Some(notice), ..Receipt::default() })
 }
 

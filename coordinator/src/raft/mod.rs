@@ -5,6 +5,7 @@ mod election;
 mod log;
 mod log_file;
 mod machine;
+mod membership;
 mod network;
 mod service;
 #[cfg(test)]
@@ -52,6 +53,8 @@ pub struct Member {
 #[derive(Clone)]
 pub struct Group {
     pub name: MemberName,
+    /// The members on the command line. Once there is a log, it says who votes.
+    founders: Arc<BTreeMap<u64, Member>>,
     raft: openraft::Raft<Types>,
     log: Log,
     machine: Machine,
@@ -91,13 +94,9 @@ impl Group {
         let raft = openraft::Raft::new(id, settings.into(), network.clone(), log.clone(), machine.clone())
             .await
             .map_err(stopped)?;
-
-        // Every founder writes the same first entry, so it does not matter which of them starts first.
-        if log.last_id().is_none() {
-            raft.initialize(members).await.map_err(stopped)?;
-        }
         Ok(Self {
             name: config.name.clone(),
+            founders: members.into(),
             raft,
             log,
             machine,

@@ -39,9 +39,13 @@ impl internal::raft_server::Raft for Group {
     async fn canvass(
         &self,
         request: Request<internal::VoteRequest>,
-    ) -> Result<Response<internal::VoteResponse>, Status> {
+    ) -> Result<Response<internal::CanvassResponse>, Status> {
         let granted = self.would_vote_for(request.into_inner().last.map(codec::read_id));
-        Ok(Response::new(internal::VoteResponse { granted, ..Default::default() }))
+        Ok(Response::new(internal::CanvassResponse {
+            name: self.name.to_string(),
+            granted,
+            last: self.log.last_id().map(codec::write_id),
+        }))
     }
 
     async fn request_vote(

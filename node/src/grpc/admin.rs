@@ -2,14 +2,17 @@
 
 use std::time::Duration;
 
+use bytes::BytesMut;
 use futures::StreamExt;
+use matinee_proto::peer::MAX_BACKUP;
 use matinee_proto::v1::admin_server::Admin;
 use matinee_proto::{Failure, v1};
-use tonic::{Request, Response};
+use tonic::{Request, Response, Streaming};
 
 use super::{Answer, Answers, Service};
 
 const REJOIN_PAUSE: Duration = Duration::from_millis(250);
+const BACKUP_PART_BYTES: usize = 1024 * 1024;
 
 impl Service {
     /// What the leader last said, with this node as it is now.
@@ -35,9 +38,11 @@ impl Service {
 
 #[tonic::async_trait]
 impl Admin for Service {
+    type BackupStream = Answers<v1::BackupPart>;
     type EventsStream = Answers<v1::Event>;
 
-    async fn status(&self, _: Request<v1::StatusRequest>) -> Answer<v1::StatusResponse> {
+    async fn status(&self, request: Request<v1::StatusRequest>) -> Answer<v1::StatusResponse> {
+        self.permitted(request)?;
         let leader = &self.0.leader;
         let ask = leader.call_once(|mut leader| async move { leader.status(v1::StatusRequest {}).await });
         let status = if leader.is_in_touch() { ask.await.ok() } else { None };
@@ -45,7 +50,7 @@ impl Admin for Service {
     }
 
     async fn events(&self, request: Request<v1::EventsRequest>) -> Answer<Self::EventsStream> {
-        let (node, mut request) = (self.0.clone(), request.into_inner());
+        let (node, mut request) = (self.0.clone(), self.permitted(request)?);
         let events = async_stream::try_stream! {
             loop {
                 let mut outcome = node.leader.call(|mut leader| async move { leader.events(request).await }).await;
@@ -80,6 +85,44 @@ impl Admin for Service {
         let request = &self.authorized(request)?;
         Ok(Response::new(
             self.0.leader.call(|mut leader| async move { leader.drain(request.clone()).await }).await?,
+        ))
+    }
+
+    async fn change_quorum(
+        &self,
+        request: Request<v1::ChangeQuorumRequest>,
+    ) -> Answer<v1::ChangeQuorumResponse> {
+        let request = &self.authorized(request)?;
+        let change =
+            self.0.leader.call(|mut leader| async move { leader.change_quorum(request.clone()).await });
+        Ok(Response::new(change.await?))
+    }
+
+    async fn backup(&self, request: Request<v1::BackupRequest>) -> Answer<Self::BackupStream> {
+        let request = self.authorized(request)?;
+        let whole = self
+            .0
+            .leader
+            .call(|leader| async move { leader.max_decoding_message_size(MAX_BACKUP).backup(request).await });
+        let whole = whole.await?.data;
+        let parts: Vec<_> = whole
+            .chunks(BACKUP_PART_BYTES)
+            .map(|part| v1::BackupPart { data: whole.slice_ref(part) })
+            .collect();
+        Ok(Response::new(futures::stream::iter(parts).map(Ok).boxed()))
+    }
+
+    async fn restore(&self, request: Request<Streaming<v1::BackupPart>>) -> Answer<v1::RestoreResponse> {
+        let (mut parts, mut data) = (self.authorized(request)?, BytesMut::new());
+        while let Some(part) = parts.message().await? {
+            data.extend_from_slice(&part.data);
+            if data.len() >= MAX_BACKUP {
+                return Err(Failure::Invalid("the file is too large to be a backup".into()).into());
+            }
+        }
+        let whole = &v1::BackupPart { data: data.freeze() };
+        Ok(Response::new(
+            self.0.leader.call(|mut leader| async move { leader.restore(whole.clone()).await }).await?,
         ))
     }
 }

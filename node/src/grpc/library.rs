@@ -40,9 +40,10 @@ impl Service {
         }
         let mut reader = Reader::open(supply, offset..title.size.0).await?;
         let route = if reader.supply().is_local() { v1::Route::Local } else { v1::Route::Remote };
+        let other_nodes = node.leader.urls_of_others(&node.config.name);
 
         let chunks = async_stream::try_stream! {
-            yield v1::Chunk { title: Some(title.to_public()), route: route.into(), ..Default::default() };
+            yield v1::Chunk { title: Some(title.to_public()), route: route.into(), other_nodes, ..Default::default() };
             while let Some(data) = reader.next().await? {
                 yield v1::Chunk { data, ..Default::default() };
             }
@@ -72,24 +73,25 @@ impl Library for Service {
     }
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Answer<Self::GetStream> {
-        let v1::GetRequest { name, offset, version } = request.into_inner();
+        let v1::GetRequest { name, offset, version } = self.permitted(request)?;
         Ok(Response::new(self.stream(&name, &version, offset, Use::Bulk).await?))
     }
 
     async fn play(&self, request: Request<v1::PlayRequest>) -> Answer<Self::PlayStream> {
-        let v1::PlayRequest { name, offset, version } = request.into_inner();
-        Ok(Response::new(self.stream(&name, &version, offset, Use::Granted(Purpose::Viewing)).await?))
+        let v1::PlayRequest { name, offset, version, steady } = self.permitted(request)?;
+        let usage = if steady { Use::Steady(Purpose::Viewing) } else { Use::Granted(Purpose::Viewing) };
+        Ok(Response::new(self.stream(&name, &version, offset, usage).await?))
     }
 
     async fn list(&self, request: Request<v1::ListRequest>) -> Answer<v1::ListResponse> {
-        let request = request.get_ref();
+        let request = &self.permitted(request)?;
         Ok(Response::new(
             self.0.leader.call(|mut leader| async move { leader.list(request.clone()).await }).await?,
         ))
     }
 
     async fn info(&self, request: Request<v1::InfoRequest>) -> Answer<v1::Title> {
-        let request = request.get_ref();
+        let request = &self.permitted(request)?;
         Ok(Response::new(
             self.0.leader.call(|mut leader| async move { leader.info(request.clone()).await }).await?,
         ))
@@ -101,7 +103,7 @@ impl Library for Service {
     }
 
     async fn ticket(&self, request: Request<v1::TicketRequest>) -> Answer<v1::TicketResponse> {
-        let (node, request) = (&self.0, request.into_inner());
+        let (node, request) = (&self.0, self.permitted(request)?);
         let name: TitleName = request.name.parse().map_err(Failure::from)?;
         let ticket = Ticket {
             version: node.title_named(&name).await?.version,

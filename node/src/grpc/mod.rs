@@ -27,6 +27,12 @@ impl Service {
         self.0.config.tokens.check(request.metadata().as_ref())?;
         Ok(request.into_inner())
     }
+
+    /// The message of a request that only reads, and so needs the token only in a private cluster.
+    fn permitted<T>(&self, request: Request<T>) -> Result<T, Failure> {
+        self.0.check_viewer(request.metadata().as_ref())?;
+        Ok(request.into_inner())
+    }
 }
 
 pub fn router(node: Arc<Node>) -> Result<axum::Router, Failure> {

@@ -23,6 +23,7 @@ const VIEWER_COOKIE: &str = "matinee_viewer";
 const LAST_DATE_UNIX_S: i64 = 253_402_300_799;
 
 pub async fn by_name(State(node): State<Arc<Node>>, request: Parts) -> Result<Response, HttpError> {
+    node.check_viewer(&request.headers)?;
     let (name, viewer) = (name_in(request.uri.path(), 1)?, viewer_of(&request));
     // Whoever is watching need not wait for an election to learn that the name has not changed.
     let watched = node.viewings.title_of(viewer, &name).filter(|_| !node.leader.is_in_touch());

@@ -20,7 +20,7 @@ pub struct Journal(Mutex<State>);
 #[derive(Default)]
 struct State {
     condition: internal::Condition,
-    holdings: HashMap<Version, (holding::State, u64)>,
+    holdings: HashMap<Version, (holding::State, Option<Mark>)>,
     grants: HashMap<u64, (internal::Grant, Weak<Supply>)>,
     /// Present during a session.
     outbox: Option<mpsc::Sender<internal::Report>>,
@@ -51,7 +51,7 @@ impl Journal {
             holdings: state
                 .holdings
                 .iter()
-                .map(|(&version, &(state, epoch))| write_holding(version, state, epoch))
+                .map(|(&version, &(state, mark))| write_holding(version, state, mark))
                 .collect(),
             grants: state.grants.values().map(|(grant, _)| grant.clone()).collect(),
         };
@@ -83,19 +83,19 @@ impl Journal {
     }
 
     pub fn set_holding(&self, version: Version, held: holding::State, mark: Option<Mark>) {
-        let (mut state, epoch) = (self.0.lock(), mark.map_or(0, |mark| mark.epoch));
+        let mut state = self.0.lock();
         match held {
             holding::State::Gone => state.holdings.remove(&version),
-            _ => state.holdings.insert(version, (held, epoch)),
+            _ => state.holdings.insert(version, (held, mark)),
         };
-        state.send(report::Kind::Holding(write_holding(version, held, epoch)));
+        state.send(report::Kind::Holding(write_holding(version, held, mark)));
     }
 
     /// Tells the leader of a title that it does not know.
     pub fn describe(&self, title: &Record) {
         let mut state = self.0.lock();
-        if let Some(&(held, epoch)) = state.holdings.get(&title.version) {
-            let holding = write_holding(title.version, held, epoch);
+        if let Some(&(held, mark)) = state.holdings.get(&title.version) {
+            let holding = write_holding(title.version, held, mark);
             state.send(report::Kind::Holding(internal::Holding { title: Some(title.to_wire()), ..holding }));
         }
     }
@@ -178,8 +178,13 @@ impl State {
     }
 }
 
-fn write_holding(version: Version, state: holding::State, epoch: u64) -> internal::Holding {
-    internal::Holding { version: version.to_wire(), state: state.into(), epoch, title: None }
+fn write_holding(version: Version, state: holding::State, mark: Option<Mark>) -> internal::Holding {
+    internal::Holding {
+        version: version.to_wire(),
+        state: state.into(),
+        mark: mark.map(Into::into),
+        title: None,
+    }
 }
 
 impl Booking {

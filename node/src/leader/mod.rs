@@ -23,6 +23,7 @@ const ELECTION_PATIENCE: Duration = Duration::from_secs(4);
 /// How long after starting a node waits to hear which of its titles were deleted meanwhile.
 const CATCH_UP_PATIENCE: Duration = Duration::from_secs(3);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
+const FALLBACKS: usize = 8;
 
 #[derive(Clone)]
 enum Contact {
@@ -137,6 +138,17 @@ impl Leader {
     pub async fn delete(&self, name: &TitleName) -> Result<(), Failure> {
         let request = v1::DeleteRequest { name: name.to_string() };
         self.call_once(|mut leader| async move { leader.delete(request).await }).await.map(drop)
+    }
+
+    /// A few nodes for a client to fall back on. Each node names those that follow it, to spread the load.
+    pub fn urls_of_others(&self, here: &MemberName) -> Vec<String> {
+        let roster = self.roster.lock();
+        let nodes = roster.status.as_ref().map_or(&[][..], |status| &status.nodes);
+        let (before, after) =
+            nodes.split_at(nodes.partition_point(|node| node.name.as_str() < here.as_str()));
+        let others =
+            after.iter().chain(before).filter(|node| node.name != here.as_str() && !node.url.is_empty());
+        others.take(FALLBACKS).map(|node| node.url.clone()).collect()
     }
 
     /// What the leader last said of the cluster.

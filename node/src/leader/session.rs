@@ -104,6 +104,7 @@ async fn knock(node: &Node, address: &str, instance: u64) -> Result<Session, Fai
         instance,
         cluster: node.store.cluster(),
         format: frame::FORMAT,
+        url: node.config.url.clone().unwrap_or_default(),
     };
     let (reports, queue) = mpsc::channel(MAX_QUEUED_REPORTS);
     reports.try_send(internal::Report { kind: Some(report::Kind::Join(join)) }).ok();

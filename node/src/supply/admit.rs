@@ -60,7 +60,7 @@ impl Supply {
         avoid: &[MemberName],
     ) -> Result<Feed, Failure> {
         let (here, is_copy) =
-            (&self.node.config.name, matches!(self.usage, Use::Granted(purpose) if purpose.fills_replica()));
+            (&self.node.config.name, self.usage.purpose().is_some_and(Purpose::fills_replica));
         if !is_copy
             && !avoid.contains(here)
             && let Ok(Some(feed)) = self.local_feed(offset, Need::Complete).await
@@ -103,7 +103,7 @@ impl Supply {
         let ask = Ask { asker: *self.request_id.lock(), priority, rate: self.title.rate };
         let flow = match self.usage {
             Use::Bulk => self.node.throttle.bulk(None),
-            Use::Granted(_) => self.node.throttle.reserve(ask, true, None)?,
+            usage => self.node.throttle.reserve(ask, usage.borrows(), None)?,
         };
         Ok(Some(LocalTap { replica, flow }))
     }
@@ -152,7 +152,8 @@ impl Supply {
 
     /// Turns `relay` into a copy, and returns a feed that follows that copy.
     fn ride(self: &Arc<Self>, relay: Feed, writer: crate::store::Writer) -> Feed {
-        let copy = Self::new(self.node.clone(), self.title.clone(), Use::Granted(Purpose::Keeping));
+        let pace = if self.usage.borrows() { Use::Granted } else { Use::Steady };
+        let copy = Self::new(self.node.clone(), self.title.clone(), pace(Purpose::Keeping));
         copy.sources.lock().clone_from(&self.sources.lock());
         copy.install(relay);
 
@@ -165,9 +166,9 @@ impl Supply {
     /// A hold on the first of `sources` that will have it. A source alone grants its bandwidth, so it may
     /// turn down the leader's choice.
     async fn hold_any(&self, sources: &[MemberName], booking: Option<Arc<Booking>>) -> Result<Feed, Failure> {
-        let priority = match self.usage {
-            Use::Granted(Purpose::Repair) => hold_request::Priority::Repair,
-            Use::Granted(Purpose::Viewing | Purpose::Keeping) if self.is_returning() => {
+        let priority = match self.usage.purpose() {
+            Some(Purpose::Repair) => hold_request::Priority::Repair,
+            Some(Purpose::Viewing | Purpose::Keeping) if self.is_returning() => {
                 hold_request::Priority::Returning
             }
             _ => hold_request::Priority::New,
@@ -176,8 +177,7 @@ impl Supply {
             version: self.title.version.to_wire(),
             home: self.node.config.name.to_string(),
             rate_bps: booking.as_ref().map_or(0, |booking| booking.rate.0),
-            // A copy for demand is one stream at the title's rate, and leaves the loans to viewers.
-            borrows: self.usage != Use::Granted(Purpose::Copy),
+            borrows: self.usage.borrows(),
             priority: priority.into(),
             grant: booking.as_ref().map_or(0, |booking| booking.id),
         };

@@ -25,10 +25,25 @@ use crate::store::Need;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Use {
-    /// Under a grant, for this purpose.
+    /// Under a grant for this purpose, and faster where capacity is lent.
     Granted(Purpose),
+    /// At exactly the rate of its grant.
+    Steady(Purpose),
     /// A download on lent capacity.
     Bulk,
+}
+
+impl Use {
+    fn purpose(self) -> Option<Purpose> {
+        match self {
+            Self::Granted(purpose) | Self::Steady(purpose) => Some(purpose),
+            Self::Bulk => None,
+        }
+    }
+
+    fn borrows(self) -> bool {
+        !matches!(self, Self::Steady(_))
+    }
 }
 
 pub struct Supply {

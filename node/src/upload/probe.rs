@@ -94,7 +94,7 @@ fn has_index_at_end(file: &mut (impl Read + Seek)) -> io::Result<bool> {
     let mut offset = 0;
     for _ in 0..16 {
         match read_at(file, offset, 8)?.as_chunks::<4>().0 {
-            [_, kind] if kind == b"mdat" => return Ok(true),
+            [_, [b'm', b'd', b'a', b't']] => return Ok(true),
             [length, kind] if kind != b"moov" && u32::from_be_bytes(*length) >= 8 => {
                 offset += u64::from(u32::from_be_bytes(*length))
             }

@@ -1,0 +1,9 @@
+//! The commands about the cluster itself.
+
+mod backup;
+mod change;
+mod watch;
+
+pub use backup::{Backup, Restore};
+pub use change::{Drain, Quorum, Set};
+pub use watch::{Events, status};

@@ -1,0 +1,110 @@
+//! `matinee status` and `matinee events`.
+
+use matinee_client::{Budget, DiskState, Node, Status};
+use matinee_model::{Rate, Size};
+
+use crate::Options;
+use crate::output::{self, columns, word};
+
+#[derive(clap::Args)]
+pub struct Events {
+    /// Go on with new events as they happen; with --json, each is a line
+    #[arg(short, long)]
+    follow: bool,
+}
+
+impl Events {
+    pub async fn run(self, options: &Options) -> anyhow::Result<()> {
+        let mut events = options.client()?.events(self.follow).await?;
+        let mut gathered = Vec::new();
+        while let Some(event) = events.next().await? {
+            match (options.json, self.follow) {
+                (true, false) => gathered.push(event),
+                (true, true) => output::line(serde_json::to_string(&event)?)?,
+                (false, _) => output::line(format_args!(
+                    "{}  {:8}  {}",
+                    output::date(event.time_unix_ms / 1000),
+                    event.kind,
+                    event.message
+                ))?,
+            }
+        }
+        output::print(options.json && !self.follow, &gathered, "")
+    }
+}
+
+pub async fn status(options: &Options) -> anyhow::Result<()> {
+    let status = options.client()?.status().await?;
+    let heading = ["node", "state", "streams", "bandwidth", "storage", "replicas", "disks"].map(String::from);
+    let nodes: Vec<_> = [heading].into_iter().chain(status.nodes.iter().map(node_row)).collect();
+    let text =
+        format!("{}\n{}\n{}", columns(&summary(&status)), columns(&nodes), troubles(&status).join("\n"));
+    output::print(options.json, &status, &text)
+}
+
+fn summary(status: &Status) -> Vec<[String; 2]> {
+    let coordinators = status
+        .coordinators
+        .iter()
+        .map(|member| format!("{}{}", member.name, if member.up { "" } else { " (down)" }));
+    let leader = match &status.leader {
+        Some(leader) => format!("{leader}, of {}", coordinators.collect::<Vec<_>>().join(", ")),
+        None => "none: streams go on and local titles start; the rest is as last known".into(),
+    };
+    let admissions = status.admissions;
+    let rows = [
+        ("leader", leader),
+        ("policy", format!("{}, copies {}", status.policy, status.copies)),
+        ("link", format!("{} reserved, {} flowing", reserved(status.link), Rate(status.link_used_bps))),
+        ("library", format!("{} titles, {}", status.titles, Size(status.library_bytes))),
+        (
+            "viewers",
+            format!(
+                "{} local, {} remote and {} refused under this leader",
+                admissions.local, admissions.remote, admissions.refused
+            ),
+        ),
+    ];
+    // A node that has never met a leader knows nothing else.
+    let known = if status.policy.is_empty() { 1 } else { rows.len() };
+    rows.into_iter().take(known).map(|(label, text)| [label.into(), text]).collect()
+}
+
+fn node_row(node: &Node) -> [String; 7] {
+    let working = node.disks.iter().filter(|disk| disk.state == DiskState::Ok).count();
+    [
+        node.name.clone(),
+        word(&node.state),
+        node.streams.to_string(),
+        reserved(node.bandwidth),
+        format!("{} of {}", Size(node.used_bytes), node.storage_bytes.map_or(Size::UNLIMITED, Size)),
+        node.replicas.to_string(),
+        format!("{working} of {} ok", node.disks.len()),
+    ]
+}
+
+fn troubles(status: &Status) -> Vec<String> {
+    let mut lines = Vec::new();
+    if let Some(capacity) = status.link.capacity_bps.filter(|&capacity| capacity < status.link.reserved_bps) {
+        let excess = Rate(status.link.reserved_bps - capacity);
+        lines
+            .push(format!("The link is over by {excess}, and takes no new streams until enough have ended."));
+    }
+    for node in &status.nodes {
+        let ailing = node.disks.iter().filter(|disk| disk.state != DiskState::Ok);
+        lines.extend(
+            ailing.map(|disk| format!("{}: the disk {:?} is {}", node.name, disk.path, word(&disk.state))),
+        );
+    }
+
+    lines.extend(status.at_risk.iter().map(|risk| {
+        format!("at risk: {:?} has {} of its {} copies", risk.title, risk.replicas, risk.copies)
+    }));
+    let unnamed = status.titles_at_risk.saturating_sub(status.at_risk.len() as u64);
+    lines.extend((unnamed > 0).then(|| format!("at risk: {unnamed} more titles")));
+    lines
+}
+
+fn reserved(budget: Budget) -> String {
+    format!("{} of {}", Rate(budget.reserved_bps), budget.capacity_bps.map_or(Rate::UNLIMITED, Rate))
+}

@@ -1,0 +1,165 @@
+//! `matinee demo`: three sites, a thin link, and an audience whose taste keeps shifting.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use matinee_client::{Client, Title, Upload};
+use matinee_model::{Rate, Size, parse_duration};
+use matinee_planner::workload::{Audience, Film, Shift, Synthetic};
+use matinee_planner::{DAY, Scenario};
+use tokio::time::Instant;
+
+use super::crowd::{Crowd, Tally};
+use crate::local::{LocalCluster, SettingOptions, ShapeOptions};
+use crate::{Options, output, signals};
+
+/// Made by `scripts/make-demo-clip`.
+const CLIP: &[u8] = include_bytes!("../../assets/clip.mp4");
+const RATE: Rate = Rate(250_000);
+const NODES: u16 = 3;
+const REELS: usize = 12;
+/// What each node has room for, the welcome included.
+const SLOTS: u64 = 8;
+const LINK_STREAMS: u64 = 14;
+const VIEWERS: f64 = 40.0;
+const TASTE_LASTS: Duration = Duration::from_secs(20);
+const ROW_EVERY: Duration = Duration::from_secs(2);
+const ROWS_PER_HEADING: u32 = 20;
+/// On every node, so that whoever runs the demo is never refused.
+const WELCOME: &str = "welcome.mp4";
+
+#[derive(clap::Args)]
+pub struct Demo {
+    /// How long to run [default: until Ctrl-C]
+    #[arg(long, value_parser = parse_duration, value_name = "TIME")]
+    duration: Option<Duration>,
+    /// The first node's port, which the others follow; 0 picks free ones
+    #[arg(long, default_value_t = 7400)]
+    port: u16,
+    /// Where the cluster keeps everything [default: a temporary folder]
+    #[arg(long)]
+    dir: Option<PathBuf>,
+}
+
+impl Demo {
+    pub async fn run(self, options: &Options) -> anyhow::Result<()> {
+        let temporary = tempfile::Builder::new().prefix("matinee-demo-").tempdir()?;
+        let dir = self.dir.unwrap_or_else(|| temporary.path().into());
+        let is_unused = std::fs::read_dir(&dir).map_or(true, |mut entries| entries.next().is_none());
+        let mark = dir.join("demo");
+        anyhow::ensure!(
+            is_unused || mark.exists(),
+            "{dir:?} is not empty, and the demo would change what is there; choose another --dir"
+        );
+        crate::local::write_private(&mark, b"")?;
+
+        let storage = Size(CLIP.len() as u64 * SLOTS);
+        let shape = ShapeOptions {
+            port: Some(self.port),
+            nodes: Some(NODES),
+            storage: Some(storage),
+            ..Default::default()
+        };
+        let settings =
+            SettingOptions { copies: Some(1), link: Some(Rate(RATE.0 * LINK_STREAMS)), policy: None };
+        let show = async |cluster: &LocalCluster| show(cluster, self.duration, options.json).await;
+        LocalCluster::run(&dir, &shape, settings, signals::stop()?, show).await
+    }
+}
+
+async fn show(cluster: &LocalCluster, duration: Option<Duration>, json: bool) -> anyhow::Result<()> {
+    let (urls, token) = (cluster.description.urls(), &cluster.description.token);
+    let home = |url| Client::new([url])?.with_token(token);
+    let homes: Vec<_> = urls.iter().map(home).collect::<Result<_, _>>()?;
+    let titles: Vec<_> = (1..=REELS).map(|reel| format!("reel-{reel:02}.mp4")).collect();
+    stock(&homes, &titles).await?;
+
+    let film = Film { length: RATE.time_for(CLIP.len() as u64), rate: RATE };
+    let audience = Synthetic {
+        rotate: Some(TASTE_LASTS),
+        shift: Shift::Abrupt,
+        ..Synthetic::new(REELS, NODES.into(), VIEWERS)
+    };
+    let scenario = Scenario {
+        audience: Audience::Synthetic(audience),
+        duration: 30 * DAY,
+        ..Scenario::new(film, NODES.into(), 1, SLOTS)
+    };
+
+    let crowd = Crowd { homes, titles, warm_up: Duration::ZERO, tally: Default::default() };
+    if !json {
+        output::line(format_args!(
+            "{NODES} sites share a link of {}, enough for {LINK_STREAMS} of their {VIEWERS} viewers. Each has room for {} of the {REELS} reels.\n\
+             Taste shifts every {TASTE_LASTS:?}, and the copies follow it.\n\n\
+             Watch {}/v/{WELCOME} in any player, or try `matinee status` and `matinee events --follow`.\n\
+             Ctrl-C stops it.",
+            Rate(RATE.0 * LINK_STREAMS),
+            SLOTS - 1,
+            urls[0],
+        ))?;
+    }
+    tokio::select! {
+        () = crowd.run(scenario.requests()?) => {}
+        () = tokio::time::sleep(duration.unwrap_or(scenario.duration)) => {}
+        outcome = narrate(&cluster.client, &crowd), if !json => outcome?,
+    }
+
+    let tally = crowd.tally.borrow().clone();
+    let (acceptance, local) = (100.0 * tally.acceptance(), 100.0 * tally.local_share());
+    let text = format!(
+        "\n{} viewers came: {acceptance:.0}% were accepted, {local:.0}% of those locally, and {} of video was streamed.",
+        tally.requests,
+        Size(tally.bytes)
+    );
+    output::print(json, &tally, &text)
+}
+
+/// Each reel goes in at the node that is to hold it, and so need not cross the thin link.
+async fn stock(homes: &[Client], titles: &[String]) -> anyhow::Result<()> {
+    for old in homes[0].list("").await? {
+        homes[0].delete(&old.name).await?;
+    }
+    let upload = |name: &str| Upload::new(name, CLIP.len() as u64).rate_bps(RATE.0);
+    homes[0].put(upload(WELCOME).copies(NODES.into()), CLIP).await?;
+    for (index, name) in titles.iter().enumerate() {
+        let site = index % homes.len();
+        homes[site].put(upload(name).node(format!("n{}", site + 1)), CLIP).await?;
+    }
+    Ok(())
+}
+
+/// Prints a row every few seconds. A node that has been killed by hand only leaves a gap.
+async fn narrate(client: &Client, crowd: &Crowd) -> anyhow::Result<()> {
+    let (start, mut before) = (Instant::now(), Tally::default());
+    for row in 1.. {
+        if row % ROWS_PER_HEADING == 1 {
+            output::line("\n time  accepted  local  link in use      copies of each reel")?;
+        }
+        tokio::time::sleep_until(start + ROW_EVERY * row).await;
+        let (Ok(status), Ok(reels)) = tokio::join!(client.status(), client.list("reel-")) else { continue };
+
+        let now = crowd.tally.borrow().clone();
+        let lately = Tally {
+            requests: now.requests - before.requests,
+            admitted: now.admitted - before.admitted,
+            local: now.local - before.local,
+            ..Tally::default()
+        };
+        before = now;
+
+        let used = (status.link.reserved_bps / RATE.0).min(LINK_STREAMS) as usize;
+        let copies: Vec<_> = reels.iter().map(|reel: &Title| reel.replicas.len().to_string()).collect();
+        let shifts = (ROW_EVERY * row).as_secs().is_multiple_of(TASTE_LASTS.as_secs());
+        output::line(format_args!(
+            "{:>5}  {:7.0}%  {:4.0}%  {:·<width$}   {}{}",
+            output::clock(ROW_EVERY * row),
+            100.0 * lately.acceptance(),
+            100.0 * lately.local_share(),
+            "█".repeat(used),
+            copies.join(" "),
+            if shifts { "   taste shifts" } else { "" },
+            width = LINK_STREAMS as usize,
+        ))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,103 @@
+//! `matinee node`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use matinee_model::cluster::Capacity;
+use matinee_model::{MemberName, Rate, Size};
+use matinee_node::{Config, Tokens};
+
+use super::ServerOptions;
+use crate::Options;
+use crate::exit::wrong_usage;
+
+#[derive(clap::Args)]
+#[command(after_help = crate::config::HELP)]
+pub struct Node {
+    /// The node's name, which its disks remember
+    #[arg(long)]
+    name: MemberName,
+    /// A folder on a disk of its own; repeat it for each disk
+    #[arg(long, required = true, value_name = "DIR")]
+    disk: Vec<PathBuf>,
+    /// A coordinator's host and port; repeat it for each
+    #[arg(long, required = true, value_delimiter = ',', value_name = "ADDRESS")]
+    coordinator: Vec<String>,
+    /// Where to listen for viewers and clients, over HTTP and gRPC
+    #[arg(long, default_value = "0.0.0.0:7400", value_name = "ADDRESS")]
+    listen: SocketAddr,
+    /// Where clients reach this node, so that the viewers of one that dies can come here
+    #[arg(long)]
+    url: Option<String>,
+    /// Where to listen for other nodes
+    #[arg(long, default_value = "0.0.0.0:7450", value_name = "ADDRESS")]
+    peer_listen: SocketAddr,
+    /// The host and port at which other nodes reach that [default: --peer-listen, or this machine's name]
+    #[arg(long, value_name = "ADDRESS")]
+    advertise: Option<String>,
+    /// What the disks can stream, to viewers and other nodes together
+    #[arg(long, default_value = "10Gbit", value_name = "RATE")]
+    bandwidth: Rate,
+    /// The room for titles; it is never more than the disks have
+    #[arg(long, default_value = "unlimited", value_name = "SIZE")]
+    storage: Size,
+    /// What this site's own line can send
+    #[arg(long, default_value = "unlimited", value_name = "RATE")]
+    uplink: Rate,
+    /// What it can receive
+    #[arg(long, default_value = "unlimited", value_name = "RATE")]
+    downlink: Rate,
+    /// Take this empty --disk as new, in place of the disk that is missing there
+    #[arg(long, value_name = "DIR")]
+    replace_disk: Vec<PathBuf>,
+    /// Require the token, or an address from `matinee url`, even to watch or list
+    #[arg(long)]
+    private: bool,
+    #[command(flatten)]
+    server: ServerOptions,
+}
+
+impl Node {
+    pub async fn run(self, options: &Options) -> anyhow::Result<()> {
+        let credentials = self.server.credentials()?;
+        let tokens = options.tokens()?.ok_or_else(|| {
+            wrong_usage("the token that clients must show is missing; give every node the same --token-file")
+        })?;
+        let url = self
+            .url
+            .or_else(|| (!self.listen.ip().is_unspecified()).then(|| format!("http://{}", self.listen)));
+        url.iter().try_for_each(|url| matinee_client::Client::new([url]).map(drop))?;
+
+        let config = Config {
+            name: self.name,
+            listen: self.listen,
+            url,
+            peer_listen: self.peer_listen,
+            advertise: self.advertise.unwrap_or_else(|| reachable(self.peer_listen)),
+            coordinators: self.coordinator,
+            disks: self.disk,
+            replacements: self.replace_disk,
+            capacity: Capacity {
+                bandwidth: self.bandwidth,
+                storage: self.storage,
+                uplink: self.uplink,
+                downlink: self.downlink,
+            },
+            credentials,
+            tokens: Tokens::parse(&tokens).map_err(wrong_usage)?,
+            is_private: self.private,
+        };
+        for address in config.coordinators.iter().chain([&config.advertise]) {
+            config.credentials.channel(address).map_err(wrong_usage)?;
+        }
+        Ok(matinee_node::run(config, self.server.prepare()?).await?)
+    }
+}
+
+/// The address that others can use for one on which this machine listens.
+pub fn reachable(listen: SocketAddr) -> String {
+    match listen.ip().is_unspecified() {
+        true => format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), listen.port()),
+        false => listen.to_string(),
+    }
+}

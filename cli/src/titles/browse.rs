@@ -1,0 +1,96 @@
+//! `matinee ls`, `info`, `rm` and `url`.
+
+use std::time::Duration;
+
+use matinee_client::Title;
+use matinee_model::{Rate, Size, TitleName, parse_duration};
+use serde_json::json;
+
+use crate::Options;
+use crate::output::{self, columns, word};
+
+#[derive(clap::Args)]
+pub struct List {
+    /// Only the titles whose names begin with this
+    prefix: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub struct Info {
+    name: TitleName,
+}
+
+#[derive(clap::Args)]
+pub struct Remove {
+    name: TitleName,
+}
+
+#[derive(clap::Args)]
+pub struct Url {
+    name: TitleName,
+    /// How long the address works [default: until the title is replaced or deleted]
+    #[arg(long, value_parser = parse_duration, value_name = "TIME")]
+    expires: Option<Duration>,
+}
+
+impl List {
+    pub async fn run(self, options: &Options) -> anyhow::Result<()> {
+        let titles = options.client()?.list(&self.prefix.unwrap_or_default()).await?;
+        let row = |title: &Title| {
+            let nodes: Vec<_> = title.replicas.iter().map(|replica| replica.node.as_str()).collect();
+            [
+                Size(title.size_bytes).to_string(),
+                Rate(title.rate_bps).to_string(),
+                length(title),
+                nodes.join(","),
+                title.name.clone(),
+            ]
+        };
+        output::print(options.json, &titles, &columns(&titles.iter().map(row).collect::<Vec<_>>()))
+    }
+}
+
+impl Info {
+    pub async fn run(self, options: &Options) -> anyhow::Result<()> {
+        let title = options.client()?.info(self.name.as_str()).await?;
+        let mut rows = vec![
+            ("name", title.name.clone()),
+            ("size", format!("{} ({} bytes)", Size(title.size_bytes), title.size_bytes)),
+            ("rate", Rate(title.rate_bps).to_string()),
+            ("length", length(&title)),
+            ("type", title.content_type.clone()),
+            ("put", output::date(title.created_unix_s)),
+            ("blake3", title.blake3.clone()),
+            ("copies", title.copies.to_string()),
+        ];
+        let replicas = title
+            .replicas
+            .iter()
+            .map(|replica| format!("{}: {}, {}", replica.node, word(&replica.state), replica.layout));
+        rows.extend(replicas.map(|replica| ("replica", replica)));
+
+        let rows: Vec<_> = rows.into_iter().map(|(label, value)| [label.into(), value]).collect();
+        output::print(options.json, &title, &columns(&rows))
+    }
+}
+
+impl Remove {
+    pub async fn run(self, options: &Options) -> anyhow::Result<()> {
+        options.client()?.delete(self.name.as_str()).await?;
+        output::print(options.json, &json!({"name": self.name.as_str()}), &format!("deleted {}", self.name))
+    }
+}
+
+impl Url {
+    pub async fn run(self, options: &Options) -> anyhow::Result<()> {
+        let url = options.client()?.url(self.name.as_str(), self.expires).await?;
+        output::print(options.json, &json!({"url": url}), &url)
+    }
+}
+
+fn length(title: &Title) -> String {
+    title
+        .duration_s
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
+        .map_or("-".into(), output::clock)
+}

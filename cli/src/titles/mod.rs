@@ -1,0 +1,11 @@
+//! The commands about titles.
+
+mod browse;
+mod fetch;
+mod inputs;
+mod put;
+
+pub use browse::{Info, List, Remove, Url};
+pub use fetch::{Get, Play};
+pub use inputs::Inputs;
+pub use put::{Placement, Put, title_rate};

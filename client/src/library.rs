@@ -1,0 +1,134 @@
+//! Putting, finding and deleting titles.
+
+use std::time::Duration;
+
+use bytes::BytesMut;
+use matinee_proto::v1::{self, put_request::Part};
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+
+use crate::{Client, Error, ErrorKind, Title};
+
+const PART_BYTES: usize = 512 * 1024;
+
+/// What to store, and how.
+#[derive(Clone, Debug)]
+pub struct Upload(v1::PutHeader);
+
+impl Upload {
+    /// A title of exactly `size_bytes`, in place of any other of that name.
+    pub fn new(name: impl Into<String>, size_bytes: u64) -> Self {
+        Self(v1::PutHeader { name: name.into(), size_bytes, ..Default::default() })
+    }
+
+    /// What each viewer is guaranteed. By default it comes from the video's duration.
+    pub fn rate_bps(self, rate_bps: u64) -> Self {
+        Self(v1::PutHeader { rate_bps: Some(rate_bps), ..self.0 })
+    }
+
+    /// The complete replicas to keep, in place of the cluster's setting.
+    pub fn copies(self, copies: u32) -> Self {
+        Self(v1::PutHeader { copies: Some(copies), ..self.0 })
+    }
+
+    /// The node that gets the first replica. By default it is the one with the most room.
+    pub fn node(self, node: impl Into<String>) -> Self {
+        Self(v1::PutHeader { node: node.into(), ..self.0 })
+    }
+}
+
+/// An upload that is on disk on all of its nodes.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Stored {
+    /// The new title.
+    pub title: Title,
+    /// Things that the uploader should know, each a sentence.
+    pub warnings: Vec<String>,
+}
+
+impl Client {
+    /// Stores `data`, which must be exactly as long as `upload` says. If not, nothing is stored.
+    pub async fn put(&self, upload: Upload, data: impl AsyncRead) -> Result<Stored, Error> {
+        let connection = self.reach().await?;
+        let (parts, queue) = mpsc::channel(2);
+        let mut library = connection.library();
+        let answer = library.put(ReceiverStream::new(queue));
+        let mut answer = std::pin::pin!(answer);
+
+        // The sender outlives a failed read, so that the node never takes the failure for the data's end.
+        let answer = tokio::select! {
+            answer = &mut answer => answer,
+            sent = send(upload, data, &parts) => {
+                sent.map_err(|cause| Error::new(ErrorKind::Input, format!("cannot read the upload: {cause}")))?;
+                drop(parts);
+                answer.await
+            }
+        };
+        let v1::PutResponse { title, warnings } =
+            answer.map_err(|status| connection.error(status))?.into_inner();
+        Ok(Stored { title: Title::of(title.unwrap_or_default()), warnings })
+    }
+
+    /// The titles whose names begin with `prefix`, in order.
+    pub async fn list(&self, prefix: &str) -> Result<Vec<Title>, Error> {
+        let mut request = v1::ListRequest { prefix: prefix.into(), ..Default::default() };
+        let mut titles = Vec::new();
+        loop {
+            let asked = &request;
+            let (page, _) = self.call(|node| async move { node.library().list(asked.clone()).await }).await?;
+            titles.extend(page.titles.into_iter().map(Title::of));
+            if page.next_page_token.is_empty() {
+                return Ok(titles);
+            }
+            request.page_token = page.next_page_token;
+        }
+    }
+
+    /// One title, with its replicas.
+    pub async fn info(&self, name: &str) -> Result<Title, Error> {
+        let info =
+            self.call(|node| async move { node.library().info(v1::InfoRequest { name: name.into() }).await });
+        Ok(Title::of(info.await?.0))
+    }
+
+    /// Removes a title. Those who are watching it finish.
+    pub async fn delete(&self, name: &str) -> Result<(), Error> {
+        let connection = self.reach().await?;
+        let answer = connection.library().delete(v1::DeleteRequest { name: name.into() }).await;
+        answer.map(drop).map_err(|status| connection.error(status))
+    }
+
+    /// A signed HTTP address at which one viewer can watch this version of a title, with no token.
+    pub async fn url(&self, name: &str, expires_in: Option<Duration>) -> Result<String, Error> {
+        let expires_in_s = expires_in.map(|span| span.as_secs_f64().ceil() as u64);
+        let request = &v1::TicketRequest { name: name.into(), expires_in_s };
+        let (ticket, connection) =
+            self.call(|node| async move { node.library().ticket(request.clone()).await }).await?;
+        Ok(format!("{}{}", connection.node.url, ticket.path))
+    }
+}
+
+/// Returns at the end of `data`, or when the node has stopped listening.
+async fn send(
+    upload: Upload,
+    data: impl AsyncRead,
+    parts: &mpsc::Sender<v1::PutRequest>,
+) -> std::io::Result<()> {
+    let mut data = std::pin::pin!(data);
+    let (size, mut read) = (upload.0.size_bytes, 0);
+    let mut part = Part::Header(upload.0);
+    while parts.send(v1::PutRequest { part: Some(part) }).await.is_ok() {
+        let mut buffer = BytesMut::with_capacity(PART_BYTES);
+        read += data.read_buf(&mut buffer).await? as u64;
+        if read > size || (buffer.is_empty() && read < size) {
+            return Err(std::io::Error::other(format!("it is not {size} bytes long; nothing was stored")));
+        }
+        if buffer.is_empty() {
+            break;
+        }
+        part = Part::Data(buffer.freeze());
+    }
+    Ok(())
+}

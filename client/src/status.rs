@@ -1,0 +1,223 @@
+//! The state of a cluster.
+
+use matinee_proto::v1;
+use serde::Serialize;
+
+/// The cluster as its leader sees it or, with no leader, as the node that was asked last knew it.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// The coordinator that leads, if any does.
+    pub leader: Option<String>,
+    /// The policy that adds and removes copies.
+    pub policy: String,
+    /// The complete replicas kept of each title that has no number of its own.
+    pub copies: u32,
+    /// The share of a copy, from 0 to 1, that must be there before it takes viewers.
+    pub early_acceptance: f64,
+    /// How long a node may be down before its titles are copied elsewhere.
+    pub repair_after_s: f64,
+    /// The budget that all video between nodes shares.
+    pub link: Budget,
+    /// The video that is crossing the link now, lent bytes included.
+    pub link_used_bps: u64,
+    /// By name.
+    pub nodes: Vec<Node>,
+    /// By name.
+    pub coordinators: Vec<Coordinator>,
+    /// The number of titles.
+    pub titles: u64,
+    /// Their sizes together, each counted once.
+    pub library_bytes: u64,
+    /// The titles that are short of their copies.
+    pub titles_at_risk: u64,
+    /// The most endangered of those, 20 at most.
+    pub at_risk: Vec<Risk>,
+    /// New viewers since the leader was elected.
+    pub admissions: Admissions,
+}
+
+/// A capacity, and how much of it is granted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Budget {
+    /// `None` if it is unlimited.
+    pub capacity_bps: Option<u64>,
+    /// It exceeds the capacity only after a partition heals or the capacity is lowered.
+    pub reserved_bps: u64,
+}
+
+/// One site's server.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Node {
+    /// Its name.
+    pub name: String,
+    /// Where clients reach it, if it knows.
+    pub url: Option<String>,
+    /// Whether it is in service.
+    pub state: NodeState,
+    /// The viewings that its disks feed.
+    pub streams: u32,
+    /// The copies that it is receiving.
+    pub copies_in: u32,
+    /// What its disks can stream.
+    pub bandwidth: Budget,
+    /// What it can send to other nodes.
+    pub uplink: Budget,
+    /// What it can receive from other nodes.
+    pub downlink: Budget,
+    /// Its room for titles, or `None` if that is unlimited.
+    pub storage_bytes: Option<u64>,
+    /// How much of that is taken.
+    pub used_bytes: u64,
+    /// The number of replicas on it.
+    pub replicas: u64,
+    /// Its disks.
+    pub disks: Vec<Disk>,
+}
+
+/// Whether a node is in service.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum NodeState {
+    /// It is in touch with the leader.
+    Up,
+    /// It is not.
+    Down,
+    /// Its titles and viewers are being moved to other nodes.
+    Draining,
+    /// A state from a newer release.
+    Unknown,
+}
+
+/// One of a node's disks.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Disk {
+    /// Its folder on the node.
+    pub path: String,
+    /// Its health.
+    pub state: DiskState,
+}
+
+/// A disk's health.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum DiskState {
+    /// It works.
+    Ok,
+    /// Its folder is empty, as when it has not been mounted.
+    Missing,
+    /// It cannot be read or written.
+    Failed,
+    /// It is being filled from the others.
+    Rebuilding,
+    /// A state from a newer release.
+    Unknown,
+}
+
+/// One member of the Raft group.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Coordinator {
+    /// Its name.
+    pub name: String,
+    /// Whether it answers the leader.
+    pub up: bool,
+}
+
+/// A title that is short of its copies.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Risk {
+    /// Its name.
+    pub title: String,
+    /// The complete replicas that can be reached.
+    pub replicas: u32,
+    /// How many it should have.
+    pub copies: u32,
+}
+
+/// What became of new viewers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Admissions {
+    /// Admitted on their own node's disks.
+    pub local: u64,
+    /// Admitted across the link.
+    pub remote: u64,
+    /// Refused.
+    pub refused: u64,
+}
+
+impl Status {
+    pub(crate) fn of(status: v1::StatusResponse) -> Self {
+        let v1::Admissions { local, remote, refused } = status.admissions.unwrap_or_default();
+        let coordinator = |v1::CoordinatorStatus { name, up }| Coordinator { name, up };
+        let risk = |v1::Risk { title, replicas, copies }| Risk { title, replicas, copies };
+        Self {
+            leader: status.leader,
+            policy: status.policy,
+            copies: status.copies,
+            early_acceptance: status.early_acceptance,
+            repair_after_s: status.repair_after_s,
+            link: Budget::of(status.link),
+            link_used_bps: status.link_used_bps,
+            nodes: status.nodes.into_iter().map(Node::of).collect(),
+            coordinators: status.coordinators.into_iter().map(coordinator).collect(),
+            titles: status.titles,
+            library_bytes: status.library_bytes,
+            titles_at_risk: status.titles_at_risk,
+            at_risk: status.at_risk.into_iter().map(risk).collect(),
+            admissions: Admissions { local, remote, refused },
+        }
+    }
+}
+
+impl Budget {
+    fn of(budget: Option<v1::Budget>) -> Self {
+        let v1::Budget { capacity_bps, reserved_bps } = budget.unwrap_or_default();
+        Self { capacity_bps, reserved_bps }
+    }
+}
+
+impl Node {
+    fn of(node: v1::NodeStatus) -> Self {
+        let state = match node.state() {
+            v1::node_status::State::Up => NodeState::Up,
+            v1::node_status::State::Down => NodeState::Down,
+            v1::node_status::State::Draining => NodeState::Draining,
+            v1::node_status::State::Unspecified => NodeState::Unknown,
+        };
+        Self {
+            name: node.name,
+            url: Some(node.url).filter(|url| !url.is_empty()),
+            state,
+            streams: node.streams,
+            copies_in: node.copies_in,
+            bandwidth: Budget::of(node.bandwidth),
+            uplink: Budget::of(node.uplink),
+            downlink: Budget::of(node.downlink),
+            storage_bytes: node.storage_bytes,
+            used_bytes: node.used_bytes,
+            replicas: node.replicas,
+            disks: node.disks.into_iter().map(Disk::of).collect(),
+        }
+    }
+}
+
+impl Disk {
+    fn of(disk: v1::DiskStatus) -> Self {
+        let state = match disk.state() {
+            v1::disk_status::State::Ok => DiskState::Ok,
+            v1::disk_status::State::Missing => DiskState::Missing,
+            v1::disk_status::State::Failed => DiskState::Failed,
+            v1::disk_status::State::Rebuilding => DiskState::Rebuilding,
+            v1::disk_status::State::Unspecified => DiskState::Unknown,
+        };
+        Self { path: disk.path, state }
+    }
+}

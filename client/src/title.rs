@@ -1,0 +1,86 @@
+//! A title, and where it is.
+
+use matinee_proto::v1;
+use serde::Serialize;
+
+/// One version of a video.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Title {
+    /// Its name, in Unicode's composed form.
+    pub name: String,
+    /// Identifies this upload. It is never reused.
+    pub version: String,
+    /// Its size.
+    pub size_bytes: u64,
+    /// What each viewer is guaranteed.
+    pub rate_bps: u64,
+    /// Its length, if that could be read.
+    pub duration_s: Option<f64>,
+    /// Its media type.
+    pub content_type: String,
+    /// The BLAKE3 hash of all of it, in hexadecimal.
+    pub blake3: String,
+    /// When it was put.
+    pub created_unix_s: i64,
+    /// The complete replicas that are kept. Zero in a [`Stream`](crate::Stream)'s title.
+    pub copies: u32,
+    /// Where it is. Empty in a [`Stream`](crate::Stream)'s title.
+    pub replicas: Vec<Replica>,
+}
+
+/// A title on one node.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Replica {
+    /// The node's name.
+    pub node: String,
+    /// How far it has come.
+    pub state: ReplicaState,
+    /// How it lies on the node's disks.
+    pub layout: String,
+}
+
+/// How far a replica has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum ReplicaState {
+    /// It takes no viewers yet.
+    Copying,
+    /// It is still being copied, and takes viewers.
+    Usable,
+    /// All of it is on disk.
+    Complete,
+    /// A state from a newer release.
+    Unknown,
+}
+
+impl Title {
+    pub(crate) fn of(title: v1::Title) -> Self {
+        Self {
+            name: title.name,
+            version: title.version,
+            size_bytes: title.size_bytes,
+            rate_bps: title.rate_bps,
+            duration_s: title.duration_s,
+            content_type: title.content_type,
+            blake3: title.blake3.iter().map(|byte| format!("{byte:02x}")).collect(),
+            created_unix_s: title.created_unix_s,
+            copies: title.copies,
+            replicas: title.replicas.into_iter().map(Replica::of).collect(),
+        }
+    }
+}
+
+impl Replica {
+    fn of(replica: v1::Replica) -> Self {
+        let state = match replica.state() {
+            v1::replica::State::Copying => ReplicaState::Copying,
+            v1::replica::State::Usable => ReplicaState::Usable,
+            v1::replica::State::Complete => ReplicaState::Complete,
+            v1::replica::State::Unspecified => ReplicaState::Unknown,
+        };
+        Self { node: replica.node, state, layout: replica.layout }
+    }
+}
