@@ -1,1 +1,47 @@
+//! What the tests and benchmarks stand on: clusters of real processes, the wires between them, and faults.
+//!
+//! It needs Linux. This crate is internal and may change in any release.
 
+#![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
+
+pub mod chaos;
+mod cluster;
+mod command;
+pub mod crash;
+pub mod http;
+mod up;
+mod viewer;
+mod wires;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::{Instant, sleep};
+
+pub use crate::cluster::{Cluster, Plan, TOKEN};
+pub use crate::command::{Finished, Process, Shell, memory, repository};
+pub use crate::up::Up;
+pub use crate::viewer::{Viewer, read_all};
+pub use crate::wires::Wires;
+
+/// Far longer than anything takes, even on a busy machine.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Waits until `check` gives something.
+pub async fn until<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(found) = check().await {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        sleep(Duration::from_millis(40)).await;
+    }
+}
+
+/// Bytes that differ for each `seed`, and never repeat.
+pub fn noise(seed: &str, size: usize) -> Bytes {
+    let mut bytes = vec![0; size];
+    blake3::Hasher::new().update(seed.as_bytes()).finalize_xof().fill(&mut bytes);
+    bytes.into()
+}

@@ -1,0 +1,310 @@
+//! A cluster whose processes the test starts one by one, each behind a relay.
+//!
+//! It has a loopback address of its own, so that any number of clusters can run at once.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use matinee_client::{Client, Event, NodeState, ReplicaState, Status, Upload};
+use rustix::process::Signal;
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+
+use crate::{Process, Shell, Viewer, Wires, noise, until};
+
+pub const TOKEN: &str = "a-token-for-the-tests";
+const SECRET: &str = "a-secret-for-the-tests";
+
+#[derive(Clone)]
+pub struct Plan {
+    /// The further flags of `n1`, `n2` and so on.
+    pub nodes: Vec<String>,
+    pub coordinators: usize,
+    /// The further flags of every coordinator.
+    pub settings: String,
+    /// Words that go in front of every server's command.
+    pub wrapper: Vec<String>,
+}
+
+impl Plan {
+    /// Equal nodes with one coordinator.
+    pub fn new(nodes: usize, node_flags: &str, settings: &str) -> Self {
+        Self {
+            nodes: vec![node_flags.into(); nodes],
+            coordinators: 1,
+            settings: settings.into(),
+            wrapper: Vec::new(),
+        }
+    }
+
+    pub fn coordinators(self, coordinators: usize) -> Self {
+        Self { coordinators, ..self }
+    }
+
+    pub async fn start(self) -> Cluster {
+        let cluster = self.launch(Shell::default()).await;
+        cluster.ready().await;
+        cluster
+    }
+
+    /// Starts every process, on whatever is in the shell's folder.
+    pub async fn launch(self, shell: Shell) -> Cluster {
+        let ip = Ipv4Addr::new(127, rand::random_range(1..255), rand::random(), rand::random_range(1..255));
+        let (wires, relays, members) = Default::default();
+        let mut cluster = Cluster { members, shell, wires, relays, ip, plan: self.clone() };
+        cluster.shell.variables =
+            [("MATINEE_TOKEN", TOKEN), ("MATINEE_SECRET", SECRET), ("MATINEE_SERVER", "")]
+                .map(|(name, value)| (name.into(), value.into()))
+                .into();
+        cluster
+            .shell
+            .variables
+            .extend(std::env::var("MATINEE_LOG").map(|level| ("MATINEE_LOG".into(), level)));
+
+        let founders: Vec<_> = (1..=self.coordinators).map(|number| format!("c{number}")).collect();
+        for name in &founders {
+            cluster.add_coordinator(name, &founders).await;
+        }
+        for flags in &self.nodes {
+            cluster.add_node(flags).await;
+        }
+        cluster
+    }
+}
+
+pub struct Cluster {
+    members: BTreeMap<String, Member>,
+    /// Its commands reach this cluster.
+    pub shell: Shell,
+    pub wires: Arc<Wires>,
+    relays: JoinSet<()>,
+    ip: Ipv4Addr,
+    plan: Plan,
+}
+
+struct Member {
+    argv: Vec<String>,
+    process: Option<Process>,
+}
+
+/// Starting and stopping.
+impl Cluster {
+    pub async fn add_coordinator(&mut self, name: &str, members: &[String]) {
+        let members: Vec<_> =
+            members.iter().map(|member| format!("--member {member}={}", self.address(member))).collect();
+        let (dir, listen) = (self.shell.path(name), self.behind_relay(name));
+        let flags =
+            format!("--dir {} --listen {listen} {} {}", dir.display(), members.join(" "), self.plan.settings);
+        self.add(name, &format!("coordinator {flags}")).await;
+    }
+
+    /// Returns its name.
+    pub async fn add_node(&mut self, flags: &str) -> String {
+        let name = format!("n{}", self.nodes().len() + 1);
+        let coordinators: Vec<_> =
+            self.coordinators().iter().map(|name| self.address(name).to_string()).collect();
+        let disks: Vec<_> =
+            self.disks(&name).iter().map(|disk| format!("--disk {}", disk.display())).collect();
+        let line = format!(
+            "node --listen {} --peer-listen {} --advertise {} --coordinator {} {} {flags}",
+            self.port(&name, 7400),
+            self.behind_relay(&name),
+            self.address(&name),
+            coordinators.join(","),
+            disks.join(" "),
+        );
+        self.add(&name, &line).await;
+        self.shell.variables[2].1 =
+            self.nodes().iter().map(|node| self.url(node)).collect::<Vec<_>>().join(",");
+        name
+    }
+
+    pub fn kill(&mut self, name: &str) {
+        self.member(name).process = None;
+    }
+
+    pub async fn stop(&mut self, name: &str) {
+        let mut process = self.member(name).process.take().unwrap();
+        process.signal(Signal::TERM);
+        assert!(process.ended().await.success(), "{name} did not stop cleanly");
+    }
+
+    /// Stops every server by closing its input, which reaches it through any wrapper.
+    pub async fn stop_all(&mut self) {
+        let mut processes: Vec<_> =
+            self.members.values_mut().filter_map(|member| member.process.take()).collect();
+        processes.iter_mut().for_each(|process| drop(process.0.stdin.take()));
+        for process in &mut processes {
+            process.ended().await;
+        }
+    }
+
+    pub fn restart(&mut self, name: &str) {
+        self.kill(name);
+        let process = self.shell.start(name, &self.members[name].argv);
+        self.wires.know(name, process.id());
+        self.member(name).process = Some(process);
+    }
+
+    /// Kills a process, and takes away all that it had stored.
+    pub fn wipe(&mut self, name: &str) {
+        self.kill(name);
+        std::fs::remove_dir_all(self.shell.path(name)).unwrap();
+    }
+
+    pub fn freeze(&self, name: &str) {
+        self.members[name].process.iter().for_each(|process| process.signal(Signal::STOP));
+    }
+
+    pub fn thaw(&self, name: &str) {
+        self.members[name].process.iter().for_each(|process| process.signal(Signal::CONT));
+    }
+
+    /// Cuts a process off from all the others, both ways. Clients still reach it.
+    pub fn isolate(&self, name: &str) {
+        for other in self.members.keys() {
+            self.wires.cut(name, other);
+            self.wires.cut(other, name);
+        }
+    }
+
+    /// The servers that have ended by themselves.
+    pub fn fallen(&mut self) -> Vec<String> {
+        let has_ended = |process: &mut Process| process.0.try_wait().unwrap().is_some();
+        self.members
+            .iter_mut()
+            .filter_map(|(name, member)| member.process.as_mut().is_some_and(has_ended).then(|| name.clone()))
+            .collect()
+    }
+
+    async fn add(&mut self, name: &str, line: &str) {
+        let listener = TcpListener::bind(self.address(name)).await.unwrap();
+        self.relays.spawn(self.wires.clone().relay(listener, name.into(), self.behind_relay(name)));
+
+        let mut argv = self.plan.wrapper.clone();
+        argv.push(Shell::binary().to_str().unwrap().into());
+        argv.extend(format!("{line} --name {name}").split_whitespace().map(String::from));
+        self.members.insert(name.into(), Member { argv, process: None });
+        self.restart(name);
+    }
+
+    fn member(&mut self, name: &str) -> &mut Member {
+        self.members.get_mut(name).unwrap()
+    }
+}
+
+/// Where things are.
+impl Cluster {
+    pub fn nodes(&self) -> Vec<String> {
+        self.members.keys().filter(|name| name.starts_with('n')).cloned().collect()
+    }
+
+    pub fn coordinators(&self) -> Vec<String> {
+        self.members.keys().filter(|name| name.starts_with('c')).cloned().collect()
+    }
+
+    pub fn url(&self, node: &str) -> String {
+        format!("http://{}", self.port(node, 7400))
+    }
+
+    /// Where the other processes reach one.
+    pub fn address(&self, name: &str) -> SocketAddr {
+        self.port(name, 7600)
+    }
+
+    pub fn disks(&self, node: &str) -> [PathBuf; 2] {
+        [1, 2].map(|disk| self.shell.path(&format!("{node}/disk{disk}")))
+    }
+
+    /// The names of the replicas' files on a node's disks.
+    pub fn files(&self, node: &str) -> Vec<String> {
+        let folders = self.disks(node).into_iter().flat_map(|disk| std::fs::read_dir(disk.join("replicas")));
+        folders.flatten().flatten().map(|file| file.file_name().into_string().unwrap()).collect()
+    }
+
+    pub fn pid(&self, name: &str) -> u32 {
+        self.members[name].process.as_ref().unwrap().id()
+    }
+
+    fn behind_relay(&self, name: &str) -> SocketAddr {
+        self.port(name, 7800)
+    }
+
+    fn port(&self, name: &str, base: u16) -> SocketAddr {
+        (self.ip, base + name[1..].parse::<u16>().unwrap() + if name.starts_with('c') { 100 } else { 0 })
+            .into()
+    }
+}
+
+/// Using it.
+impl Cluster {
+    pub fn client(&self) -> Client {
+        Client::new(self.nodes().iter().map(|node| self.url(node))).unwrap().with_token(TOKEN).unwrap()
+    }
+
+    pub fn client_at(&self, node: &str) -> Client {
+        Client::new([self.url(node)]).unwrap().with_token(TOKEN).unwrap()
+    }
+
+    /// Puts noise at `node`, with its first replica there, and returns it.
+    pub async fn put(&self, name: &str, size: usize, rate_bps: u64, node: &str) -> Bytes {
+        let data = noise(&format!("{name} {size}"), size);
+        let upload = Upload::new(name, size as u64).rate_bps(rate_bps).node(node);
+        self.client_at(node).put(upload, &data[..]).await.unwrap();
+        data
+    }
+
+    /// A viewer at `home` who takes exactly the title's rate.
+    pub async fn watch(&self, name: &str, home: &str, expected: &Bytes) -> Viewer {
+        Viewer::watch(self.client_at(home).play_steady(name, 0).await.unwrap(), expected.clone())
+    }
+
+    /// The nodes with a complete replica.
+    pub async fn holders(&self, name: &str) -> Vec<String> {
+        let replicas = self.client().info(name).await.map(|title| title.replicas).unwrap_or_default();
+        replicas
+            .into_iter()
+            .filter(|replica| replica.state == ReplicaState::Complete)
+            .map(|replica| replica.node)
+            .collect()
+    }
+
+    pub async fn events(&self, kind: &str) -> Vec<Event> {
+        let (mut events, mut found) = (self.client().events(false).await.unwrap(), Vec::new());
+        while let Some(event) = events.next().await.unwrap() {
+            found.extend(Some(event).filter(|event| event.kind == kind));
+        }
+        found
+    }
+
+    /// Waits for a leader whose status meets `condition`.
+    pub async fn status_when(&self, what: &str, condition: impl Fn(&Status) -> bool) -> Status {
+        let clients: Vec<_> = self.nodes().iter().map(|node| self.client_at(node)).collect();
+        let look = async || {
+            let answers = futures::future::join_all(clients.iter().map(Client::status)).await;
+            answers.into_iter().flatten().find(|status| status.leader.is_some() && condition(status))
+        };
+        until(what, look).await
+    }
+
+    pub async fn leader(&self) -> String {
+        self.status_when("there is a leader", |_| true).await.leader.unwrap()
+    }
+
+    /// Waits until every node that is running is in touch with a leader.
+    pub async fn ready(&self) {
+        for node in self.nodes().iter().filter(|node| self.members[*node].process.is_some()) {
+            let is_in_touch = |status: &Status| {
+                status.leader.is_some()
+                    && status.nodes.iter().any(|seen| seen.name == *node && seen.state != NodeState::Down)
+            };
+            until(&format!("{node} is in touch"), async || {
+                self.client_at(node).status().await.ok().filter(is_in_touch)
+            })
+            .await;
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! What players send, and what they must get.
+
+use cluster_tests::http::{get, send};
+use cluster_tests::{Plan, TOKEN};
+
+use crate::{MB, MBIT};
+
+#[tokio::test]
+async fn ranges_and_conditions_are_answered_alike_by_every_node() {
+    let cluster = Plan::new(2, "", "--copies 1 --policy static").start().await;
+    let film = cluster.put("film.MP4", 1000, MBIT, "n1").await;
+    let urls = ["n1", "n2"].map(|node| format!("{}/v/film.MP4", cluster.url(node)));
+
+    let head = send("HEAD", &urls[1], &[], &[]).await;
+    assert_eq!((head.header("content-length"), head.header("content-type")), ("1000", "video/mp4"));
+    assert_eq!(cluster.client().status().await.unwrap().admissions.remote, 0);
+
+    for url in &urls {
+        for (range, start, end) in [("0-1", 0, 2), ("0-3145727", 0, 1000), ("-100", 900, 1000), ("0-0", 0, 1)]
+        {
+            let part = get(url, &[("range", &format!("bytes={range}"))]).await;
+            assert_eq!(
+                (part.status, part.header("content-range")),
+                (206, &*format!("bytes {start}-{}/1000", end - 1))
+            );
+            assert_eq!((&part.body[..], part.header("etag")), (&film[start..end], head.header("etag")));
+        }
+        let past = get(url, &[("range", "bytes=1000-")]).await;
+        assert_eq!((past.status, past.header("content-range")), (416, "bytes */1000"));
+        assert_eq!(past.header("access-control-allow-origin"), "*");
+        assert_eq!(get(url, &[("if-none-match", head.header("etag"))]).await.status, 304);
+    }
+
+    let new = cluster.put("film.MP4", 2000, MBIT, "n1").await;
+    let stale = get(&urls[1], &[("range", "bytes=0-1"), ("if-range", head.header("etag"))]).await;
+    assert_eq!((stale.status, &stale.body[..]), (200, &new[..]));
+}
+
+#[tokio::test]
+async fn a_players_many_requests_are_one_viewing_and_two_players_are_two() {
+    let cluster = Plan::new(2, "", "--copies 1 --policy static --link 1.5Mbit").start().await;
+    let film = cluster.put("film", 2 * MB, MBIT, "n1").await;
+    let url = |viewer: &str| format!("{}/v/film?viewer={viewer}", cluster.url("n2"));
+
+    for (start, end) in [(0, 300_000), (1_990_000, 2_000_000), (300_000, 400_000)] {
+        let part = get(&url("one"), &[("range", &format!("bytes={start}-{}", end - 1))]).await;
+        assert!(part.body == film[start..end]);
+    }
+    assert_eq!(get(&url("two"), &[]).await.status, 503);
+    assert_eq!(cluster.client().status().await.unwrap().admissions.remote, 1);
+    cluster
+        .status_when("the quiet player's grant is given back", |status| status.link.reserved_bps == 0)
+        .await;
+}
+
+#[tokio::test]
+async fn awkward_names_are_put_played_and_deleted_as_typed() {
+    let cluster = Plan::new(1, "", "").start().await;
+    let (bearer, url) = (format!("Bearer {TOKEN}"), |path: &str| format!("{}/v/{path}", cluster.url("n1")));
+    let token = [("authorization", bearer.as_str())];
+    let names = [
+        ("a+b", "a+b"),
+        ("a b", "a%20b"),
+        ("a#b", "a%23b"),
+        ("a?b", "a%3Fb"),
+        ("50%25", "50%2525"),
+        ("日", "%E6%97%A5"),
+        ("ä", "a%CC%88"),
+    ];
+
+    for (name, path) in names {
+        assert_eq!(
+            send("PUT", &format!("{}?rate=2Mbit", url(path)), &token, name.as_bytes()).await.status,
+            201
+        );
+        assert_eq!(cluster.shell.run_words(&["play", name]).await.text(), name);
+        assert_eq!(get(cluster.shell.run_words(&["url", name]).await.text().trim(), &[]).await.text(), name);
+        assert_eq!(send("DELETE", &url(path), &[], &[]).await.status, 401);
+        assert_eq!(send("DELETE", &url(path), &token, &[]).await.status, 204);
+        assert_eq!(get(&url(path), &[]).await.status, 404);
+    }
+    for (path, cause) in
+        [("%2E%2E/x", "\"..\""), ("a%0Ab", "control"), (&"x".repeat(1025), "1024"), ("%FF", "UTF-8")]
+    {
+        let refused = send("PUT", &url(path), &token, &[]).await;
+        assert!(refused.status == 400 && refused.text().contains(cause), "{refused:?}");
+    }
+}

@@ -1,0 +1,15 @@
+//! The product as real processes, with real video and real clients. One binary, so that it links once.
+
+#![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
+
+mod admission;
+mod commands;
+mod http;
+mod policies;
+mod python;
+mod servers;
+mod up;
+mod video;
+
+const MBIT: u64 = 1_000_000;
+const MB: usize = 1_000_000;
