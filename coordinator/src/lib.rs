@@ -18,6 +18,7 @@ use matinee_model::MemberName;
 use matinee_model::cluster::Settings;
 use matinee_proto::durable::{self, FileError};
 use matinee_proto::internal::control_server::ControlServer;
+use matinee_proto::internal::raft_client::RaftClient;
 use matinee_proto::internal::raft_server::RaftServer;
 use matinee_proto::peer::{self, Credentials};
 use matinee_proto::{Failure, internal};
@@ -89,6 +90,17 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
         () = events::mirror_the_leaders(&coordinator) => Ok(()),
         () = stop => Ok(()),
     }
+}
+
+/// Asks the coordinator at `address` whether it is part of a group.
+pub async fn check(credentials: &Credentials, address: &str) -> Result<(), Failure> {
+    let answer =
+        RaftClient::new(credentials.channel(address)?).canvass(internal::VoteRequest::default()).await?;
+    answer
+        .get_ref()
+        .last
+        .map(drop)
+        .ok_or_else(|| Failure::Unavailable("it waits for the other members".into()))
 }
 
 /// Locks the folder, and makes sure that it is not another coordinator's, whose votes it would inherit.

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use anyhow::Context;
 use matinee_coordinator::Config;
 use matinee_model::cluster::Settings;
 use matinee_model::policy::PolicyKind;
@@ -73,6 +74,13 @@ impl Coordinator {
             .values()
             .try_for_each(|address| credentials.channel(address).map(drop))
             .map_err(wrong_usage)?;
+
+        if self.server.check {
+            let address = super::own_address(self.listen).to_string();
+            return matinee_coordinator::check(&credentials, &address)
+                .await
+                .context("the coordinator is not ready");
+        }
 
         let Self { name, dir, listen, snapshot_every, server, .. } = self;
         let config = Config { name, dir, listen, members, credentials, settings, snapshot_every };

@@ -4,6 +4,7 @@ mod coordinator;
 mod node;
 
 use std::io::{IsTerminal, Read};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 
 use matinee_proto::peer::Credentials;
@@ -33,6 +34,9 @@ struct ServerOptions {
     /// Log each record as a line of JSON
     #[arg(long)]
     log_json: bool,
+    /// Start nothing, but ask the process that runs with these settings whether it is ready
+    #[arg(long)]
+    check: bool,
 }
 
 impl ServerOptions {
@@ -76,4 +80,14 @@ impl ServerOptions {
 pub fn allow_many_files() {
     let most = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).ok();
+}
+
+/// Where this machine reaches its own `listen`.
+fn own_address(mut listen: SocketAddr) -> SocketAddr {
+    match listen.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => listen.set_ip(Ipv4Addr::LOCALHOST.into()),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => listen.set_ip(Ipv6Addr::LOCALHOST.into()),
+        _ => {}
+    }
+    listen
 }

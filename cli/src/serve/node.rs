@@ -2,7 +2,9 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
+use anyhow::Context;
 use matinee_model::cluster::Capacity;
 use matinee_model::{MemberName, Rate, Size};
 use matinee_node::{Config, Tokens};
@@ -59,6 +61,9 @@ pub struct Node {
 
 impl Node {
     pub async fn run(self, options: &Options) -> anyhow::Result<()> {
+        if self.server.check {
+            return check(super::own_address(self.listen)).context("the node is not ready");
+        }
         let credentials = self.server.credentials()?;
         let tokens = options.tokens()?.ok_or_else(|| {
             wrong_usage("the token that clients must show is missing; give every node the same --token-file")
@@ -92,6 +97,11 @@ impl Node {
         }
         Ok(matinee_node::run(config, self.server.prepare()?).await?)
     }
+}
+
+fn check(address: SocketAddr) -> anyhow::Result<()> {
+    let config = ureq::Agent::config_builder().proxy(None).timeout_global(Some(Duration::from_secs(5)));
+    Ok(ureq::Agent::from(config.build()).get(format!("http://{address}/readyz")).call().map(drop)?)
 }
 
 /// The address that others can use for one on which this machine listens.

@@ -6,7 +6,7 @@ use matinee_model::{MemberName, Version};
 use matinee_proto::internal::command::Kind;
 use matinee_proto::{Failure, Mark, Wire, internal};
 
-use super::{Catalog, Entry};
+use super::{Catalog, Duty, Entry};
 
 /// The versions that a command changed, or why it changed nothing. `Failure::Internal` is the index
 /// failing, after which this coordinator cannot go on.
@@ -21,7 +21,12 @@ impl Catalog {
             Kind::Begin(head) if self.cluster.is_empty() => self.set_head(head)?,
             Kind::Begin(head) => self.epoch = head.epoch.max(self.epoch + 1),
             Kind::Configure(settings) => self.settings = Settings::from_wire(settings)?,
-            Kind::Enroll(node) => drop(self.nodes.insert(node.name.parse()?, node.draining)),
+            Kind::Enroll(node) => drop(self.nodes.insert(node.name.parse()?, node.duty())),
+            Kind::Filled(node) => {
+                if let Some(duty @ Duty::Filling) = self.nodes.get_mut(&node.parse()?) {
+                    *duty = Duty::Serving;
+                }
+            }
             Kind::ForgetNode(node) => return self.forget_node(&node.parse()?),
             Kind::Publish(entry) => return self.publish(Entry::from_wire(entry)?),
             Kind::Adopt(entry) => return self.adopt(Entry::from_wire(entry)?),
@@ -143,7 +148,7 @@ impl Catalog {
     fn evict_replica(&mut self, entry: &mut Entry, node: MemberName) -> Result<(), Failure> {
         let copies = usize::from(entry.title.copies.unwrap_or(self.settings.copies));
         // Only draining may leave a title with fewer, where fewer nodes remain.
-        let wanted = if self.nodes.get(&node) == Some(&true) { 1 } else { copies };
+        let wanted = if self.nodes.get(&node) == Some(&Duty::Draining) { 1 } else { copies };
         if entry.holders.iter().filter(|holder| **holder != node).count() < wanted {
             return Err(Failure::Conflict("the title would be left short of its copies".into()));
         }

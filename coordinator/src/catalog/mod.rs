@@ -16,6 +16,7 @@ pub use index::Entry;
 use index::Index;
 use matinee_model::cluster::Settings;
 use matinee_model::{MemberName, TitleName, Version};
+pub use matinee_proto::internal::node_record::Duty;
 use matinee_proto::{Failure, Mark, Wire, internal};
 
 pub struct Catalog {
@@ -27,8 +28,7 @@ pub struct Catalog {
     /// The last revision of each epoch in which this catalog took a title.
     epochs: BTreeMap<u64, u64>,
     pub settings: Settings,
-    /// Each node, and whether it is draining.
-    pub nodes: BTreeMap<MemberName, bool>,
+    pub nodes: BTreeMap<MemberName, Duty>,
     pub titles: Index,
     /// Replicas that must go. `None` stands for every node.
     tombstones: BTreeSet<(Version, Option<MemberName>)>,
@@ -86,16 +86,12 @@ impl Catalog {
     }
 
     pub fn image(&self) -> Result<internal::CatalogImage, Failure> {
-        let node = |(name, &draining): (&MemberName, &bool)| internal::NodeRecord {
-            name: name.to_string(),
-            draining,
-        };
         let head = internal::CatalogHead {
             cluster: self.cluster.clone(),
             epoch: self.epoch,
             revision: self.revision,
             settings: Some(self.settings.to_wire()),
-            nodes: self.nodes.iter().map(node).collect(),
+            nodes: self.nodes.iter().map(|(name, &duty)| node_record(name, duty)).collect(),
             epochs: self.epochs.clone(),
         };
         let entries = self.titles.all().map(|entry| Ok(entry?.to_wire())).collect::<Result<_, Failure>>()?;
@@ -124,10 +120,14 @@ impl Catalog {
 
     fn set_head(&mut self, head: internal::CatalogHead) -> Result<(), Failure> {
         let settings = Settings::from_wire(head.settings.unwrap_or_default())?;
-        let nodes = head.nodes.into_iter().map(|node| Ok((node.name.parse()?, node.draining)));
+        let nodes = head.nodes.into_iter().map(|node| Ok((node.name.parse()?, node.duty())));
         self.nodes = nodes.collect::<Result<_, Failure>>()?;
         (self.cluster, self.settings) = (head.cluster, settings);
         (self.epoch, self.revision, self.epochs) = (head.epoch, head.revision, head.epochs);
         Ok(())
     }
+}
+
+pub fn node_record(name: &MemberName, duty: Duty) -> internal::NodeRecord {
+    internal::NodeRecord { name: name.to_string(), duty: duty.into() }
 }

@@ -141,7 +141,7 @@ fn a_title_counts_as_deleted_only_if_this_catalog_gave_out_its_mark() {
 #[test]
 fn an_image_holds_everything() {
     let mut catalog = Fixture::new();
-    catalog.apply(Kind::Enroll(internal::NodeRecord { name: "n1".into(), draining: true })).unwrap();
+    catalog.apply(Kind::Enroll(node_record(&"n1".parse().unwrap(), Duty::Draining))).unwrap();
     catalog.publish(1, "a", &["n1"]).unwrap();
     catalog.publish(2, "a", &["n1"]).unwrap();
 

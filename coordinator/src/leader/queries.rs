@@ -6,6 +6,7 @@ use matinee_proto::internal::{self, lookup_request::Key};
 use matinee_proto::{Failure, Record, Wire, v1};
 
 use super::state::State;
+use crate::catalog::Duty;
 
 const MAX_PAGE: usize = 1000;
 const MAX_RISKS: usize = 20;
@@ -61,11 +62,12 @@ impl State {
     pub fn status(&self) -> v1::StatusResponse {
         let cluster = self.engine.cluster();
         let settings = cluster.settings();
-        let in_cluster = |node: &&Node| self.members[node.id.0].is_enrolled || node.is_reachable();
+        let in_cluster = |node: &&Node| self.members[node.id.0].duty.is_some() || node.is_reachable();
         let nodes: Vec<_> = self.ids.values().map(|&id| cluster.node(id)).filter(in_cluster).collect();
 
         // A cluster with fewer nodes than `copies` can do no more than keep a replica on each.
-        let serving = nodes.iter().filter(|node| !self.is_draining(node)).count();
+        let serving =
+            nodes.iter().filter(|node| self.members[node.id.0].duty != Some(Duty::Draining)).count();
         let wanted = |title: &Title| cluster.copies_of(title).min(serving).max(1);
         let short =
             cluster.short(None).filter_map(|(sources, version)| Some((sources, cluster.title(version)?)));
@@ -97,10 +99,6 @@ impl State {
             at_risk: worst,
             admissions: Some(self.admissions),
         }
-    }
-
-    pub fn is_draining(&self, node: &Node) -> bool {
-        self.group.catalog().nodes.get(&node.name) == Some(&true)
     }
 
     fn node_status(&self, node: &Node) -> v1::NodeStatus {

@@ -11,7 +11,7 @@ use matinee_proto::{Mark, Wire};
 
 use super::notices::Notice;
 use super::state::{Receipt, State};
-use crate::catalog::Entry;
+use crate::catalog::{Duty, Entry};
 
 /// What the catalog says of one replica.
 enum Standing {
@@ -51,9 +51,9 @@ impl State {
         }
 
         for node in self.node_ids() {
-            let draining = nodes.get(self.name_of(node));
-            self.members[node.0].is_enrolled = draining.is_some();
-            let state = if draining == Some(&true) { NodeState::Draining } else { NodeState::Up };
+            let duty = nodes.get(self.name_of(node)).copied();
+            self.members[node.0].duty = duty;
+            let state = if duty == Some(Duty::Draining) { NodeState::Draining } else { NodeState::Up };
             if self.session(node).is_some() && self.engine.cluster().node(node).state != state {
                 self.engine.set_node_state(self.now(), node, state);
                 self.roster_stale = true;

@@ -12,6 +12,7 @@ use tokio::sync::mpsc;
 
 use super::notices::Notice;
 use super::state::{Holding, Receipt, Session, State};
+use crate::catalog::{Duty, node_record};
 
 impl State {
     pub fn welcome(&self, join: &internal::Join) -> Result<internal::Welcome, Failure> {
@@ -58,13 +59,6 @@ impl State {
             sending: Rate::ZERO,
             loans: internal::Loans::default(),
         });
-
-        if !member.is_enrolled {
-            self.propose(
-                command::Kind::Enroll(internal::NodeRecord { name: join.node, draining: false }),
-                Receipt::default(),
-            );
-        }
         Ok((node, serial))
     }
 
@@ -119,6 +113,11 @@ impl State {
             self.note_holding(node, holding)?;
         }
 
+        if self.members[node.0].duty.is_none() {
+            let is_newcomer = inventory.holdings.is_empty() && self.engine.cluster().titles().len() > 0;
+            let duty = if is_newcomer { Duty::Filling } else { Duty::Serving };
+            self.propose(command::Kind::Enroll(node_record(self.name_of(node), duty)), Receipt::default());
+        }
         self.reconcile_node(node);
         if was_down && self.is_settled {
             self.notify(Notice::new("node", format!("{} is up", self.name_of(node))).at(self.name_of(node)));

@@ -14,7 +14,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::notices::Notice;
-use crate::catalog::Outcome;
+use crate::catalog::{Duty, Outcome};
 use crate::events::EventLog;
 use crate::raft::Group;
 
@@ -48,8 +48,8 @@ pub struct Member {
     pub address: String,
     pub url: String,
     pub condition: internal::Condition,
-    /// False before it first joins and after it has been forgotten.
-    pub is_enrolled: bool,
+    /// None before it first joins and after it has been forgotten.
+    pub duty: Option<Duty>,
 }
 
 pub struct Session {
@@ -101,9 +101,9 @@ impl State {
         };
 
         let catalog = group.catalog();
-        for name in catalog.nodes.keys() {
+        for (name, &duty) in &catalog.nodes {
             let id = state.id_of(name);
-            state.members[id.0].is_enrolled = true;
+            state.members[id.0].duty = Some(duty);
         }
         for entry in catalog.titles.all() {
             let entry = entry?;
@@ -211,13 +211,22 @@ impl State {
         self.settle();
         if self.may_grant() {
             self.engine.maintain(self.now());
+            self.fill_newcomers();
         }
         self.send_roster();
         self.lend(true);
     }
 
+    fn fill_newcomers(&mut self) {
+        for node in self.node_ids() {
+            if self.members[node.0].duty == Some(Duty::Filling) && self.engine.give_share(self.now(), node) {
+                self.propose(command::Kind::Filled(self.name_of(node).to_string()), Receipt::default());
+            }
+        }
+    }
+
     pub fn settle(&mut self) {
-        let all_in = || self.members.iter().all(|member| member.session.is_some() || !member.is_enrolled);
+        let all_in = || self.members.iter().all(|member| member.session.is_some() || member.duty.is_none());
         self.is_settled = self.is_settled || self.started.elapsed() >= SETTLING || all_in();
     }
 

@@ -16,7 +16,7 @@ use tokio::sync::oneshot;
 use super::Leader;
 use super::notices::Notice;
 use super::state::{Receipt, State};
-use crate::catalog::{Entry, Outcome};
+use crate::catalog::{Duty, Entry, Outcome, node_record};
 
 /// Longer than it takes to find that a silent node is down.
 const NODE_PATIENCE: Duration = Duration::from_secs(5);
@@ -134,7 +134,7 @@ impl State {
     /// down still count, or an outage would quietly lower what an acknowledgement means.
     fn check_enough_up(&self, copies: Option<u8>) -> Result<(), Failure> {
         let cluster = self.engine.cluster();
-        let serving = self.group.catalog().nodes.values().filter(|&&draining| !draining).count();
+        let serving = self.group.catalog().nodes.values().filter(|&&duty| duty != Duty::Draining).count();
         let (wanted, up) = (
             usize::from(copies.unwrap_or(cluster.settings().copies)).min(serving).max(1),
             cluster.totals().nodes,
@@ -150,7 +150,7 @@ impl State {
 
     fn find(&self, name: &MemberName) -> Result<NodeId, Failure> {
         let id =
-            self.ids.get(name).filter(|id| self.members[id.0].is_enrolled || self.session(**id).is_some());
+            self.ids.get(name).filter(|id| self.members[id.0].duty.is_some() || self.session(**id).is_some());
         id.copied().ok_or_else(|| {
             Failure::Invalid(format!("there is no node named {name}; `matinee status` lists them"))
         })
@@ -226,8 +226,7 @@ impl State {
 
     fn drain_step(&self, name: &MemberName, step: Step) -> Result<Proposal, Failure> {
         let node = self.find(name)?;
-        let enroll =
-            |draining| command::Kind::Enroll(internal::NodeRecord { name: name.to_string(), draining });
+        let enroll = |duty| command::Kind::Enroll(node_record(name, duty));
         let (command, news) = match step {
             Step::Start => {
                 if let Err(stranded) = self.engine.check_drain(node) {
@@ -236,9 +235,9 @@ impl State {
                         self.title_name(stranded)
                     )));
                 }
-                (enroll(true), "is draining")
+                (enroll(Duty::Draining), "is draining")
             }
-            Step::Cancel => (enroll(false), "is back in service"),
+            Step::Cancel => (enroll(Duty::Filling), "is back in service"),
             Step::Forget if self.session(node).is_some() => {
                 return Err(Failure::Conflict(format!(
                     "{name} is still running; drain it and stop it first"

@@ -14,7 +14,8 @@ pub enum Purpose {
     Keeping,
     /// A copy for demand, at the title's rate.
     Copy,
-    /// A copy of a title that is short of `copies`. It may run at any rate, so it takes no viewers early.
+    /// A copy of a title that is short of `copies`, or that moves to a new node. It may run at any rate,
+    /// so it takes no viewers early.
     Repair,
 }
 

@@ -8,6 +8,7 @@ pub(crate) mod bench;
 mod lending;
 mod placement;
 mod repair;
+mod share;
 #[cfg(test)]
 mod tests;
 
@@ -47,6 +48,7 @@ pub struct Engine {
     actions: Vec<Action>,
     last_grant: u64,
     repair_cursor: Option<(usize, Version)>,
+    handovers: Vec<share::Handover>,
 }
 
 impl Engine {
@@ -54,7 +56,8 @@ impl Engine {
     pub fn new(settings: Settings, last_grant: GrantId) -> Self {
         let cluster = Cluster::new(settings);
         let policy = settings.policy.start(&cluster);
-        Self { cluster, policy, actions: Vec::new(), last_grant: last_grant.0, repair_cursor: None }
+        let (actions, repair_cursor, handovers) = Default::default();
+        Self { cluster, policy, actions, last_grant: last_grant.0, repair_cursor, handovers }
     }
 
     pub fn cluster(&self) -> &Cluster {
@@ -155,10 +158,11 @@ impl Engine {
 
     /// Starts repairs and empties draining nodes. Call it at least once a second.
     pub fn maintain(&mut self, now: Time) {
-        let cursor = self.repair_cursor;
+        let (cursor, handovers) = (self.repair_cursor, std::mem::take(&mut self.handovers));
         let (_, mut steward) = self.split(now);
         let cursor = repair::start_repairs(&mut steward, cursor);
         repair::drain_nodes(&mut steward);
+        self.handovers = share::finish_handovers(&mut steward, handovers);
         self.repair_cursor = cursor;
         self.tell_policy(now);
     }

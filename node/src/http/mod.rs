@@ -63,6 +63,9 @@ fn name_in(path: &str, skip: usize) -> Result<TitleName, Failure> {
 
 /// A node without a leader still serves what it holds, so it is ready once it has looked for one.
 async fn readiness(State(node): State<Arc<Node>>) -> (StatusCode, &'static str) {
+    if node.leader.is_draining(&node.config.name) {
+        return (StatusCode::SERVICE_UNAVAILABLE, "draining\n");
+    }
     match (node.leader.has_caught_up(), node.leader.is_in_touch()) {
         (true, true) => (StatusCode::OK, "ready\n"),
         (true, false) => (StatusCode::OK, "ready for local titles only: there is no leader\n"),

@@ -140,6 +140,12 @@ impl Leader {
         self.call_once(|mut leader| async move { leader.delete(request).await }).await.map(drop)
     }
 
+    pub fn is_draining(&self, name: &MemberName) -> bool {
+        let roster = self.roster.lock();
+        let mut nodes = roster.status.iter().flat_map(|status| &status.nodes);
+        nodes.any(|node| node.name == name.as_str() && node.state() == v1::node_status::State::Draining)
+    }
+
     /// A few nodes for a client to fall back on. Each node names those that follow it, to spread the load.
     pub fn urls_of_others(&self, here: &MemberName) -> Vec<String> {
         let roster = self.roster.lock();

@@ -127,6 +127,10 @@ impl Reader {
                 return Err(cause);
             }
             let Err(obstacle) = self.supply.replace(failed, self.range.start, avoid).await else {
+                if !matches!(cause, Failure::OutOfRange(_)) {
+                    let (title, offset) = (self.supply.title.name.as_str(), self.range.start);
+                    tracing::info!(title, offset, %cause, "a stream has failed over");
+                }
                 return Ok(());
             };
             match cause {

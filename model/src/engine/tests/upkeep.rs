@@ -95,3 +95,24 @@ fn a_drain_that_would_lose_a_title_is_refused() {
     let bench = Bench::new(Static, 9, &[(9, 2), (9, 2)], &[&[0], &[0, 1]]);
     assert_eq!(bench.engine.check_drain(NodeId(0)), Ok(()));
 }
+
+#[test]
+fn a_newcomer_takes_titles_from_the_fullest_until_all_are_equally_full() {
+    let titles: Vec<&[usize]> = (0..18).map(|title| if title < 12 { &[0][..] } else { &[1] }).collect();
+    let mut bench = Bench::new(Static, 9, &[(9, 20), (9, 10), (9, 30)], &titles);
+
+    let mut moves = 0;
+    while !bench.engine.give_share(bench.now, NodeId(2)) {
+        let [copy] = bench.copies()[..] else { panic!("one copy at a time") };
+        bench.engine.maintain(bench.now);
+        assert_eq!(bench.removals(), [], "the old replica stays until the new one is complete");
+
+        bench.engine.set_replica(bench.now, copy.title, copy.home, Some(ReplicaState::Complete));
+        bench.engine.close(bench.now, copy.id);
+        bench.engine.maintain(bench.now);
+        assert_eq!(bench.removals(), [(copy.title, copy.source)]);
+        moves += 1;
+    }
+    let held: Vec<_> = bench.engine.cluster().nodes().iter().map(|node| node.titles.len()).collect();
+    assert_eq!((held, moves), (vec![6, 3, 9], 9));
+}
