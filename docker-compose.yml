@@ -26,7 +26,7 @@ x-coordinator-settings: &coordinator-settings
   MATINEE_DIR: /data
   MATINEE_MEMBER: c1=c1:7500,c2=c2:7500,c3=c3:7500
   MATINEE_SECRET_FILE: /run/secrets/secret
-  MATINEE_LINK: ${MATINEE_LINK:-8Mbit}
+  MATINEE_LINK: ${MATINEE_LINK:-16Mbit}
   MATINEE_POLICY: ${MATINEE_POLICY:-threshold}
   MATINEE_REPAIR_AFTER: 30s
 
@@ -64,8 +64,8 @@ services:
       MATINEE_NAME: n1
       MATINEE_ADVERTISE: n1:7450
       MATINEE_URL: http://${MATINEE_HOST:-127.0.0.1}:7401
-      MATINEE_BANDWIDTH: 40Mbit
-      MATINEE_STORAGE: 400MB
+      MATINEE_BANDWIDTH: 100Mbit
+      MATINEE_STORAGE: 8GB
       MATINEE_DISK: /disk1,/disk2,/disk3
     volumes: ["n1-disk1:/disk1", "n1-disk2:/disk2", "n1-disk3:/disk3"]
     ports: ["${MATINEE_HOST:-127.0.0.1}:7401:7400"]
@@ -76,8 +76,8 @@ services:
       MATINEE_NAME: n2
       MATINEE_ADVERTISE: n2:7450
       MATINEE_URL: http://${MATINEE_HOST:-127.0.0.1}:7402
-      MATINEE_BANDWIDTH: 30Mbit
-      MATINEE_STORAGE: 300MB
+      MATINEE_BANDWIDTH: 80Mbit
+      MATINEE_STORAGE: 6GB
       MATINEE_DISK: /disk1,/disk2
     volumes: ["n2-disk1:/disk1", "n2-disk2:/disk2"]
     ports: ["${MATINEE_HOST:-127.0.0.1}:7402:7400"]
@@ -88,8 +88,8 @@ services:
       MATINEE_NAME: n3
       MATINEE_ADVERTISE: n3:7450
       MATINEE_URL: http://${MATINEE_HOST:-127.0.0.1}:7403
-      MATINEE_BANDWIDTH: 20Mbit
-      MATINEE_STORAGE: 200MB
+      MATINEE_BANDWIDTH: 60Mbit
+      MATINEE_STORAGE: 4GB
       MATINEE_DISK: /disk1,/disk2
     volumes: ["n3-disk1:/disk1", "n3-disk2:/disk2"]
     ports: ["${MATINEE_HOST:-127.0.0.1}:7403:7400"]
@@ -100,8 +100,8 @@ services:
       MATINEE_NAME: n4
       MATINEE_ADVERTISE: n4:7450
       MATINEE_URL: http://${MATINEE_HOST:-127.0.0.1}:7404
-      MATINEE_BANDWIDTH: 10Mbit
-      MATINEE_STORAGE: 100MB
+      MATINEE_BANDWIDTH: 40Mbit
+      MATINEE_STORAGE: 2GB
       MATINEE_DISK: /disk1
     volumes: ["n4-disk1:/disk1"]
     ports: ["${MATINEE_HOST:-127.0.0.1}:7404:7400"]

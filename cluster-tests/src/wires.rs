@@ -31,7 +31,11 @@ impl Wires {
     }
 
     pub fn heal(&self) {
-        self.cuts.send_modify(BTreeSet::clear);
+        self.cut_only([]);
+    }
+
+    pub(crate) fn cut_only(&self, ways: impl IntoIterator<Item = (String, String)>) {
+        self.cuts.send_replace(ways.into_iter().collect());
     }
 
     pub(crate) fn know(&self, name: &str, pid: u32) {

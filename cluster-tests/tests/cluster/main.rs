@@ -3,10 +3,16 @@
 #![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
 
 mod admission;
+mod change;
+mod chaos;
 mod commands;
+mod compose;
+mod failover;
 mod http;
 mod policies;
+mod power_cuts;
 mod python;
+mod recovery;
 mod servers;
 mod up;
 mod video;

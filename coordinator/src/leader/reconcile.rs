@@ -50,6 +50,7 @@ impl State {
             (self.roster_stale, self.loans_stale) = (true, true);
         }
 
+        nodes.keys().for_each(|name| _ = self.id_of(name));
         for node in self.node_ids() {
             let duty = nodes.get(self.name_of(node)).copied();
             self.members[node.0].duty = duty;

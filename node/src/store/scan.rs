@@ -90,8 +90,16 @@ fn examine(disks: &Disks, version: Version, files: &Files) -> Result<Found, Stri
         .disks
         .iter()
         .map(|id| disks.working.iter().find(|disk| disk.id == *id).filter(holds_data).cloned());
-    let own = own
+    let own: Vec<_> = own
         .collect::<Option<_>>()
         .ok_or_else(|| format!("part of {:?} is missing from the disks", title.name.as_str()))?;
+
+    for path in
+        own.iter().map(|disk| disk.manifest_path(version)).filter(|path| !files.manifests.contains(path))
+    {
+        if let Err(cause) = durable::save(&path, &manifest) {
+            tracing::warn!(%cause, "a manifest that a crash left out cannot be written");
+        }
+    }
     Ok(Found { title, disks: own })
 }

@@ -200,6 +200,7 @@ async fn data_that_a_crash_left_without_a_manifest_is_cleared_away() {
 
     fs::remove_file(&manifests[0]).unwrap();
     assert!(site.open().await.title_at(VERSION).is_some());
+    fs::remove_file(&manifests[0]).expect("it has been written again");
     fs::rename(&manifests[1], manifests[1].with_added_extension("draft")).unwrap();
     site.open().await;
     assert_eq!(site.files(), [] as [PathBuf; 0]);

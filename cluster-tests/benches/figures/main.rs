@@ -1,0 +1,30 @@
+//! The measured figures of the docs: `cargo bench -p cluster-tests -- NAME`.
+
+#![allow(clippy::unwrap_used, reason = "a failure here is a failed benchmark")]
+
+mod admission;
+mod faults;
+mod large;
+
+use std::time::Duration;
+
+const MBIT: u64 = 1_000_000;
+
+#[tokio::main]
+async fn main() {
+    let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    let number = |index: usize, usual: u64| words.get(index).map_or(usual, |word| word.parse().unwrap());
+    match words.first().map_or("", String::as_str) {
+        "admission" => admission::measure().await,
+        "large" => large::measure(number(1, 5)).await,
+        "failover" => faults::failover().await,
+        "calm" => faults::calm(Duration::from_secs(number(1, 300))).await,
+        "chaos" => faults::chaos(number(1, 1), number(2, 500) as usize).await,
+        _ => println!("choose one: admission, large [GIB], failover, calm [SECONDS], chaos [SEED] [FAULTS]"),
+    }
+}
+
+fn spread(mut spans: Vec<Duration>) -> String {
+    spans.sort();
+    format!("median {:.1?}, worst {:.1?} of {}", spans[spans.len() / 2], spans[spans.len() - 1], spans.len())
+}
