@@ -2,10 +2,10 @@
 
 use std::process::Command;
 
-use cluster_tests::{Shell, Viewer, read_all, repository, until};
+use cluster_tests::{Shell, Viewer, noise, read_all, repository, until};
 use matinee_client::{Client, NodeState, ReplicaState, Setting, Status, Upload};
 
-use crate::MBIT;
+use crate::{MB, MBIT};
 
 const SAMPLE: &str = "/usr/share/forensics-samples/original-files/movie2/movie-hello.mp4";
 const NODES: [&str; 4] = ["n1", "n2", "n3", "n4"];
@@ -180,9 +180,10 @@ async fn follows_demand(project: &Project) {
     let client = project.client(&NODES);
     let play = async |home: &str, name: &str| project.client(&[home]).play_steady(name, 0).await;
 
-    let mut crowd = Vec::new();
+    let (hit, mut crowd) = (noise("hit", 2 * MB), Vec::new());
+    client.put(Upload::new("hit", hit.len() as u64).rate_bps(4 * MBIT).node("n1"), &hit[..]).await.unwrap();
     until("a copy takes viewers early", async || {
-        crowd.extend(play("n1", "short-1.mp4").await);
+        crowd.extend(play("n1", "hit").await);
         project.has_event("usable", None).await
     })
     .await;
