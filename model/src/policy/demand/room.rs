@@ -93,23 +93,24 @@ impl Room {
         worth: f64,
     ) -> Option<f64> {
         let cluster = steward.cluster();
-        let promised = self.promises.get(&node).and_then(|promise| cluster.title(promise.title));
-        let rival = promised.filter(|promised| promised.version != title);
-        if rival.is_some_and(|rival| context.appraiser.worth(cluster, rival, node).total() > worth) {
-            return None;
-        }
+        let is_dearer = |promise: &&Promise| {
+            let rival = cluster.title(promise.title).filter(|rival| rival.version != title);
+            rival.is_some_and(|rival| context.appraiser.worth(cluster, rival, node).total() > worth)
+        };
+        // Room that is promised to a dearer title is left alone, and other room may still be found.
+        let reserved = self.promises.get(&node).filter(is_dearer).map(|promise| promise.closed.clone());
 
-        let is_promised = promised.is_some();
         let missing = cluster.node(node).shortfall(cluster.title(title)?.size);
         let mut victims = if missing > 0 { self.look(steward, context, node, worth)? } else { Vec::new() };
-        victims.retain(|victim| victim.viewings_left.is_none());
+        let is_reserved = |victim: &Victim| reserved.iter().flatten().any(|&closed| closed == victim.title);
+        victims.retain(|victim| victim.viewings_left.is_none() && !is_reserved(victim));
         let victims = first_to_cover(victims, missing)?;
 
         for victim in &victims {
             let reason = Reason::new("displaced", &[("worth", victim.worth), ("rival_worth", worth)]);
             steward.remove(victim.title, node, reason);
         }
-        if is_promised {
+        if reserved.is_none() {
             self.release(steward, node);
         }
         Some(victims.iter().map(|victim| victim.worth).fold(0.0, f64::max))

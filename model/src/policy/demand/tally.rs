@@ -20,6 +20,7 @@ impl Tally {
     pub fn updated(&self) -> f64 {
         self.updated
     }
+
     pub fn at(&self, now: f64) -> Counts {
         let left = left_after(now - self.updated);
         std::array::from_fn(|scale| f64::from(self.counts[scale]) * left[scale])
