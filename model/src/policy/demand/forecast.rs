@@ -19,12 +19,14 @@ const MAX_PAIRS: usize = 1 << 20;
 /// The scale on which sites' parts of all requests are measured.
 const SITE_SCALE: usize = 3;
 
-/// From steady audiences to fickle ones.
-const TEMPERS: [Temper; 4] = [
+/// From steady audiences to those whose titles come and go within a length.
+const TEMPERS: [Temper; 6] = [
     Temper { chance: 1.0, inertia: 1000.0 },
     Temper { chance: 0.55, inertia: 120.0 },
     Temper { chance: 0.35, inertia: 40.0 },
     Temper { chance: 0.2, inertia: 12.0 },
+    Temper { chance: 0.5, inertia: 3.0 },
+    Temper { chance: 0.5, inertia: 0.8 },
 ];
 
 /// One view of how much sites differ in taste.
@@ -36,7 +38,7 @@ struct View {
 }
 
 /// The first holds that sites do not differ at all.
-const VIEWS: [View; 10] = [
+const VIEWS: [View; 13] = [
     View { scale: 1, doubt: 1e12 },
     View { scale: 1, doubt: 256.0 },
     View { scale: 1, doubt: 32.0 },
@@ -47,6 +49,9 @@ const VIEWS: [View; 10] = [
     View { scale: 4, doubt: 32.0 },
     View { scale: 4, doubt: 6.0 },
     View { scale: 4, doubt: 1.0 },
+    View { scale: 4, doubt: 0.25 },
+    View { scale: 5, doubt: 2.0 },
+    View { scale: 5, doubt: 0.25 },
 ];
 
 impl View {
@@ -94,6 +99,7 @@ impl Forecast {
         }
         forecast
     }
+
     /// The time in lengths.
     pub fn clock(&self) -> f64 {
         self.clock
