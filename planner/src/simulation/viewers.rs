@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use matinee_model::budget::Ask;
 use matinee_model::cluster::{Grant, GrantId, NodeId, Purpose};
 use matinee_model::playback::MAX_LINGER;
 use matinee_model::{Refusal, Version, engine};
@@ -34,7 +35,7 @@ impl Simulation<'_> {
         let title = Version(request.title as u128);
         self.outcome.requests += 1;
         let asked = engine::Request::new(self.next_grant(), title, self.home_of(request.site));
-        let grant = match self.engine.request(self.now, asked) {
+        let grant = match self.admit(asked) {
             Ok(grant) => grant,
             Err(refusal) => return self.outcome.refused.count(refusal.limit),
         };
@@ -171,7 +172,24 @@ impl Simulation<'_> {
     fn ask_again(&mut self, id: ViewerId, grant: GrantId, seeking: bool) -> Result<Grant, Refusal> {
         let viewer = self.viewers.get(&id).ok_or(Refusal::NO_HOLDER)?;
         let request = engine::Request::new(grant, viewer.title, self.home_of(viewer.site));
-        self.engine.request(self.now, engine::Request { returning: true, seeking, ..request })
+        self.admit(engine::Request { returning: true, seeking, ..request })
+    }
+
+    /// As on a live node, a closed replica at the home serves a viewer whom the leader has refused.
+    fn admit(&mut self, request: engine::Request) -> Result<Grant, Refusal> {
+        let engine::Request { id, title, home, .. } = request;
+        self.engine.request(self.now, request).or_else(|refusal| {
+            let (cluster, rate) = (self.engine.cluster(), self.film(title).rate);
+            let replica = cluster.title(title).and_then(|title| title.replica(home));
+            let is_closed = replica.is_some_and(|replica| replica.closed);
+            if !is_closed || cluster.check_route(home, home, Ask::new(rate), self.now).is_err() {
+                return Err(refusal);
+            }
+
+            let grant = Grant { id, title, rate, home, source: home, purpose: Purpose::Viewing };
+            self.engine.record(grant);
+            Ok(grant)
+        })
     }
 
     /// Gives a viewer a new grant, and then ends their old one.
