@@ -66,3 +66,57 @@ impl Lru {
         Some(victims)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cluster::{Purpose, ReplicaState};
+    use crate::engine::bench::Bench;
+    use crate::policy::PolicyKind;
+
+    /// Node 1 is full of spare replicas of titles 0 and 1, and lacks title 2.
+    fn full_cache() -> Bench {
+        Bench::new(PolicyKind::Lru, 10, &[(10, 3), (10, 2)], &[&[0, 1], &[0, 1], &[0]])
+    }
+
+    #[test]
+    fn whatever_is_relayed_is_kept_and_shared() {
+        let mut bench = Bench::new(PolicyKind::Lru, 1, &[(10, 1), (10, 1)], &[&[0]]);
+        assert_eq!(bench.watch(0, 1).unwrap().purpose, Purpose::Keeping);
+        assert!(bench.watch(0, 1).unwrap().is_local());
+    }
+
+    #[test]
+    fn the_replica_least_recently_asked_for_at_the_home_goes() {
+        for (older, newer) in [(0, 1), (1, 0)] {
+            let mut bench = full_cache();
+            for (title, home) in [(older, 1), (newer, 1), (older, 0)] {
+                let viewing = bench.watch(title, home).unwrap();
+                bench.engine.close(bench.now, viewing.id);
+            }
+            bench.watch(2, 1).unwrap();
+            assert_eq!(bench.removals(), [(Version(older), NodeId(1))]);
+        }
+    }
+
+    #[test]
+    fn nothing_is_kept_when_every_spare_replica_is_being_read() {
+        let mut bench = full_cache();
+        bench.watch(0, 1).unwrap();
+        bench.watch(1, 1).unwrap();
+        assert_eq!(bench.watch(2, 1).unwrap().purpose, Purpose::Viewing);
+        assert_eq!(bench.removals(), []);
+    }
+
+    #[test]
+    fn only_replicas_beyond_the_copies_go_as_the_setting_changes() {
+        let mut bench = full_cache();
+        bench.configure(|settings| settings.copies = 2);
+        assert_eq!(bench.watch(2, 1).unwrap().purpose, Purpose::Viewing);
+
+        bench.configure(|settings| settings.copies = 1);
+        bench.engine.set_replica(bench.now, Version(0), NodeId(0), Some(ReplicaState::Copying));
+        bench.watch(2, 1).unwrap();
+        assert_eq!(bench.removals(), [(Version(1), NodeId(1))]);
+    }
+}

@@ -1,6 +1,7 @@
 //! Random histories under every policy. The checks keep their own books, from the engine's answers and
 //! actions alone, so a mistake in the ledger cannot hide itself.
 
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
@@ -63,8 +64,8 @@ struct World {
     titles: BTreeMap<Version, Listed>,
     grants: BTreeMap<GrantId, Grant>,
     last_id: u64,
-    removals: usize,
-    refusals: usize,
+    /// The rule behind each decision so far.
+    rules: Vec<&'static str>,
 }
 
 impl World {
@@ -79,8 +80,7 @@ impl World {
             titles: BTreeMap::new(),
             grants: BTreeMap::new(),
             last_id: 0,
-            removals: 0,
-            refusals: 0,
+            rules: Vec::new(),
         };
         world.elect();
         world
@@ -125,7 +125,7 @@ impl World {
                 };
                 match self.engine.request(now, request) {
                     Ok(grant) => self.grant(Grant { purpose: Purpose::Viewing, ..grant }),
-                    Err(_) => self.refusals += 1,
+                    Err(_) => self.rules.push("refused"),
                 }
             }
             Step::Leave(index) => {
@@ -208,6 +208,13 @@ impl World {
     fn carry_out(&mut self) {
         let mut moved = Vec::new();
         for action in self.engine.take_actions() {
+            self.rules.push(match &action {
+                Action::Copy { reason, .. } | Action::Remove { reason, .. } | Action::Move { reason, .. } => {
+                    reason.rule
+                }
+                Action::Close { closed: true, .. } => "closed",
+                Action::Close { closed: false, .. } => "opened",
+            });
             match action {
                 Action::Copy { grant, .. } => {
                     let kept = grant.purpose == Purpose::Keeping;
@@ -245,7 +252,6 @@ impl World {
             !self.grants.values().any(|grant| (grant.title, grant.source) == (version, node)),
             "being read"
         );
-        self.removals += 1;
     }
 
     /// Invariant 4: whatever a new grant is charged to stays within its capacity.
@@ -270,6 +276,21 @@ impl World {
         }
     }
 
+    /// The ledger has the replicas that the actions imply, and no title is shut off by closed replicas.
+    fn check_replicas(&self) {
+        for (&version, title) in &self.titles {
+            let replicas = &self.engine.cluster().title(version).unwrap().replicas;
+            let states: BTreeMap<_, _> =
+                replicas.iter().map(|replica| (replica.node, replica.state)).collect();
+            assert_eq!(states, title.replicas);
+
+            let up = || {
+                replicas.iter().filter(|replica| replica.is_complete() && !self.down.contains(&replica.node))
+            };
+            assert!(up().count() == 0 || up().any(|replica| !replica.closed), "every replica is closed");
+        }
+    }
+
     fn check_storage(&self, node: NodeId) {
         let held = self.titles.values().filter(|title| title.replicas.contains_key(&node));
         assert!(held.map(|title| title.size.0).sum::<u64>() <= self.capacities[node.0].storage.0, "storage");
@@ -291,27 +312,39 @@ fn capacity() -> impl Strategy<Value = Capacity> {
     })
 }
 
-#[test]
-fn no_history_overfills_a_capacity_or_removes_a_needed_replica() {
-    let policy = prop::sample::select(PolicyKind::ALL.to_vec());
-    let histories = (policy, prop::array::uniform4(capacity()), prop::collection::vec(step(), 400));
-    let seen = std::cell::Cell::new((0, 0));
+/// Runs histories that begin under `policy`, and returns how often each rule was seen.
+fn rules_in_histories(policy: PolicyKind) -> BTreeMap<&'static str, usize> {
+    let histories = (prop::array::uniform4(capacity()), prop::collection::vec(step(), 400));
+    let seen = RefCell::new(BTreeMap::new());
 
-    let outcome = TestRunner::new(crate::seeded(128)).run(&histories, |(policy, capacities, steps)| {
+    let outcome = TestRunner::new(crate::seeded(40)).run(&histories, |(capacities, steps)| {
         let mut world = World::new(policy, capacities);
         for step in steps {
             world.take(step);
             world.carry_out();
             prop_assert_eq!(world.engine.cluster().grants().len(), world.grants.len());
+            world.check_replicas();
         }
-        seen.set((seen.get().0 + world.removals, seen.get().1 + world.refusals));
+        for rule in world.rules {
+            *seen.borrow_mut().entry(rule).or_default() += 1;
+        }
         Ok(())
     });
-
     outcome.unwrap();
-    let (removals, refusals) = seen.get();
-    assert!(
-        removals > 200 && refusals > 200,
-        "too tame to mean much: {removals} removals, {refusals} refusals"
-    );
+    seen.into_inner()
+}
+
+#[test]
+fn no_history_overfills_a_capacity_or_removes_a_needed_replica() {
+    for policy in PolicyKind::ALL {
+        let own_rules: &[&str] = match policy {
+            PolicyKind::Demand => &["keep", "displaced", "home", "closed"],
+            PolicyKind::Threshold => &["srea", "dm"],
+            PolicyKind::Lru => &["relayed", "least-recent"],
+            PolicyKind::Static => &[],
+        };
+        let seen = rules_in_histories(policy);
+        let is_common = |rule| seen.get(rule).is_some_and(|&count| count >= 5);
+        assert!(own_rules.iter().chain(&["refused"]).all(is_common), "{policy} is too tame: {seen:?}");
+    }
 }

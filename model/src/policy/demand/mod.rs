@@ -9,6 +9,8 @@ mod contest;
 mod forecast;
 mod room;
 mod tally;
+#[cfg(test)]
+mod tests;
 mod traffic;
 mod worth;
 
