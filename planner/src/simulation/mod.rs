@@ -8,6 +8,8 @@ mod copies;
 mod outage;
 mod outcome;
 mod pooled;
+#[cfg(test)]
+mod tests;
 mod viewers;
 
 use std::time::Duration;
