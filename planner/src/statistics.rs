@@ -35,7 +35,8 @@ impl Sample {
         }
     }
 
-    /// The 95% confidence interval of the mean. One seed gives none, nor does an infinite figure.
+    /// The 95% confidence interval of the mean, cut off at zero since no figure here is negative. One seed
+    /// gives none, nor does an infinite figure.
     pub fn interval(&self) -> Option<(f64, f64)> {
         let count = self.0.len() as f64;
         let freedom = self.0.len().checked_sub(1).filter(|&freedom| freedom > 0)?;
@@ -44,7 +45,7 @@ impl Sample {
 
         let student = STUDENT.get(freedom - 1).copied().unwrap_or(1.96 + 2.6 / freedom as f64);
         let margin = student * (variance / count).sqrt();
-        margin.is_finite().then_some((mean - margin, mean + margin))
+        margin.is_finite().then_some(((mean - margin).max(0.0), mean + margin))
     }
 }
 
@@ -54,10 +55,10 @@ mod tests {
 
     #[test]
     fn three_seeds_give_a_median_and_a_wide_interval() {
-        let sample = Sample::from_iter([3.0, 1.0, 2.0]);
+        let sample = Sample::from_iter([13.0, 11.0, 12.0]);
         let (low, high) = sample.interval().unwrap();
-        assert_eq!(sample.median(), 2.0);
-        assert!((high - 4.484).abs() < 0.001 && (low + 0.484).abs() < 0.001);
+        assert_eq!(sample.median(), 12.0);
+        assert!((high - 14.484).abs() < 0.001 && (low - 9.516).abs() < 0.001);
     }
 
     #[test]

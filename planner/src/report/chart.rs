@@ -148,7 +148,7 @@ impl Chart {
         let ink = if are_bars { INK } else { colour };
         let whiskers = marks.filter_map(|(x, sample)| {
             let (low, high) = sample.interval()?;
-            Some(ErrorBar::new_vertical(x, low.max(0.0), low.midpoint(high), high, ink, 5))
+            Some(ErrorBar::new_vertical(x, low, sample.median().clamp(low, high), high, ink, 5))
         });
         plot.draw_series(whiskers)?;
         Ok(())

@@ -109,7 +109,7 @@ impl Sizing {
                 scenario.audience.mean_viewers(scenario.film)
             ),
             format!(
-                "Nodes: {nodes}, with {} of bandwidth in all; policy {}.",
+                "Nodes: {nodes}; bandwidth in all: {}; policy: {}.",
                 scenario.bandwidth(),
                 scenario.strategy
             ),
@@ -132,15 +132,16 @@ impl Sizing {
     }
 
     pub fn table(&self, choices: &[Choice]) -> Table {
-        let caption = "Disk space includes parity and mirrors. The mean times to loss count failing disks alone, and \
-                       only the required copies. A dash means that no link is enough.";
+        let caption = "Disk space includes parity and mirrors. Each run starts with only the required copies, so even \
+                       the largest nodes need a link to fill up. The mean times to loss count those copies and \
+                       failing disks alone; a thinner link makes repair slower. A dash means that no link is enough.";
         let columns = [
-            "Titles per node",
+            "Stored per node",
             "Disk per node",
             "Disk in all",
             "Link",
-            "A given title lasts",
-            "All titles last",
+            "To lose a given title",
+            "To lose any title",
         ];
         let mut table = Table::new(caption, columns);
         for choice in choices {

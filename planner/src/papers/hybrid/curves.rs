@@ -22,7 +22,7 @@ pub(in crate::papers) fn against_wide_striping(effort: Effort<'_>) -> Result<Sec
         "The paper finds that replication accepts more than wide striping once the link is smaller than the \
          nodes' bandwidth, and that more storage needs less link. Its example is 20×80×24, with a link of \
          1280; we find {}. With an ample link wide striping accepts {}, and Erlang's formula gives {:.4}.",
-        in_prose.text(0),
+        if in_prose.median().is_finite() { in_prose.text(0) } else { "no link enough".into() },
         wide.samples[LINKS.len() - 1].text(4),
         erlang_acceptance(STREAMS, STREAMS as f64),
     ));
