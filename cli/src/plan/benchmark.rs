@@ -7,7 +7,7 @@ use matinee_planner::{Strategy, benchmark};
 use serde_json::json;
 
 use super::options::days;
-use super::output::{print, spinner};
+use super::output::{Answer, spinner};
 
 #[derive(clap::Args)]
 pub struct Benchmark {
@@ -20,7 +20,7 @@ pub struct Benchmark {
 }
 
 impl Benchmark {
-    pub fn run(self, json: bool) -> anyhow::Result<()> {
+    pub fn run(self) -> anyhow::Result<Answer> {
         let timings = {
             let spinner = spinner("timing");
             benchmark::run(&self.policy, self.days, &|piece| spinner.set_message(piece.to_owned()))?
@@ -43,6 +43,6 @@ impl Benchmark {
                 "per_request_us": each,
             }));
         }
-        print(json, &values.into(), &table.to_string())
+        Ok(Answer { value: values.into(), text: table.to_string() })
     }
 }

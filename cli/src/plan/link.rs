@@ -4,7 +4,7 @@ use matinee_planner::Scenario;
 use serde_json::json;
 
 use super::options::{ClusterOptions, SearchOptions};
-use super::output::{link_text, print, spinner, streams_value};
+use super::output::{Answer, link_text, spinner, streams_value};
 
 #[derive(clap::Args)]
 pub struct Link {
@@ -15,7 +15,7 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn run(self, json: bool) -> anyhow::Result<()> {
+    pub fn run(self) -> anyhow::Result<Answer> {
         let scenario = Scenario { strategy: self.search.policy, ..self.cluster.scenario()? };
         let film = scenario.film;
         let needed = {
@@ -46,6 +46,6 @@ impl Link {
             "policy      {}\nlink        {link}\nacceptance  {:.4}{condition}\ntarget      {:.4}\nbound       {:.4}",
             scenario.strategy, needed.acceptance, needed.target, needed.bound
         );
-        print(json, &value, &text)
+        Ok(Answer { value, text })
     }
 }

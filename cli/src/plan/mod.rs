@@ -7,9 +7,12 @@ mod output;
 mod papers;
 mod simulate;
 mod size;
+#[cfg(test)]
+mod tests;
 
 use clap::error::ErrorKind;
 use matinee_planner::PlanError;
+use output::Answer;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -28,13 +31,17 @@ pub enum Command {
 }
 
 pub fn run(command: Command, json: bool) -> anyhow::Result<()> {
+    answer(command)?.print(json)
+}
+
+fn answer(command: Command) -> anyhow::Result<Answer> {
     let outcome = match command {
-        Command::Simulate(command) => command.run(json),
-        Command::Compare(command) => command.run(json),
-        Command::Link(command) => command.run(json),
-        Command::Size(command) => command.run(json),
-        Command::Papers(command) => command.run(json),
-        Command::Benchmark(command) => command.run(json),
+        Command::Simulate(command) => command.run(),
+        Command::Compare(command) => command.run(),
+        Command::Link(command) => command.run(),
+        Command::Size(command) => command.run(),
+        Command::Papers(command) => command.run(),
+        Command::Benchmark(command) => command.run(),
     };
     // A scenario comes from the flags, so one that cannot be planned is wrong usage.
     outcome.map_err(|error| if error.is::<PlanError>() { wrong_usage(error) } else { error })

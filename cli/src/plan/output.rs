@@ -10,14 +10,22 @@ use matinee_model::Rate;
 use matinee_planner::workload::Film;
 use serde_json::Value;
 
-/// Prints `value` if JSON was asked for, and otherwise `text`. A reader that has gone away is no error.
-pub fn print(json: bool, value: &Value, text: &str) -> anyhow::Result<()> {
-    let result = if json { format!("{value:#}") } else { text.trim_end().to_owned() };
-    match writeln!(io::stdout(), "{result}") {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            Err(error).context("cannot print the result")
+/// A command's result, for scripts and for people.
+pub struct Answer {
+    pub value: Value,
+    pub text: String,
+}
+
+impl Answer {
+    /// A reader that has gone away is no error.
+    pub fn print(&self, json: bool) -> anyhow::Result<()> {
+        let result = if json { format!("{:#}", self.value) } else { self.text.trim_end().to_owned() };
+        match writeln!(io::stdout(), "{result}") {
+            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+                Err(error).context("cannot print the result")
+            }
+            _ => Ok(()),
         }
-        _ => Ok(()),
     }
 }
 

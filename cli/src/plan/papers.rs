@@ -9,7 +9,7 @@ use matinee_planner::report::Block;
 use serde_json::json;
 
 use super::options::days;
-use super::output::{prepare_folder, print, spinner, write};
+use super::output::{Answer, prepare_folder, spinner, write};
 
 #[derive(clap::Args)]
 pub struct Papers {
@@ -29,7 +29,7 @@ pub struct Papers {
 }
 
 impl Papers {
-    pub fn run(self, json: bool) -> anyhow::Result<()> {
+    pub fn run(self) -> anyhow::Result<Answer> {
         prepare_folder(&self.output)?;
         let is_wanted = |part: &Part| self.only.is_empty() || self.only.iter().any(|name| name == part.name);
         let parts: Vec<_> = PARTS.iter().copied().filter(is_wanted).collect();
@@ -56,6 +56,6 @@ impl Papers {
             }
         }
         let page = page.display().to_string();
-        print(json, &json!({"report": page, "tables": tables}), &page)
+        Ok(Answer { value: json!({"report": page, "tables": tables}), text: page })
     }
 }

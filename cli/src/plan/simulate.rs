@@ -7,7 +7,7 @@ use matinee_planner::{Outcome, Scenario, Strategy, Trials};
 use serde_json::{Value, json};
 
 use super::options::{ClusterOptions, LinkValue};
-use super::output::{link_text, print, spinner};
+use super::output::{Answer, link_text, spinner};
 
 #[derive(clap::Args)]
 pub struct Compare {
@@ -28,7 +28,7 @@ pub struct Simulate {
 }
 
 impl Simulate {
-    pub fn run(self, json: bool) -> anyhow::Result<()> {
+    pub fn run(self) -> anyhow::Result<Answer> {
         let scenario = Scenario { strategy: self.policy, ..self.options.scenario()? };
         let trials = self.options.trials(&scenario)?;
         let Scenario { habits, early_acceptance, seed, .. } = scenario;
@@ -44,12 +44,12 @@ impl Simulate {
                 trials.count(|run| run.overtook)
             );
         }
-        print(json, &value, &text)
+        Ok(Answer { value, text })
     }
 }
 
 impl Compare {
-    pub fn run(self, json: bool) -> anyhow::Result<()> {
+    pub fn run(self) -> anyhow::Result<Answer> {
         let scenario = self.scenario()?;
         let mut table =
             Table::new("", ["policy", "acceptance", "local share", "link used", "written", "moves"]);
@@ -66,7 +66,7 @@ impl Compare {
             table.row(strategy.name(), cells);
             values.push(figures(strategy, &trials));
         }
-        print(json, &values.into(), &table.to_string())
+        Ok(Answer { value: values.into(), text: table.to_string() })
     }
 
     fn scenario(&self) -> anyhow::Result<Scenario> {
@@ -99,7 +99,7 @@ fn figures(strategy: Strategy, trials: &Trials) -> Value {
             "no_holder": trials.count(|run| run.refused.no_holder),
         },
         "link_used_bps": link_used(trials).0,
-        "copies": trials.count(|run| run.copies),
+        "copies_made": trials.count(|run| run.copies),
         "written_bytes": trials.count(|run| run.written_bytes),
         "moves": trials.count(|run| run.moves),
         "cut_off": trials.count(|run| run.cut_off),

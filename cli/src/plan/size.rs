@@ -10,7 +10,7 @@ use matinee_planner::sizing::{Choice, Disks, Layout, Sizing};
 use serde_json::{Value, json};
 
 use super::options::{SearchOptions, WorkloadOptions};
-use super::output::{prepare_folder, print, spinner, write};
+use super::output::{Answer, prepare_folder, spinner, write};
 
 /// A report needs several seeds for its confidence intervals.
 const SEEDS_FOR_A_REPORT: u32 = 3;
@@ -52,7 +52,7 @@ struct DiskOptions {
 }
 
 impl Size {
-    pub fn run(self, json: bool) -> anyhow::Result<()> {
+    pub fn run(self) -> anyhow::Result<Answer> {
         let sizing = self.sizing()?;
         self.output.as_deref().and_then(Path::parent).map(prepare_folder).transpose()?;
         let choices = {
@@ -73,7 +73,8 @@ impl Size {
             "choices": choices.iter().map(figures).collect::<Value>(),
         });
         let table = sizing.table(&choices);
-        print(json, &value, &format!("{}\n\n{table}\n{}", sizing.summary(&choices).join("\n"), table.caption))
+        let text = format!("{}\n\n{table}\n{}", sizing.summary(&choices).join("\n"), table.caption);
+        Ok(Answer { value, text })
     }
 
     fn sizing(&self) -> anyhow::Result<Sizing> {
