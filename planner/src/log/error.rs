@@ -35,9 +35,13 @@ pub enum Problem {
     #[error("{0:?} is not a time; write Unix seconds, or a date such as 2013-02-28T14:38:27Z")]
     Time(String),
     #[error(
-        "in {0:?} the day and the month could be either way round; write the year first, as in 2013-02-28 14:38"
+        "the log does not settle whether dates like {0:?} have the day or the month first; write them like 2013-02-28 14:38"
     )]
     DayOrMonth(String),
+    #[error(
+        "these times could be seconds or a spreadsheet's day numbers; format them as dates, or count seconds from 0"
+    )]
+    DayNumbers,
     #[error("{0:?} has no time of day; write it like 2013-02-28 14:38")]
     DateOnly(String),
     #[error("{0:?} has lost digits to a spreadsheet's rounding; export the times as whole numbers")]

@@ -5,6 +5,7 @@ use std::time::Duration;
 use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime};
 use matinee_model::playback::check_rate;
 use matinee_model::{Rate, parse_duration};
+use unicode_normalization::UnicodeNormalization;
 
 use super::Problem;
 use crate::workload::Film;
@@ -14,6 +15,10 @@ const BEYOND_SECONDS: u128 = 100_000_000_000;
 const NANOS: u128 = 1_000_000_000;
 const DATES: [&str; 6] = ["%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y", "%d %b %Y", "%d-%b-%Y"];
 const CLOCKS: [&str; 4] = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S %p", "%I:%M %p"];
+
+/// Two ways to read `01/02/2013`. A log is read by one only if the other does not fit it, or agrees.
+pub(super) const DAY_FIRST: &[&str] = &["%d/%m/%Y", "%d-%m-%Y"];
+pub(super) const MONTH_FIRST: &[&str] = &["%m/%d/%Y", "%m-%d-%Y"];
 
 pub(super) struct Moment {
     pub since_1970: Duration,
@@ -28,14 +33,21 @@ pub(super) enum Zone {
     Unstated,
 }
 
-pub(super) fn moment(text: &str) -> Result<Moment, Problem> {
+/// `local_dates` are further forms that a date may take.
+pub(super) fn moment(text: &str, local_dates: &[&str]) -> Result<Moment, Problem> {
     if let Some(since_1970) = unix_time(text)? {
         return Ok(Moment { since_1970, zone: Zone::Universal });
     }
 
-    let (time, zone) = date_time(text).ok_or_else(|| diagnose(text))?;
+    let (time, zone) = date_time(text, local_dates).ok_or_else(|| diagnose(text, local_dates))?;
     let since_1970 = (time - DateTime::UNIX_EPOCH.naive_utc()).to_std();
     Ok(Moment { since_1970: since_1970.map_err(|_| Problem::Time(excerpt(text)))?, zone })
+}
+
+/// What is left of a name without its letter case, spacing, typographic forms and final full stop.
+pub(super) fn plain_name(text: &str) -> String {
+    let plain: String = text.nfkc().flat_map(char::to_lowercase).collect();
+    plain.trim_end_matches('.').split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
 /// `90m`, or `1:30:00` as a spreadsheet writes it.
@@ -100,7 +112,7 @@ fn with_point(text: &str) -> Result<String, Problem> {
 }
 
 /// The time in UTC.
-fn date_time(text: &str) -> Option<(NaiveDateTime, Zone)> {
+fn date_time(text: &str, local_dates: &[&str]) -> Option<(NaiveDateTime, Zone)> {
     let zoned = |time: DateTime<chrono::FixedOffset>| {
         (time.naive_utc(), if time.offset().local_minus_utc() == 0 { Zone::Universal } else { Zone::Shifted })
     };
@@ -111,7 +123,7 @@ fn date_time(text: &str) -> Option<(NaiveDateTime, Zone)> {
         return Some(zoned(time));
     }
 
-    let (date, rest) = date(text)?;
+    let (date, rest) = date(text, local_dates)?;
     let rest = rest.trim_start_matches(['T', 't', ',', ' ']).replace(',', ".");
     CLOCKS.iter().find_map(|clock| {
         let (time, zone) = NaiveTime::parse_and_remainder(&rest, clock).ok()?;
@@ -130,19 +142,20 @@ fn date_time(text: &str) -> Option<(NaiveDateTime, Zone)> {
 }
 
 /// The date that `text` begins with, if it has a whole year, and what follows it.
-fn date(text: &str) -> Option<(NaiveDate, &str)> {
-    let mut dates = DATES.iter().filter_map(|form| NaiveDate::parse_and_remainder(text, form).ok());
+fn date<'a>(text: &'a str, local_dates: &[&str]) -> Option<(NaiveDate, &'a str)> {
+    let mut dates =
+        DATES.iter().chain(local_dates).filter_map(|form| NaiveDate::parse_and_remainder(text, form).ok());
     dates.find(|(date, _)| *date >= DateTime::UNIX_EPOCH.date_naive())
 }
 
-fn diagnose(text: &str) -> Problem {
+fn diagnose(text: &str, local_dates: &[&str]) -> Problem {
     let starts_with_two_small_numbers = text
         .split(['/', '-', '.'])
         .take(2)
         .filter(|part| (1..=2).contains(&part.len()) && part.parse::<u8>().is_ok())
         .count()
         == 2;
-    if date(text).is_some_and(|(_, rest)| rest.is_empty()) {
+    if date(text, local_dates).is_some_and(|(_, rest)| rest.is_empty()) {
         Problem::DateOnly(excerpt(text))
     } else if starts_with_two_small_numbers {
         Problem::DayOrMonth(excerpt(text))

@@ -1,14 +1,18 @@
 //! A user's own request log: CSV with the columns `time,title,site` and, if known, `length` and `rate`.
 //!
 //! It is read as people export it. The result does not depend on the encoding, the separator, the order
-//! of rows or columns, or the way in which times are written. What is ambiguous is refused by its line.
+//! of rows or columns, the letter case of names, or the way in which times are written. What is
+//! ambiguous is refused by its line.
 
 mod error;
 mod fields;
 mod table;
+#[cfg(test)]
+mod tests;
 mod text;
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::path::Path;
 use std::time::Duration;
 
@@ -20,6 +24,8 @@ use crate::workload::{Film, Request};
 
 /// Requests further apart than this are taken for a mistake in one of the times.
 const LONGEST_SPAN: Duration = Duration::from_secs(20 * 366 * 86_400);
+/// How a spreadsheet numbers the days from 1990 to 2100.
+const DAY_NUMBERS: Range<u64> = 32_874..73_051;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RequestLog {
@@ -52,9 +58,21 @@ impl RequestLog {
 
     pub fn parse(bytes: &[u8]) -> Result<Self, LogError> {
         let text = text::decode(bytes)?;
-        let mut gathered = Gathered::default();
-        table::read_rows(&text, |line, row| gathered.add(line, &row))?;
-        gathered.finish()
+        let read = |local_dates| {
+            let mut gathered = Gathered::default();
+            table::read_rows(&text, |line, row| gathered.add(line, &row, local_dates))?;
+            gathered.finish()
+        };
+
+        let plain = read(&[]);
+        if !is_unsettled(&plain) {
+            return plain;
+        }
+        match (read(fields::DAY_FIRST), read(fields::MONTH_FIRST)) {
+            (one, other) | (other, one) if is_unsettled(&other) => one,
+            (Ok(one), Ok(other)) if one == other => Ok(one),
+            _ => plain,
+        }
     }
 
     /// From the first request to the last.
@@ -63,28 +81,52 @@ impl RequestLog {
     }
 }
 
-/// The rows so far. Titles and sites are numbered as they first appear.
+fn is_unsettled(log: &Result<RequestLog, LogError>) -> bool {
+    matches!(log, Err(LogError::Line { problem: Problem::DayOrMonth(_), .. }))
+}
+
+/// The rows so far, with titles and sites under their plain names. They are numbered as they first appear.
 #[derive(Default)]
 struct Gathered {
     /// Each with its time since 1970, and its line.
     requests: Vec<(Request, u64)>,
     titles: BTreeMap<String, Title>,
-    sites: BTreeMap<String, usize>,
+    sites: BTreeMap<String, Named>,
     /// The first line whose time names a zone, and the first whose time is a date with none.
     zoned: Option<u64>,
     unzoned: Option<u64>,
 }
 
-struct Title {
+struct Named {
     number: usize,
+    /// The first in order of its spellings, whatever the order of the rows.
+    name: String,
+}
+
+impl Named {
+    fn new(number: usize, name: &str) -> Self {
+        Self { number, name: TitleName::normalize(name) }
+    }
+
+    /// Notes a spelling, and returns the number.
+    fn spelt(&mut self, name: &str) -> usize {
+        if name != self.name {
+            self.name = TitleName::normalize(name).min(std::mem::take(&mut self.name));
+        }
+        self.number
+    }
+}
+
+struct Title {
+    named: Named,
     /// Each with the line that gave it.
     length: Option<(Duration, u64)>,
     rate: Option<(Rate, u64)>,
 }
 
 impl Gathered {
-    fn add(&mut self, line: u64, row: &Row<'_>) -> Result<(), Problem> {
-        let moment = fields::moment(row.time)?;
+    fn add(&mut self, line: u64, row: &Row<'_>, local_dates: &[&str]) -> Result<(), Problem> {
+        let moment = fields::moment(row.time, local_dates)?;
         match moment.zone {
             fields::Zone::Shifted => self.zoned = self.zoned.or(Some(line)),
             fields::Zone::Unstated => self.unzoned = self.unzoned.or(Some(line)),
@@ -95,14 +137,17 @@ impl Gathered {
         }
 
         let number = self.titles.len();
-        let title = self.titles.entry(TitleName::normalize(row.title));
-        let title = title.or_insert(Title { number, length: None, rate: None });
+        let title = self.titles.entry(fields::plain_name(row.title));
+        let title =
+            title.or_insert_with(|| Title { named: Named::new(number, row.title), length: None, rate: None });
         settle(&mut title.length, row.length.map(fields::length).transpose()?, line, "length")?;
         settle(&mut title.rate, row.rate.map(fields::rate).transpose()?, line, "rate")?;
 
         let number = self.sites.len();
-        let site = *self.sites.entry(TitleName::normalize(row.site)).or_insert(number);
-        self.requests.push((Request { time: moment.since_1970, title: title.number, site }, line));
+        let site =
+            self.sites.entry(fields::plain_name(row.site)).or_insert_with(|| Named::new(number, row.site));
+        let (title, site) = (title.named.spelt(row.title), site.spelt(row.site));
+        self.requests.push((Request { time: moment.since_1970, title, site }, line));
         Ok(())
     }
 
@@ -113,10 +158,15 @@ impl Gathered {
             return Err(LogError::Line { line: last.1, problem: Problem::FarApart { other: first.1 } });
         }
 
+        let in_range = [first, last].iter().all(|(request, _)| DAY_NUMBERS.contains(&request.time.as_secs()));
+        if in_range && self.requests.iter().any(|(request, _)| request.time.subsec_nanos() > 0) {
+            return Err(LogError::Line { line: first.1, problem: Problem::DayNumbers });
+        }
+
         let mut sites: Vec<_> = self.sites.into_iter().collect();
         sites.sort_by_cached_key(|(name, _)| natural_order(name));
-        let site_places = places(sites.iter().map(|&(_, number)| number));
-        let title_places = places(self.titles.values().map(|title| title.number));
+        let site_places = places(sites.iter().map(|(_, site)| site.number));
+        let title_places = places(self.titles.values().map(|title| title.named.number));
 
         let renumber = |(request, _): &(Request, u64)| Request {
             time: request.time - first.0.time,
@@ -126,15 +176,15 @@ impl Gathered {
         let mut requests: Vec<_> = self.requests.iter().map(renumber).collect();
         requests.sort_unstable();
 
-        let titles = self.titles.into_iter().map(|(name, title)| LoggedTitle {
-            name,
+        let titles = self.titles.into_values().map(|title| LoggedTitle {
+            name: title.named.name,
             length: title.length.map(|(length, _)| length),
             rate: title.rate.map(|(rate, _)| rate),
         });
         Ok(RequestLog {
             requests,
             titles: titles.collect(),
-            sites: sites.into_iter().map(|(name, _)| name).collect(),
+            sites: sites.into_iter().map(|(_, site)| site.name).collect(),
         })
     }
 }
