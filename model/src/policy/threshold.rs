@@ -93,11 +93,11 @@ impl Removal {
         let cluster = steward.cluster();
         let title = cluster.title(version)?;
         let availability = availability(cluster, title);
-        if availability <= to_beat {
+        let threshold = Thresholds::of(cluster, title, title.last_request, steward.now()).dereplicate;
+        if availability <= to_beat.max(threshold) {
             return None;
         }
 
-        let threshold = Thresholds::of(cluster, title, title.last_request, steward.now()).dereplicate;
         let idle = cluster.holders(title).filter(|node| steward.can_remove(title, node.id));
         let node = idle.min_by_key(|node| node.bandwidth.spare())?;
         let remaining = availability - spare_streams(node, title);
