@@ -15,10 +15,13 @@ use crate::{Time, Version};
 /// The titles with a spare replica that one departure looks at. Beyond this they take turns, so that
 /// the cost of a request does not grow with the library.
 const TITLES_PER_DEPARTURE: usize = 64;
+/// After a look that found nothing to remove, departures try only this many until one of them could go.
+const TITLES_PER_GLANCE: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Threshold {
     last_examined: Option<Version>,
+    found_nothing: bool,
 }
 
 impl Policy for Threshold {
@@ -51,7 +54,7 @@ impl Policy for Threshold {
             return;
         }
 
-        let Some(removal) = self.best_removal(steward) else { return };
+        let Some(removal) = self.next_removal(steward) else { return };
         let figures = [
             ("availability", removal.availability),
             ("availability_after", removal.remaining),
@@ -64,13 +67,24 @@ impl Policy for Threshold {
 }
 
 impl Threshold {
-    /// Of the titles that can lose a replica, the one with the greatest availability.
-    fn best_removal(&mut self, steward: &Steward<'_>) -> Option<Removal> {
+    fn next_removal(&mut self, steward: &Steward<'_>) -> Option<Removal> {
+        if self.found_nothing {
+            let start = self.last_examined;
+            self.best_removal(steward, TITLES_PER_GLANCE)?;
+            self.last_examined = start;
+        }
+        let removal = self.best_removal(steward, TITLES_PER_DEPARTURE);
+        self.found_nothing = removal.is_none();
+        removal
+    }
+
+    /// Of the next `titles`, the one with the greatest availability that can lose a replica.
+    fn best_removal(&mut self, steward: &Steward<'_>, titles: usize) -> Option<Removal> {
         let surplus = steward.cluster().surplus();
         let ahead = surplus.range((self.last_examined.map_or(Unbounded, Excluded), Unbounded));
 
         let mut best: Option<Removal> = None;
-        for &version in ahead.chain(surplus).take(surplus.len().min(TITLES_PER_DEPARTURE)) {
+        for &version in ahead.chain(surplus).take(surplus.len().min(titles)) {
             self.last_examined = Some(version);
             let to_beat = best.as_ref().map_or(0.0, |best| best.availability);
             best = Removal::of(steward, version, to_beat).or(best);
