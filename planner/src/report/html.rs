@@ -8,12 +8,11 @@ const STYLE: &str = "
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2024; background: #fff; max-width: 56rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 3rem; border-bottom: 1px solid #d0d4d9 }
 figure { margin: 1.5rem 0; overflow-x: auto }
-figcaption { color: #50565e; font-size: 0.9rem; margin-top: 0.4rem }
+figcaption, caption { color: #50565e; font-size: 0.9rem; text-align: left; margin-bottom: 0.4rem }
 svg { max-width: 100%; height: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 0.9rem }
 th, td { padding: 0.25rem 0.7rem; text-align: right; border-bottom: 1px solid #e3e6ea }
 td:not(:first-child) { white-space: nowrap }
-caption { color: #50565e; text-align: left; margin-bottom: 0.4rem }
 small { display: block; color: #6b727b }
 th:first-child, td:first-child { text-align: left }
 ";
@@ -51,7 +50,7 @@ impl Report {
 
 fn chart_markup(chart: &Chart) -> Result<String, ChartError> {
     let (svg, caption) = (chart.to_svg()?, encode_text(&chart.caption));
-    Ok(format!("<figure>\n{svg}<figcaption>{caption}</figcaption>\n</figure>\n"))
+    Ok(format!("<figure>\n<figcaption>{caption}</figcaption>\n{svg}</figure>\n"))
 }
 
 fn table_markup(table: &Table) -> String {
