@@ -86,6 +86,8 @@ enum Command {
     Set(admin::Set),
     /// Move a node's titles and viewers to the others
     Drain(admin::Drain),
+    /// Check every stored block, and repair those that are bad
+    Scrub(admin::Scrub),
     /// Add or remove a coordinator
     #[command(subcommand)]
     Quorum(admin::Quorum),
@@ -134,6 +136,7 @@ impl Command {
             Self::Events(command) => command.run(options).await,
             Self::Set(command) => command.run(options).await,
             Self::Drain(command) => command.run(options).await,
+            Self::Scrub(command) => command.run(options).await,
             Self::Quorum(command) => command.run(options).await,
             Self::Backup(command) => command.run(options).await,
             Self::Restore(command) => command.run(options).await,

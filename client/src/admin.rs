@@ -117,6 +117,12 @@ impl Client {
         self.drain_step(node, Step::Forget).await
     }
 
+    /// Starts to check every block on a node, or on all that are up. [`Client::status`] shows how far it has come.
+    pub async fn scrub(&self, node: Option<&str>) -> Result<(), Error> {
+        let request = &v1::ScrubRequest { node: node.unwrap_or_default().into() };
+        self.call(|node| async move { node.admin().scrub(request.clone()).await }).await.map(drop)
+    }
+
     /// Makes a voter of a coordinator that is running at `address`, on an empty folder.
     pub async fn add_coordinator(&self, name: &str, address: &str) -> Result<(), Error> {
         self.change_quorum(name, Change::AddAt(address.into())).await

@@ -34,6 +34,6 @@ pub use admin::{Event, Events, Restored, Setting};
 pub use error::{Error, ErrorKind, Limit, Refusal};
 pub use library::{Stored, Upload};
 pub use nodes::Client;
-pub use status::{Admissions, Budget, Coordinator, Disk, DiskState, Node, NodeState, Risk, Status};
+pub use status::{Admissions, Budget, Coordinator, Disk, DiskState, Node, NodeState, Risk, Status, Upkeep};
 pub use stream::{Route, Stream};
 pub use title::{Replica, ReplicaState, Title};

@@ -36,6 +36,11 @@ impl Upload {
     pub fn node(self, node: impl Into<String>) -> Self {
         Self(v1::PutHeader { node: node.into(), ..self.0 })
     }
+
+    /// How it lies on each node's disks: `auto`, `parity`, `mirror` or `segment`. By default the node decides.
+    pub fn layout(self, layout: impl Into<String>) -> Self {
+        Self(v1::PutHeader { layout: layout.into(), ..self.0 })
+    }
 }
 
 /// An upload that is on disk on all of its nodes.

@@ -75,6 +75,22 @@ pub struct Node {
     pub replicas: u64,
     /// Its disks.
     pub disks: Vec<Disk>,
+    /// The health of its replicas.
+    pub upkeep: Upkeep,
+}
+
+/// The health of a node's replicas.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Upkeep {
+    /// Replicas that have lost a disk, and are not yet rebuilt.
+    pub degraded: u64,
+    /// Replicas that wait for a scrub which was asked for, or which a bad block has set off.
+    pub to_scrub: u64,
+    /// Bad blocks that have been rewritten since the node started.
+    pub mended_blocks: u64,
+    /// The titles with a block that nothing can repair, 20 at most.
+    pub damaged: Vec<String>,
 }
 
 /// Whether a node is in service.
@@ -192,7 +208,9 @@ impl Node {
             v1::node_status::State::Draining => NodeState::Draining,
             v1::node_status::State::Unspecified => NodeState::Unknown,
         };
+        let v1::Upkeep { degraded, to_scrub, mended_blocks, damaged } = node.upkeep.unwrap_or_default();
         Self {
+            upkeep: Upkeep { degraded, to_scrub, mended_blocks, damaged },
             name: node.name,
             url: Some(node.url).filter(|url| !url.is_empty()),
             state,

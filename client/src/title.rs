@@ -37,8 +37,8 @@ pub struct Replica {
     pub node: String,
     /// How far it has come.
     pub state: ReplicaState,
-    /// How it lies on the node's disks.
-    pub layout: String,
+    /// How it lies on the node's disks, if the node has said: `parity`, `mirror` or `segment`.
+    pub layout: Option<String>,
 }
 
 /// How far a replica has come.
@@ -81,6 +81,6 @@ impl Replica {
             v1::replica::State::Complete => ReplicaState::Complete,
             v1::replica::State::Unspecified => ReplicaState::Unknown,
         };
-        Self { node: replica.node, state, layout: replica.layout }
+        Self { node: replica.node, state, layout: Some(replica.layout).filter(|layout| !layout.is_empty()) }
     }
 }

@@ -22,6 +22,7 @@ const SECRET: &str = "a-secret-for-the-tests";
 pub struct Plan {
     /// The further flags of `n1`, `n2` and so on.
     pub nodes: Vec<String>,
+    pub disks: usize,
     pub coordinators: usize,
     /// The further flags of every coordinator.
     pub settings: String,
@@ -34,6 +35,7 @@ impl Plan {
     pub fn new(nodes: usize, node_flags: &str, settings: &str) -> Self {
         Self {
             nodes: vec![node_flags.into(); nodes],
+            disks: 2,
             coordinators: 1,
             settings: settings.into(),
             wrapper: Vec::new(),
@@ -42,6 +44,10 @@ impl Plan {
 
     pub fn coordinators(self, coordinators: usize) -> Self {
         Self { coordinators, ..self }
+    }
+
+    pub fn disks(self, disks: usize) -> Self {
+        Self { disks, ..self }
     }
 
     pub async fn start(self) -> Cluster {
@@ -149,6 +155,13 @@ impl Cluster {
         self.member(name).process = Some(process);
     }
 
+    /// Restarts a process with further flags, which it keeps.
+    pub async fn restart_with(&mut self, name: &str, flags: &str) {
+        self.member(name).argv.extend(flags.split_whitespace().map(String::from));
+        self.restart(name);
+        self.ready().await;
+    }
+
     /// Kills a process, and takes away all that it had stored.
     pub fn wipe(&mut self, name: &str) {
         self.kill(name);
@@ -215,8 +228,8 @@ impl Cluster {
         self.port(name, 7600)
     }
 
-    pub fn disks(&self, node: &str) -> [PathBuf; 2] {
-        [1, 2].map(|disk| self.shell.path(&format!("{node}/disk{disk}")))
+    pub fn disks(&self, node: &str) -> Vec<PathBuf> {
+        (1..=self.plan.disks).map(|disk| self.shell.path(&format!("{node}/disk{disk}"))).collect()
     }
 
     /// The names of the replicas' files on a node's disks.

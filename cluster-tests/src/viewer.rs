@@ -21,6 +21,7 @@ pub struct Viewer {
 struct Progress {
     bytes: usize,
     longest_gap: Duration,
+    most_behind: Duration,
     failovers: u32,
     is_whole: bool,
 }
@@ -29,11 +30,13 @@ impl Viewer {
     pub fn watch(mut stream: Stream, expected: Bytes) -> Self {
         let (route, (report, progress)) = (stream.route(), watch::channel(Progress::default()));
         let task = tokio::spawn(async move {
-            let mut asked = Instant::now();
+            let (began, mut asked, rate_bps) = (Instant::now(), Instant::now(), stream.title().rate_bps);
             while let Some(bytes) = stream.next().await.unwrap() {
                 let start = report.borrow().bytes;
                 assert!(expected[start..].starts_with(&bytes), "wrong bytes at {start}");
                 report.send_modify(|progress| {
+                    let due = began + Duration::from_secs_f64(start as f64 * 8.0 / rate_bps as f64);
+                    progress.most_behind = progress.most_behind.max(due.elapsed());
                     progress.bytes += bytes.len();
                     progress.longest_gap = progress.longest_gap.max(asked.elapsed());
                     progress.failovers = stream.failovers();
@@ -51,6 +54,11 @@ impl Viewer {
 
     pub fn longest_gap(&self) -> Duration {
         self.progress.borrow().longest_gap
+    }
+
+    /// The buffer that it would have needed, playing at the title's rate, never to stall.
+    pub fn buffer_needed(&self) -> Duration {
+        self.progress.borrow().most_behind
     }
 
     /// How often it has had to change its home.

@@ -101,6 +101,11 @@ impl Control for Coordinator {
         Ok(Response::new(v1::DrainResponse {}))
     }
 
+    async fn scrub(&self, request: Request<v1::ScrubRequest>) -> Answer<v1::ScrubResponse> {
+        self.leader()?.scrub(&request.get_ref().node).await?;
+        Ok(Response::new(v1::ScrubResponse {}))
+    }
+
     async fn change_quorum(
         &self,
         request: Request<v1::ChangeQuorumRequest>,

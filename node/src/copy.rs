@@ -8,6 +8,7 @@ use matinee_proto::{Failure, Record};
 
 use crate::Node;
 use crate::leader::Granted;
+use crate::metrics::METRICS;
 use crate::store::{Origin, Writer};
 use crate::supply::{Reader, Supply, Use};
 
@@ -42,7 +43,13 @@ pub async fn keep(relay: Arc<Supply>, writer: Writer, viewer: Weak<Supply>) {
     }
 }
 
-async fn fill(supply: &Arc<Supply>, mut writer: Writer) -> Result<(), Failure> {
+async fn fill(supply: &Arc<Supply>, writer: Writer) -> Result<(), Failure> {
+    let outcome = pour(supply, writer).await;
+    METRICS.count_copy(outcome.is_ok());
+    outcome
+}
+
+async fn pour(supply: &Arc<Supply>, mut writer: Writer) -> Result<(), Failure> {
     let title = &supply.title;
     let mut reader = Reader::open(supply.clone(), 0..title.size.0).await?;
     let mut hasher = blake3::Hasher::new();

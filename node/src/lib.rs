@@ -8,6 +8,7 @@ mod front;
 mod grpc;
 mod http;
 mod leader;
+mod metrics;
 mod peers;
 mod source;
 mod store;
@@ -17,10 +18,8 @@ mod ticket;
 mod upload;
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
 
-use matinee_model::cluster::Capacity;
 use matinee_model::{MemberName, TitleName, Version};
 use matinee_proto::internal::lookup_request::Key;
 use matinee_proto::internal::peer_server::PeerServer;
@@ -33,8 +32,8 @@ use crate::http::Viewings;
 use crate::leader::{Journal, Leader};
 use crate::peers::Peers;
 use crate::source::Source;
-pub use crate::store::DiskError;
 use crate::store::Store;
+pub use crate::store::{DiskError, Plan as StorePlan};
 use crate::throttle::Throttle;
 
 pub struct Config {
@@ -48,10 +47,7 @@ pub struct Config {
     /// Where other nodes reach `peer_listen`.
     pub advertise: String,
     pub coordinators: Vec<String>,
-    pub disks: Vec<PathBuf>,
-    /// Empty folders that may take the place of disks that are missing.
-    pub replacements: Vec<PathBuf>,
-    pub capacity: Capacity,
+    pub store: StorePlan,
     pub credentials: Credentials,
     pub tokens: Tokens,
     /// Whether watching needs a token or a ticket.
@@ -94,6 +90,7 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
         served = front::serve(node.clone(), clients) => Ok(served?),
         fatal = leader::attend(&node) => Err(fatal.into()),
         () = node.viewings.release_quiet_ones() => Ok(()),
+        () = node.store.keep_up(&*node) => Ok(()),
         () = stop => Ok(()),
     }
 }
@@ -112,10 +109,9 @@ impl Node {
             .try_for_each(|address| peers.channel_to(address).map(drop))?;
 
         let journal = Arc::new(Journal::default());
-        let (disks, replacements) = (config.disks.clone(), config.replacements.clone());
-        let plan = store::Plan { name: config.name.clone(), disks, replacements, capacity: config.capacity };
-        let store = Store::open(&plan, journal.clone())?;
-        let throttle = Throttle::start(config.name.clone(), config.capacity);
+        let store = Store::open(config.name.clone(), &config.store, journal.clone())?;
+        let throttle =
+            Throttle::start(config.name.clone(), store.bandwidth.subscribe(), config.store.capacity.uplink);
         Ok(Self {
             config,
             journal,

@@ -58,6 +58,9 @@ impl Source {
             Rate::ZERO => throttle.bulk(lane),
             rate => throttle.reserve(Ask { asker: request.grant, priority, rate }, request.borrows, lane)?,
         };
+        if request.rate_bps > 0 && priority == Priority::New {
+            self.node.store.note_viewer(replica.version());
+        }
         Ok(LocalTap { replica, flow })
     }
 }

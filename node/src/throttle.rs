@@ -8,13 +8,16 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use matinee_model::budget::{Ask, Budget, Priority};
-use matinee_model::cluster::Capacity;
 use matinee_model::pacing::{FlowId, FlowSpec, Hunger, MIN_BULK_RATE, Pacer, Starvation};
+use matinee_model::stripe::Class;
 use matinee_model::{Limit, MemberName, Rate, Refusal, Time};
 use matinee_proto::internal;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::{Instant, timeout, timeout_at};
+
+use crate::metrics::METRICS;
+use crate::store::Pace;
 
 /// How long a loan is good for. The leader renews it four times a second.
 const LOAN_LIFE: Duration = Duration::from_secs(1);
@@ -41,6 +44,7 @@ struct State {
 pub struct Flow {
     throttle: Arc<Throttle>,
     id: FlowId,
+    floor: Rate,
     reserved: Rate,
     crosses_link: bool,
     /// Kept for bulk work only.
@@ -48,16 +52,17 @@ pub struct Flow {
 }
 
 impl Throttle {
-    pub fn start(name: MemberName, capacity: Capacity) -> Arc<Self> {
+    pub fn start(name: MemberName, bandwidth: watch::Receiver<Rate>, uplink: Rate) -> Arc<Self> {
         let state = State {
-            pacer: Pacer::new(Time::ORIGIN, capacity.bandwidth),
-            bandwidth: Budget::new(capacity.bandwidth),
-            uplink: Budget::new(capacity.uplink),
+            pacer: Pacer::new(Time::ORIGIN, *bandwidth.borrow()),
+            bandwidth: Budget::new(*bandwidth.borrow()),
+            uplink: Budget::new(uplink),
         };
         let (changed, hungry, sent_bytes) = Default::default();
         let throttle =
             Arc::new(Self { name, origin: Instant::now(), state: state.into(), changed, hungry, sent_bytes });
         tokio::spawn(throttle.clone().release_waiters());
+        tokio::spawn(throttle.clone().follow(bandwidth));
         throttle
     }
 
@@ -133,10 +138,21 @@ impl Throttle {
         state.pacer.set_spare(self.now(), state.bandwidth.spare());
         Flow {
             throttle: self.clone(),
+            floor: spec.floor,
             id: state.pacer.open(self.now(), spec),
             reserved,
             crosses_link,
             starvation,
+        }
+    }
+
+    /// A node that has lost a disk admits only what it can still serve.
+    async fn follow(self: Arc<Self>, mut bandwidth: watch::Receiver<Rate>) {
+        while bandwidth.changed().await.is_ok() {
+            let state = &mut *self.state.lock();
+            state.bandwidth.set_capacity(*bandwidth.borrow_and_update());
+            state.pacer.set_spare(self.now(), state.bandwidth.spare());
+            self.changed.notify_one();
         }
     }
 
@@ -164,8 +180,9 @@ impl Throttle {
 }
 
 impl Flow {
-    pub fn is_bulk(&self) -> bool {
-        self.starvation.is_some()
+    /// How pressing its reads are.
+    pub fn pace(&self) -> Pace {
+        if self.floor == Rate::ZERO { Pace::Idle(Class::Bulk) } else { Pace::Stream(self.floor) }
     }
 
     /// Waits until some of `wanted` bytes may be sent, and says how many. Only bulk work is ever refused.
@@ -196,6 +213,7 @@ impl Flow {
 
         if self.crosses_link {
             throttle.sent_bytes.fetch_add(bytes, Ordering::Relaxed);
+            METRICS.link_bytes.inc_by(bytes);
         }
         Ok(bytes as usize)
     }

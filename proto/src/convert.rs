@@ -6,6 +6,7 @@ use bytes::Bytes;
 use crc_fast::{CrcAlgorithm, Digest};
 use matinee_model::budget::Budget;
 use matinee_model::cluster::{Purpose, ReplicaState, Settings};
+use matinee_model::stripe::{Layout, Shape};
 use matinee_model::{Limit, Rate, Refusal, Share, Version};
 
 use crate::{Failure, internal, v1};
@@ -30,6 +31,12 @@ pub fn piece_checksum(version: Version, offset: u64, data: &[u8]) -> u32 {
 pub fn check_copies(copies: u32) -> Result<u8, Failure> {
     let checked = u8::try_from(copies).ok().filter(|&copies| copies > 0);
     checked.ok_or_else(|| Failure::Invalid(format!("copies must be from 1 to 255, not {copies}")))
+}
+
+/// An empty text is no layout.
+pub fn check_layout(text: &str) -> Result<Option<Layout>, Failure> {
+    let layout = (!text.is_empty()).then(|| text.parse::<Layout>());
+    layout.transpose().map_err(|cause| Failure::Invalid(cause.to_string()))
 }
 
 impl Wire for Version {
@@ -133,6 +140,26 @@ impl From<ReplicaState> for v1::replica::State {
             ReplicaState::Copying => Self::Copying,
             ReplicaState::Usable => Self::Usable,
             ReplicaState::Complete => Self::Complete,
+        }
+    }
+}
+
+impl From<Shape> for internal::holding::Layout {
+    fn from(shape: Shape) -> Self {
+        match shape {
+            Shape::Segment => Self::Segment,
+            Shape::Mirror(_) => Self::Mirror,
+            Shape::Parity(_) => Self::Parity,
+        }
+    }
+}
+
+impl From<internal::holding::Layout> for Layout {
+    fn from(layout: internal::holding::Layout) -> Self {
+        match layout {
+            internal::holding::Layout::Segment => Self::Segment,
+            internal::holding::Layout::Mirror => Self::Mirror,
+            internal::holding::Layout::Parity => Self::Parity,
         }
     }
 }

@@ -10,7 +10,7 @@ pub mod frame;
 pub mod peer;
 mod record;
 
-pub use convert::{Wire, check_copies, piece_checksum};
+pub use convert::{Wire, check_copies, check_layout, piece_checksum};
 pub use failure::Failure;
 pub use generated::internal::v1 as internal;
 pub use generated::v1;

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use matinee_model::playback::check_rate;
+use matinee_model::stripe::Layout;
 use matinee_model::{Rate, Size, TitleName, Version};
 
-use crate::{Failure, Wire, check_copies, internal, v1};
+use crate::{Failure, Wire, check_copies, check_layout, internal, v1};
 
 /// When the catalog took a title. Of two versions of a name, the higher mark is the newer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,9 +40,15 @@ pub struct Record {
     pub copies: Option<u8>,
     pub created_unix_s: i64,
     pub mark: Option<Mark>,
+    pub layout: Option<Layout>,
 }
 
 impl Record {
+    /// How long it takes at its rate.
+    pub fn length(&self) -> Duration {
+        self.rate.time_for(self.size.0)
+    }
+
     /// The title as clients see it, less its copies and replicas.
     pub fn to_public(&self) -> v1::Title {
         v1::Title {
@@ -79,6 +86,7 @@ impl Wire for Record {
             copies: self.copies.map(u32::from),
             created_unix_s: self.created_unix_s,
             mark: self.mark.map(Into::into),
+            layout: self.layout.map(|layout| layout.to_string()).unwrap_or_default(),
         }
     }
 
@@ -94,6 +102,7 @@ impl Wire for Record {
             copies: form.copies.map(check_copies).transpose()?,
             created_unix_s: form.created_unix_s,
             mark: form.mark.map(Into::into),
+            layout: check_layout(&form.layout)?,
         })
     }
 }

@@ -95,6 +95,16 @@ fn troubles(status: &Status) -> Vec<String> {
         lines.extend(
             ailing.map(|disk| format!("{}: the disk {:?} is {}", node.name, disk.path, word(&disk.state))),
         );
+        lines.extend(node.upkeep.damaged.iter().map(|title| {
+            format!("{}: {title:?} is damaged, and nothing can repair it; put it again", node.name)
+        }));
+        let chores = [(node.upkeep.degraded, "rebuild"), (node.upkeep.to_scrub, "scrub")];
+        lines.extend(
+            chores
+                .iter()
+                .filter(|(count, _)| *count > 0)
+                .map(|(count, chore)| format!("{}: {count} replicas to {chore}", node.name)),
+        );
     }
 
     lines.extend(status.at_risk.iter().map(|risk| {

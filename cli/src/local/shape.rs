@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use anyhow::Context;
+use matinee_model::stripe::Layout;
 use matinee_model::{Rate, Size};
 use serde::{Deserialize, Serialize};
 
@@ -40,6 +41,12 @@ pub struct ShapeOptions {
     /// Each node's room for titles [default: 20GiB]
     #[arg(long, value_name = "SIZE")]
     pub storage: Option<Size>,
+    /// How titles lie on each node's disks: auto, parity, mirror or segment [default: auto]
+    #[arg(long)]
+    pub layout: Option<Layout>,
+    /// Make each disk this slow [default: unlimited]
+    #[arg(long, value_parser = crate::serve::disk_rate, value_name = "RATE")]
+    pub disk_rate: Option<Rate>,
     /// Require the token, or an address from `matinee url`, even to watch or list
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "true|false")]
     pub private: Option<bool>,
@@ -53,6 +60,8 @@ pub struct Shape {
     disks: u16,
     bandwidth_bps: u64,
     storage_bytes: u64,
+    layout: String,
+    disk_rate_bps: u64,
     private: bool,
     node_ports: Vec<u16>,
     peer_ports: Vec<u16>,
@@ -67,6 +76,8 @@ impl Default for Shape {
             disks: 4,
             bandwidth_bps: Rate::mbit(10_000).0,
             storage_bytes: 20 << 30,
+            layout: Layout::default().to_string(),
+            disk_rate_bps: Rate::UNLIMITED.0,
             private: false,
             node_ports: vec![0; 3],
             peer_ports: Vec::new(),
@@ -87,6 +98,8 @@ impl Shape {
         shape.disks = options.disks.unwrap_or(shape.disks);
         shape.bandwidth_bps = options.bandwidth.map_or(shape.bandwidth_bps, |rate| rate.0);
         shape.storage_bytes = options.storage.map_or(shape.storage_bytes, |size| size.0);
+        shape.layout = options.layout.map_or(shape.layout, |layout| layout.to_string());
+        shape.disk_rate_bps = options.disk_rate.map_or(shape.disk_rate_bps, |rate| rate.0);
         shape.private = options.private.unwrap_or(shape.private);
         options.nodes.inspect(|&count| shape.node_ports.resize(count.into(), 0));
         options.coordinators.inspect(|&count| shape.coordinator_ports.resize(count.into(), 0));
@@ -142,6 +155,8 @@ impl Shape {
                 ("peer-listen", address(peer_port)),
                 ("bandwidth", exactly(self.bandwidth_bps, "bit")),
                 ("storage", exactly(self.storage_bytes, "B")),
+                ("layout", self.layout.clone()),
+                ("disk-rate", exactly(self.disk_rate_bps, "bit")),
             ];
             flags.extend(coordinators.iter().map(|(_, address)| ("coordinator", address.clone())));
             flags.extend(disks.iter().map(|disk| ("disk", disk.clone())));

@@ -4,9 +4,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use matinee_model::cluster::Settings;
+use matinee_model::stripe::Layout;
 use matinee_model::{Share, parse_duration};
 use matinee_planner::Scenario;
-use matinee_planner::sizing::{Choice, Disks, Layout, Sizing};
+use matinee_planner::sizing::{Choice, Disks, Sizing};
 use serde_json::{Value, json};
 
 use super::options::{SearchOptions, WorkloadOptions};

@@ -12,7 +12,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing_subscriber::EnvFilter;
 
 pub use self::coordinator::{Coordinator, copies, member};
-pub use self::node::Node;
+pub use self::node::{Node, disk_rate};
 use crate::config::read_text;
 use crate::exit::wrong_usage;
 use crate::signals;

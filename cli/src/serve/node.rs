@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use anyhow::Context;
 use matinee_model::cluster::Capacity;
+use matinee_model::stripe::{Exploit, Layout};
 use matinee_model::{MemberName, Rate, Size};
-use matinee_node::{Config, Tokens};
+use matinee_node::{Config, StorePlan, Tokens};
 
 use super::ServerOptions;
 use crate::Options;
@@ -49,6 +50,21 @@ pub struct Node {
     /// What it can receive
     #[arg(long, default_value = "unlimited", value_name = "RATE")]
     downlink: Rate,
+    /// How titles lie on the disks, unless they are put with their own: auto, parity, mirror or segment
+    #[arg(long, default_value_t)]
+    layout: Layout,
+    /// The copies of each block of a mirrored title
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u8).range(2..), value_name = "N")]
+    mirrors: u8,
+    /// The size of a segment; 0B is plain round-robin [default: the mean title over the number of disks]
+    #[arg(long, value_name = "SIZE")]
+    segment_size: Option<Size>,
+    /// Make each disk this slow, to see how the node copes
+    #[arg(long, default_value = "unlimited", value_parser = disk_rate, value_name = "RATE")]
+    disk_rate: Rate,
+    /// Never read parity to get round a busy disk, in order to measure what that gains
+    #[arg(long, hide = true)]
+    no_detours: bool,
     /// Take this empty --disk as new, in place of the disk that is missing there
     #[arg(long, value_name = "DIR")]
     replace_disk: Vec<PathBuf>,
@@ -80,13 +96,20 @@ impl Node {
             peer_listen: self.peer_listen,
             advertise: self.advertise.unwrap_or_else(|| reachable(self.peer_listen)),
             coordinators: self.coordinator,
-            disks: self.disk,
-            replacements: self.replace_disk,
-            capacity: Capacity {
-                bandwidth: self.bandwidth,
-                storage: self.storage,
-                uplink: self.uplink,
-                downlink: self.downlink,
+            store: StorePlan {
+                disks: self.disk,
+                replacements: self.replace_disk,
+                capacity: Capacity {
+                    bandwidth: self.bandwidth,
+                    storage: self.storage,
+                    uplink: self.uplink,
+                    downlink: self.downlink,
+                },
+                layout: self.layout,
+                mirrors: self.mirrors,
+                segment: self.segment_size,
+                exploit: if self.no_detours { Exploit::Never } else { Exploit::default() },
+                disk_rate: self.disk_rate,
             },
             credentials,
             tokens: Tokens::parse(&tokens).map_err(wrong_usage)?,
@@ -110,4 +133,10 @@ pub fn reachable(listen: SocketAddr) -> String {
         true => format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), listen.port()),
         false => listen.to_string(),
     }
+}
+
+pub fn disk_rate(text: &str) -> anyhow::Result<Rate> {
+    let rate = text.parse()?;
+    anyhow::ensure!(rate >= Rate::mbit(1), "a disk must do at least 1Mbit");
+    Ok(rate)
 }

@@ -63,10 +63,14 @@ impl Info {
             ("blake3", title.blake3.clone()),
             ("copies", title.copies.to_string()),
         ];
-        let replicas = title
-            .replicas
-            .iter()
-            .map(|replica| format!("{}: {}, {}", replica.node, word(&replica.state), replica.layout));
+        let replicas = title.replicas.iter().map(|replica| {
+            format!(
+                "{}: {}, {}",
+                replica.node,
+                word(&replica.state),
+                replica.layout.as_deref().unwrap_or("-")
+            )
+        });
         rows.extend(replicas.map(|replica| ("replica", replica)));
 
         let rows: Vec<_> = rows.into_iter().map(|(label, value)| [label.into(), value]).collect();

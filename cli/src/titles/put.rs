@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use matinee_client::{Client, ErrorKind, Title, Upload};
 use matinee_model::playback::check_rate;
+use matinee_model::stripe::Layout;
 use matinee_model::{MemberName, Rate, Size, TitleName};
 
 use super::Inputs;
@@ -33,6 +34,9 @@ pub struct Placement {
     /// The node that gets the first replica [default: the one with the most room]
     #[arg(long)]
     node: Option<MemberName>,
+    /// How it lies on each node's disks: auto, parity, mirror or segment [default: the node's]
+    #[arg(long)]
+    layout: Option<Layout>,
 }
 
 impl Put {
@@ -91,6 +95,9 @@ impl Placement {
         if let Some(node) = &self.node {
             upload = upload.node(node.as_str());
         }
+        if let Some(layout) = self.layout {
+            upload = upload.layout(layout.name());
+        }
 
         let stored = client.put(upload, output::progress(name.as_str(), size).wrap_async_read(file)).await?;
         stored.warnings.iter().for_each(|warning| output::note(format_args!("warning: {name}: {warning}")));
@@ -110,6 +117,10 @@ impl Placement {
         };
         let is_as_asked = self.rate.is_none_or(|rate| rate.0 == title.rate_bps)
             && self.copies.is_none_or(|copies| u32::from(copies) == title.copies)
+            && self.layout.is_none_or(|layout| {
+                layout == Layout::Auto
+                    || title.replicas.iter().all(|replica| replica.layout.as_deref() == Some(layout.name()))
+            })
             && !title.replicas.is_empty();
 
         let has_same_bytes = || {

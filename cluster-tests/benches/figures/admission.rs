@@ -1,3 +1,5 @@
+//! Admission on a live cluster.
+//!
 //! Four streams of 4 Mbit/s on 16 Mbit/s: their rates, what crosses, and how quickly others are answered.
 
 use std::time::{Duration, Instant};
@@ -72,5 +74,33 @@ pub async fn measure() {
         let after = count_both();
         let framing = 100.0 * ((after.0 - before.0) as f64 / (after.1 - before.1) as f64 - 1.0);
         println!("framing and TLS add {framing:.1}% to streams of {rate_bps} bit/s");
+    }
+}
+
+/// Five real nodes beside the planner, on the same requests.
+pub async fn beside_the_plan() {
+    for policy in ["threshold", "demand"] {
+        for seed in 1..=3 {
+            let settings = format!("--policy {policy} --copies 1 --link 15Mbit");
+            let cluster = Plan::new(5, "--bandwidth 10Mbit --storage 3.5MB", &settings).start().await;
+            let audience = "--titles 40 --length 4s --rate 500kbit --viewers 90 --duration 50s --warm-up 10s";
+            let run =
+                cluster.shell.run(&format!("load --stock {audience} --seed {seed} --json")).await.json();
+
+            let both = |field: &str| {
+                format!(
+                    "{:.3} live and {:.3} planned",
+                    run[field].as_f64().unwrap(),
+                    run["planned"][field].as_f64().unwrap()
+                )
+            };
+            println!(
+                "{policy}, seed {seed}: acceptance {}, local share {}; {} stalled, {} broken",
+                both("acceptance"),
+                both("local_share"),
+                run["stalled"],
+                run["broken"]
+            );
+        }
     }
 }

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a failure here is a failed benchmark")]
 
 mod admission;
+mod disks;
 mod faults;
 mod large;
 
@@ -17,10 +18,15 @@ async fn main() {
     match words.first().map_or("", String::as_str) {
         "admission" => admission::measure().await,
         "large" => large::measure(number(1, 5)).await,
+        "slow-disks" => disks::slow().await,
+        "lost-disk" => disks::lost().await,
+        "plan" => admission::beside_the_plan().await,
         "failover" => faults::failover().await,
         "calm" => faults::calm(Duration::from_secs(number(1, 300))).await,
         "chaos" => faults::chaos(number(1, 1), number(2, 500) as usize).await,
-        _ => println!("choose one: admission, large [GIB], failover, calm [SECONDS], chaos [SEED] [FAULTS]"),
+        _ => println!(
+            "choose one: admission, plan, large [GIB], slow-disks, lost-disk, failover, calm [SECONDS], chaos [SEED] [FAULTS]"
+        ),
     }
 }
 

@@ -29,7 +29,7 @@ const VIEWERS: u64 = 12;
 pub async fn run(seed: u64, faults: usize) -> History {
     let policy = ["demand", "threshold", "lru"][seed as usize % 3];
     let settings = format!("--policy {policy} --copies {COPIES} --repair-after 2s --snapshot-every 64");
-    let mut cluster = Plan::new(4, "--storage 8MB", &settings).coordinators(3).start().await;
+    let mut cluster = Plan::new(4, "--storage 8MB", &settings).disks(3).coordinators(3).start().await;
 
     let clients = Arc::new(Clients::new(&cluster));
     let random = |stream: u64| Pcg64::seed_from_u64(seed << 8 | stream);

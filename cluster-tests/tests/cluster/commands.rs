@@ -135,7 +135,7 @@ async fn new_titles_go_to_the_nodes_with_the_most_room() {
     cluster.shell.run("put film --rate 1Mbit").await.ok();
 
     let info = cluster.shell.run("info film --json").await.json();
-    let replica = |node| json!({"node": node, "state": "complete", "layout": "segment"});
+    let replica = |node| json!({"node": node, "state": "complete", "layout": "mirror"});
     assert_eq!(info["replicas"], json!([replica("n2"), replica("n3")]));
     let status = cluster.shell.run("status --json").await.json();
     assert_eq!((&status["leader"], &status["policy"]), (&json!("c1"), &json!("demand")));

@@ -7,6 +7,7 @@ mod change;
 mod chaos;
 mod commands;
 mod compose;
+mod disks;
 mod failover;
 mod http;
 mod policies;

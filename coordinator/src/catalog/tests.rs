@@ -19,6 +19,7 @@ pub fn entry(version: u128, name: &str, holders: &[&str]) -> Entry {
         copies: None,
         created_unix_s: 0,
         mark: None,
+        layout: None,
     };
     Entry { title, holders: holders.iter().map(|holder| holder.parse().unwrap()).collect() }
 }

@@ -1,6 +1,7 @@
 //! What the leader answers without changing anything.
 
 use matinee_model::cluster::{Node, NodeState, Title};
+use matinee_model::stripe::Layout;
 use matinee_model::{Size, TitleName, Version};
 use matinee_proto::internal::{self, lookup_request::Key};
 use matinee_proto::{Failure, Record, Wire, v1};
@@ -48,7 +49,10 @@ impl State {
         let replicas = replicas.map(|replica| v1::Replica {
             node: self.name_of(replica.node).to_string(),
             state: v1::replica::State::from(replica.state).into(),
-            layout: "segment".into(),
+            layout: self
+                .holding(record.version, replica.node)
+                .map(|holding| Layout::from(holding.layout).to_string())
+                .unwrap_or_default(),
         });
         let mut replicas: Vec<_> = replicas.collect();
         replicas.sort_by(|one, other| one.node.cmp(&other.node));
@@ -119,6 +123,7 @@ impl State {
             storage_bytes: Some(condition.storage_bytes).filter(|&bytes| Size(bytes) != Size::UNLIMITED),
             used_bytes: if node.is_reachable() { condition.used_bytes } else { node.used.0 },
             replicas: node.titles.len() as u64,
+            upkeep: condition.upkeep.clone(),
             disks: condition.disks.clone(),
             url: self.members[node.id.0].url.clone(),
         }

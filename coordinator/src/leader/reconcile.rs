@@ -21,6 +21,7 @@ enum Standing {
     Current {
         entry: Box<Entry>,
         listed: bool,
+        has_its_copies: bool,
     },
     Deleted,
     /// Not committed, or committed to a catalog that has been lost.
@@ -126,7 +127,12 @@ impl State {
             .by_version(version)
             .inspect_err(|cause| tracing::error!(%cause, "cannot reconcile a replica"));
         Some(match entry.ok()? {
-            Some(entry) => Standing::Current { listed: entry.holders.contains(name), entry: entry.into() },
+            Some(entry) => Standing::Current {
+                listed: entry.holders.contains(name),
+                has_its_copies: entry.holders.len()
+                    >= entry.title.copies.unwrap_or(catalog.settings.copies).into(),
+                entry: entry.into(),
+            },
             None if catalog.has_deleted(version, mark) => Standing::Deleted,
             None => Standing::Unknown,
         })
@@ -145,7 +151,9 @@ impl State {
             (Standing::Current { .. }, Held::Stored | Held::Orphaned) => Some(ReplicaState::Copying),
             (Standing::Current { .. }, Held::Copying) => ordered.or(Some(ReplicaState::Copying)),
             // A copy that has been ordered and has not begun. It goes when its grant does.
-            (Standing::Current { .. }, Held::Gone) => ordered.filter(|_| self.is_being_filled(version, node)),
+            (Standing::Current { .. }, Held::Gone | Held::Stranded) => {
+                ordered.filter(|_| self.is_being_filled(version, node))
+            }
             _ => None,
         };
         self.engine.set_replica(self.now(), version, node, state);
@@ -168,11 +176,16 @@ fn next_step(standing: Standing, held: Held) -> Step {
 
         (Standing::Current { entry, .. }, Held::Stored | Held::Orphaned) => Step::Mark(entry),
         (Standing::Current { listed: false, .. }, Held::Complete) => Step::Propose(command::Kind::AddReplica),
-        (Standing::Current { listed: true, .. }, Held::Gone | Held::Copying | Held::Usable) => Step::Lose,
+        (
+            Standing::Current { listed: true, .. },
+            Held::Gone | Held::Copying | Held::Usable | Held::Stranded,
+        ) => Step::Lose,
+        (Standing::Current { has_its_copies: true, .. }, Held::Stranded) => Step::Remove,
         (Standing::Current { .. }, _) => Step::Nothing,
 
         // An upload that is stored is about to be committed.
         (Standing::Deleted | Standing::Unknown, Held::Gone | Held::Stored) => Step::Nothing,
+        (Standing::Unknown, Held::Stranded) => Step::Nothing,
         (Standing::Unknown, Held::Complete) => Step::Describe,
         (Standing::Deleted | Standing::Unknown, _) => Step::Remove,
     }

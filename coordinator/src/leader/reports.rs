@@ -183,7 +183,10 @@ impl State {
         let version = Version::from_wire(holding.version.clone())?;
         let before = self.members[node.0].session.as_mut().and_then(|session| match holding.state() {
             holding::State::Gone => session.holdings.remove(&version),
-            state => session.holdings.insert(version, Holding { state, mark: holding.mark.map(Into::into) }),
+            state => session.holdings.insert(
+                version,
+                Holding { state, mark: holding.mark.map(Into::into), layout: holding.layout() },
+            ),
         });
         Ok((version, before.map(|before| before.state)))
     }

@@ -67,6 +67,7 @@ pub struct Session {
 pub struct Holding {
     pub state: holding::State,
     pub mark: Option<Mark>,
+    pub layout: holding::Layout,
 }
 
 /// What to do once a command has been applied.

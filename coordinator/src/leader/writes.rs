@@ -67,6 +67,26 @@ impl Leader {
             .map(drop)
     }
 
+    /// Returns once the nodes' conditions show the work to be done.
+    pub async fn scrub(&self, name: &str) -> Result<(), Failure> {
+        let order = rand::random();
+        let nodes = self.settled().await?.update(|state| {
+            let nodes = match name {
+                "" => state.node_ids().filter(|&node| state.session(node).is_some()).collect(),
+                name => vec![state.find(&name.parse()?)?],
+            };
+            if nodes.iter().any(|&node| state.session(node).is_none()) {
+                return Err(Failure::Conflict(format!("{name} is down")));
+            }
+            nodes.iter().for_each(|&node| state.order(node, internal::order::Kind::Scrub(order)));
+            Ok(nodes)
+        })?;
+        let has_begun =
+            |state: &State| nodes.iter().all(|node| state.members[node.0].condition.scrub_order == order);
+        let begun = self.wait_until(NODE_PATIENCE, has_begun).await;
+        begun.then_some(()).ok_or_else(|| Failure::Unavailable("a node did not answer".into()))
+    }
+
     pub async fn change_quorum(&self, request: v1::ChangeQuorumRequest) -> Result<(), Failure> {
         let (name, group) = (request.coordinator.parse()?, self.read(|state| state.group.clone()));
         let news = match request.change {

@@ -1,143 +1,144 @@
-//! Which of a node's disks holds each block of a replica.
+//! Inside a node: where a replica's blocks lie on the disks, and which disk reads what, and when.
 //!
-//! The map is explicit, so reading depends on no generator and on no count of today's disks. Each disk
-//! stores its blocks one after another, in the title's order.
+//! Every layout is a row of *groups*. A group is some consecutive data blocks and the blocks that protect
+//! them, each on a disk of its own.
 
-use std::ops::Range;
+mod deal;
+mod exploit;
+mod heat;
+mod map;
+mod schedule;
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+use std::str::FromStr;
+
+pub use deal::{Dealer, block_bytes_for};
+pub use exploit::Exploit;
+pub use heat::{Heat, choose_mirrors};
+pub use map::{BadMap, BlockMap, Place, xor_into};
+pub use schedule::{Class, Due, Scheduler, Started, Work};
 
 /// The most bytes under one checksum. Blocks are whole numbers of pieces.
 pub const PIECE_BYTES: u64 = 64 * 1024;
 pub const MAX_DISKS: usize = 255;
-const MAX_BLOCK_BYTES: u64 = 1024 * 1024;
+/// The most data blocks under one parity block. More would save little, and cost more to read round.
+pub const MAX_GROUP: u8 = 5;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the map of blocks does not match the replica's size and disks")]
-pub struct BadMap;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct BlockMap {
-    size: u64,
-    block_bytes: u64,
-    disks: Vec<u8>,
-    /// For each block, how many earlier blocks are on its disk.
-    slots: Vec<u32>,
+/// What an operator asks for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Layout {
+    /// Popular titles are mirrored, and the rest have parity.
+    #[default]
+    Auto,
+    Parity,
+    Mirror,
+    Segment,
 }
 
-/// A run of a title's bytes that lies together on one disk.
+impl Layout {
+    pub const ALL: [Self; 4] = [Self::Auto, Self::Parity, Self::Mirror, Self::Segment];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::Parity => "parity",
+            Self::Mirror => "mirror",
+            Self::Segment => "segment",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0:?} is not a layout; choose one of auto, parity, mirror, segment")]
+pub struct UnknownLayout(String);
+
+impl FromStr for Layout {
+    type Err = UnknownLayout;
+
+    fn from_str(text: &str) -> Result<Self, UnknownLayout> {
+        let known = Self::ALL.into_iter().find(|layout| layout.name().eq_ignore_ascii_case(text.trim()));
+        known.ok_or_else(|| UnknownLayout(text.chars().take(80).collect()))
+    }
+}
+
+impl fmt::Display for Layout {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(self.name())
+    }
+}
+
+/// What a layout comes to on particular disks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Extent {
-    pub disk: usize,
-    /// Counted in the title's bytes that this disk holds.
-    pub disk_offset: u64,
-    pub length: u64,
+pub enum Shape {
+    /// Each block once.
+    Segment,
+    /// Each block this many times, at least twice.
+    Mirror(u8),
+    /// This many data blocks, at least two, and their XOR.
+    Parity(u8),
 }
 
-impl BlockMap {
-    /// Deals `size` bytes over disks in proportion to the room on each, which is round-robin where they
-    /// have the same. `first` varies the disk that starts, so that titles' openings are spread.
-    pub fn deal(size: u64, room: &[u64], first: usize) -> Result<Self, BadMap> {
-        // Small titles get small blocks, so that they too are spread over every disk.
-        let even_block = size / (room.len().max(1) as u64 * 8);
-        let block_bytes = even_block.clamp(PIECE_BYTES, MAX_BLOCK_BYTES).next_power_of_two();
-        let total: i128 = room.iter().map(|&room| i128::from(room)).sum();
-
-        let mut owed = vec![0_i128; room.len()];
-        let mut disks = Vec::new();
-        for _ in 0..size.div_ceil(block_bytes) {
-            owed.iter_mut().zip(room).for_each(|(owed, &room)| *owed += i128::from(room));
-            let in_turn = (0..room.len()).map(|step| (first % room.len() + step) % room.len());
-            let disk = in_turn.rev().max_by_key(|&disk| owed[disk]).ok_or(BadMap)?;
-            owed[disk] -= total;
-            disks.push(u8::try_from(disk).map_err(|_| BadMap)?);
-        }
-        Self::new(size, block_bytes, disks, room.len())
-    }
-
-    /// Checks a stored map, in which `disks` has the disk of each block.
-    pub fn new(size: u64, block_bytes: u64, disks: Vec<u8>, disk_count: usize) -> Result<Self, BadMap> {
-        if block_bytes == 0
-            || !block_bytes.is_multiple_of(PIECE_BYTES)
-            || size.div_ceil(block_bytes) != disks.len() as u64
-        {
-            return Err(BadMap);
-        }
-
-        let mut counts = vec![0_u32; disk_count];
-        let mut slots = Vec::with_capacity(disks.len());
-        for &disk in &disks {
-            let count = counts.get_mut(usize::from(disk)).ok_or(BadMap)?;
-            slots.push(*count);
-            *count += 1;
-        }
-        Ok(Self { size, block_bytes, disks, slots })
-    }
-
-    pub fn size(&self) -> u64 {
-        self.size
-    }
-
-    pub fn block_bytes(&self) -> u64 {
-        self.block_bytes
-    }
-
-    pub fn disks(&self) -> &[u8] {
-        &self.disks
-    }
-
-    /// Where the start of `range` lies, and how much of the range lies with it.
-    pub fn locate(&self, range: Range<u64>) -> Option<Extent> {
-        let block = usize::try_from(range.start / self.block_bytes).ok()?;
-        let within = range.start % self.block_bytes;
-        let length = range.end.min(self.size).checked_sub(range.start).filter(|&length| length > 0)?;
-        Some(Extent {
-            disk: self.disks[block].into(),
-            disk_offset: u64::from(self.slots[block]) * self.block_bytes + within,
-            length: length.min(self.block_bytes - within),
-        })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-
-    #[test]
-    fn equal_disks_take_turns_and_unequal_ones_fill_together() {
-        assert_eq!(BlockMap::deal(5 * PIECE_BYTES, &[9, 9, 9], 1).unwrap().disks(), [1, 2, 0, 1, 2]);
-
-        let map = BlockMap::deal(400 << 20, &[3, 1, 0], 0).unwrap();
-        let blocks_on = |disk| map.disks().iter().filter(|&&other| other == disk).count();
-        assert_eq!([0, 1, 2].map(blocks_on), [300, 100, 0]);
-    }
-
-    #[test]
-    fn a_stored_map_that_does_not_add_up_is_refused() {
-        assert_eq!(BlockMap::new(PIECE_BYTES + 1, PIECE_BYTES, vec![0], 1), Err(BadMap));
-        assert_eq!(BlockMap::new(1, PIECE_BYTES, vec![1], 1), Err(BadMap));
-        assert_eq!(BlockMap::new(1, 0, vec![0], 1), Err(BadMap));
-    }
-
-    proptest! {
-        #![proptest_config(crate::seeded(128))]
-
-        #[test]
-        fn every_byte_has_a_place_of_its_own_and_no_disk_has_a_gap(
-            size in 0..(40_u64 << 20),
-            room in prop::collection::vec(1..100_u64, 1..=32),
-            first: usize,
-            step in 10_000..2_000_000_u64,
-        ) {
-            let map = BlockMap::deal(size, &room, first).unwrap();
-            let mut filled = vec![0; room.len()];
-            let mut offset = 0;
-            while let Some(extent) = map.locate(offset..offset + step) {
-                prop_assert_eq!(extent.disk_offset, filled[extent.disk]);
-                filled[extent.disk] += extent.length;
-                offset += extent.length;
+impl Shape {
+    /// The shape that `layout` takes on disks with this much room each. With one disk nothing can be
+    /// protected, and with two, parity is a mirror.
+    pub fn of(layout: Layout, mirrors: u8, room: &[u64]) -> Self {
+        let disks = u8::try_from(room.iter().filter(|&&room| room > 0).count()).unwrap_or(u8::MAX);
+        match layout {
+            _ if disks < 2 => Self::Segment,
+            Layout::Segment => Self::Segment,
+            Layout::Mirror => Self::Mirror(mirrors.clamp(2, disks)),
+            // Narrower groups leave a small disk out more often, and so may hold more.
+            Layout::Auto | Layout::Parity => {
+                let shapes =
+                    [Self::Mirror(2)].into_iter().chain((2..=MAX_GROUP.min(disks - 1)).map(Self::Parity));
+                shapes.max_by_key(|shape| shape.capacity(room)).unwrap_or(Self::Mirror(2))
             }
-            prop_assert_eq!(offset, size);
         }
+    }
+
+    pub fn layout(self) -> Layout {
+        match self {
+            Self::Segment => Layout::Segment,
+            Self::Mirror(_) => Layout::Mirror,
+            Self::Parity(_) => Layout::Parity,
+        }
+    }
+
+    /// The data blocks in a group.
+    pub fn data(self) -> usize {
+        match self {
+            Self::Segment | Self::Mirror(_) => 1,
+            Self::Parity(data) => data.into(),
+        }
+    }
+
+    /// The disks in a group.
+    pub fn width(self) -> usize {
+        match self {
+            Self::Segment => 1,
+            Self::Mirror(copies) => copies.into(),
+            Self::Parity(data) => usize::from(data) + 1,
+        }
+    }
+
+    /// The disks that can be lost.
+    pub fn tolerance(self) -> usize {
+        self.width() - self.data()
+    }
+
+    /// The bytes of titles that fit on disks with this much room each.
+    pub fn capacity(self, room: &[u64]) -> u64 {
+        u64::try_from(self.depth(room) * self.data() as u128).unwrap_or(u64::MAX)
+    }
+
+    /// The most that one disk can be given. No group uses a disk twice, so a very large one cannot be filled.
+    fn depth(self, room: &[u64]) -> u128 {
+        let mut room: Vec<_> = room.iter().map(|&room| u128::from(room)).collect();
+        room.sort_unstable_by(|one, other| other.cmp(one));
+        let without_the_largest =
+            |count: usize| room.iter().skip(count).sum::<u128>() / (self.width() - count) as u128;
+        (0..self.width()).map(without_the_largest).min().unwrap_or(0)
     }
 }

@@ -10,14 +10,23 @@ use matinee_proto::{Failure, v1};
 use tonic::{Request, Response, Streaming};
 
 use super::{Answer, Answers, Service};
+use crate::Node;
 
 const REJOIN_PAUSE: Duration = Duration::from_millis(250);
 const BACKUP_PART_BYTES: usize = 1024 * 1024;
 
-impl Service {
+impl Node {
+    /// It answers at once, leader or not.
+    pub(crate) async fn status(&self) -> v1::StatusResponse {
+        let ask =
+            self.leader.call_once(|mut leader| async move { leader.status(v1::StatusRequest {}).await });
+        let status = if self.leader.is_in_touch() { ask.await.ok() } else { None };
+        status.unwrap_or_else(|| self.status_without_leader())
+    }
+
     /// What the leader last said, with this node as it is now.
     fn status_without_leader(&self) -> v1::StatusResponse {
-        let (node, condition) = (&self.0, self.0.journal.condition());
+        let (node, condition) = (self, self.journal.condition());
         let mut status = v1::StatusResponse { leader: None, link_used_bps: 0, ..node.leader.last_status() };
         status.coordinators.iter_mut().for_each(|coordinator| coordinator.up = false);
 
@@ -29,6 +38,7 @@ impl Service {
             state: v1::node_status::State::Up.into(),
             used_bytes: condition.used_bytes,
             disks: condition.disks,
+            upkeep: condition.upkeep,
             ..known.unwrap_or_default()
         });
         status.nodes.sort_by(|one, other| one.name.cmp(&other.name));
@@ -43,10 +53,7 @@ impl Admin for Service {
 
     async fn status(&self, request: Request<v1::StatusRequest>) -> Answer<v1::StatusResponse> {
         self.permitted(request)?;
-        let leader = &self.0.leader;
-        let ask = leader.call_once(|mut leader| async move { leader.status(v1::StatusRequest {}).await });
-        let status = if leader.is_in_touch() { ask.await.ok() } else { None };
-        Ok(Response::new(status.unwrap_or_else(|| self.status_without_leader())))
+        Ok(Response::new(self.0.status().await))
     }
 
     async fn events(&self, request: Request<v1::EventsRequest>) -> Answer<Self::EventsStream> {
@@ -85,6 +92,13 @@ impl Admin for Service {
         let request = &self.authorized(request)?;
         Ok(Response::new(
             self.0.leader.call(|mut leader| async move { leader.drain(request.clone()).await }).await?,
+        ))
+    }
+
+    async fn scrub(&self, request: Request<v1::ScrubRequest>) -> Answer<v1::ScrubResponse> {
+        let request = &self.authorized(request)?;
+        Ok(Response::new(
+            self.0.leader.call(|mut leader| async move { leader.scrub(request.clone()).await }).await?,
         ))
     }
 

@@ -41,6 +41,7 @@ pub fn router(node: Arc<Node>, grpc: Router) -> Router {
     };
     titles
         .route("/", get(FRONT_PAGE))
+        .route("/metrics", get(metrics))
         .route("/healthz", get("alive\n"))
         .route("/readyz", get(readiness))
         .fallback(elsewhere)
@@ -71,6 +72,13 @@ async fn readiness(State(node): State<Arc<Node>>) -> (StatusCode, &'static str) 
         (true, false) => (StatusCode::OK, "ready for local titles only: there is no leader\n"),
         (false, _) => (StatusCode::SERVICE_UNAVAILABLE, "starting\n"),
     }
+}
+
+async fn metrics(State(node): State<Arc<Node>>, headers: http::HeaderMap) -> Result<Response, HttpError> {
+    node.check_viewer(&headers)?;
+    let text = crate::metrics::render(&node, &node.status().await);
+    Ok(([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
+        .into_response())
 }
 
 async fn preflight() -> impl IntoResponse {

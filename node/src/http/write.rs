@@ -19,6 +19,7 @@ struct Options {
     rate: Option<String>,
     copies: Option<u32>,
     node: Option<String>,
+    layout: Option<String>,
 }
 
 pub async fn put(State(node): State<Arc<Node>>, request: Request) -> Result<Response, HttpError> {
@@ -54,6 +55,7 @@ pub async fn put(State(node): State<Arc<Node>>, request: Request) -> Result<Resp
         rate_bps: rate.map(|rate| rate.0),
         copies: options.copies,
         node: options.node.unwrap_or_default(),
+        layout: options.layout.unwrap_or_default(),
     };
     let data =
         body.into_data_stream().map_err(|cause| Failure::Invalid(format!("the upload broke off: {cause}")));

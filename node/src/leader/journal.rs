@@ -5,10 +5,11 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
+use bytes::Bytes;
 use matinee_model::cluster::Purpose;
-use matinee_model::{MemberName, Rate, Refusal, Version};
+use matinee_model::{MemberName, Rate, Refusal};
 use matinee_proto::internal::{self, holding, report, verdict};
-use matinee_proto::{Failure, Mark, Record, Wire};
+use matinee_proto::{Failure, Record, Wire};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
@@ -20,11 +21,25 @@ pub struct Journal(Mutex<State>);
 #[derive(Default)]
 struct State {
     condition: internal::Condition,
-    holdings: HashMap<Version, (holding::State, Option<Mark>)>,
+    holdings: HashMap<Bytes, Held>,
     grants: HashMap<u64, (internal::Grant, Weak<Supply>)>,
     /// Present during a session.
     outbox: Option<mpsc::Sender<internal::Report>>,
     asking: HashMap<u64, oneshot::Sender<Result<Granted, Refusal>>>,
+}
+
+/// A holding, less what would make it several times the size.
+struct Held {
+    state: i32,
+    layout: i32,
+    mark: Option<internal::CommitMark>,
+}
+
+impl Held {
+    fn to_wire(&self, version: &Bytes) -> internal::Holding {
+        let Self { state, layout, mark } = *self;
+        internal::Holding { version: version.clone(), state, layout, mark, title: None }
+    }
 }
 
 /// A grant of which this node is the home. The leader hears that it has ended when this is dropped.
@@ -48,11 +63,7 @@ impl Journal {
         let mut state = self.0.lock();
         let inventory = internal::Inventory {
             condition: Some(state.condition.clone()),
-            holdings: state
-                .holdings
-                .iter()
-                .map(|(&version, &(state, mark))| write_holding(version, state, mark))
-                .collect(),
+            holdings: state.holdings.iter().map(|(version, held)| held.to_wire(version)).collect(),
             grants: state.grants.values().map(|(grant, _)| grant.clone()).collect(),
         };
         state.outbox = Some(outbox);
@@ -82,20 +93,23 @@ impl Journal {
         self.0.lock().condition.clone()
     }
 
-    pub fn set_holding(&self, version: Version, held: holding::State, mark: Option<Mark>) {
+    pub fn set_holding(&self, holding: internal::Holding) {
         let mut state = self.0.lock();
-        match held {
-            holding::State::Gone => state.holdings.remove(&version),
-            _ => state.holdings.insert(version, (held, mark)),
+        match holding.state() {
+            holding::State::Gone => state.holdings.remove(&holding.version),
+            _ => state.holdings.insert(
+                holding.version.clone(),
+                Held { state: holding.state, layout: holding.layout, mark: holding.mark },
+            ),
         };
-        state.send(report::Kind::Holding(write_holding(version, held, mark)));
+        state.send(report::Kind::Holding(holding));
     }
 
     /// Tells the leader of a title that it does not know.
     pub fn describe(&self, title: &Record) {
         let mut state = self.0.lock();
-        if let Some(&(held, mark)) = state.holdings.get(&title.version) {
-            let holding = write_holding(title.version, held, mark);
+        let version = title.version.to_wire();
+        if let Some(holding) = state.holdings.get(&version).map(|held| held.to_wire(&version)) {
             state.send(report::Kind::Holding(internal::Holding { title: Some(title.to_wire()), ..holding }));
         }
     }
@@ -175,15 +189,6 @@ impl State {
     fn send(&mut self, kind: report::Kind) -> bool {
         self.outbox.take_if(|outbox| outbox.try_send(internal::Report { kind: Some(kind) }).is_err());
         self.outbox.is_some()
-    }
-}
-
-fn write_holding(version: Version, state: holding::State, mark: Option<Mark>) -> internal::Holding {
-    internal::Holding {
-        version: version.to_wire(),
-        state: state.into(),
-        mark: mark.map(Into::into),
-        title: None,
     }
 }
 

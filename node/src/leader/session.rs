@@ -17,6 +17,7 @@ use tonic::Streaming;
 use tonic::transport::Channel;
 
 use super::Contact;
+use crate::metrics::METRICS;
 use crate::{Node, copy};
 
 const PULSE: Duration = Duration::from_millis(250);
@@ -62,6 +63,7 @@ pub async fn attend(node: &Arc<Node>) -> Failure {
         let cause = session.run(node).await;
         tracing::warn!(%cause, "lost the leader");
 
+        METRICS.leader_losses.inc();
         node.journal.detach();
         node.throttle.set_loans(None);
         if node.leader.is_in_touch() {
@@ -200,6 +202,7 @@ fn obey(node: &Arc<Node>, client: &ControlClient<Channel>, order: order::Kind) -
                 });
             }
         }
+        order::Kind::Scrub(order) => node.store.scrub_all(order),
         order::Kind::Describe(version) => {
             node.store.title_at(Version::from_wire(version)?).inspect(|title| node.journal.describe(title));
         }

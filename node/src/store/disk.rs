@@ -1,55 +1,65 @@
-//! One disk: a folder, and a few threads of its own, so that a disk that hangs holds up nothing else.
+//! One disk: a folder, its health, and the way to its queue.
 
-use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use matinee_model::Version;
+use matinee_model::stripe::Class;
 use matinee_proto::durable::{At, FileError};
-use parking_lot::{Condvar, Mutex};
-use tokio::sync::oneshot;
+use rustix::io::Errno;
+use tokio::sync::watch;
 
-const THREADS: usize = 3;
-/// Every stream has at most one job waiting, so only a disk that has hung fills its queue.
-const MAX_QUEUED: usize = 16_384;
-/// A stream's read that takes longer has failed, and the stream goes on elsewhere.
-const READ_PATIENCE: Duration = Duration::from_secs(5);
+use super::queue::Queues;
 
-/// Jobs are served in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Urgency {
-    /// The first read after a start or a seek.
-    Start,
-    Stream,
-    Bulk,
-}
-
-type Job = Box<dyn FnOnce() + Send>;
-
-#[derive(Default)]
-struct Queue {
-    jobs: Mutex<[VecDeque<Job>; 3]>,
-    filled: Condvar,
+pub enum Health {
+    Ok,
+    /// Its identity has gone, as when it is unmounted.
+    Missing,
+    /// It has not answered for a long time.
+    Hung,
+    /// A write has failed, as on a disk that has turned read-only. It is still read as a last resort.
+    Unwritable,
 }
 
 pub struct Disk {
     pub id: Bytes,
     pub path: PathBuf,
-    queue: Arc<Queue>,
+    /// Its place in `queues`.
+    pub index: usize,
+    pub queues: Arc<Queues>,
+    health: watch::Sender<Health>,
+    /// The file system that it is on, which it may share with the node's other disks.
+    pub device: u64,
+    /// The bytes that were free there at the last look.
+    pub free_bytes: AtomicU64,
     _lock: std::fs::File,
 }
 
 impl Disk {
-    pub fn start(id: Bytes, path: PathBuf, lock: std::fs::File) -> Result<Arc<Self>, FileError> {
-        let queue = Arc::new(Queue::default());
-        for index in 0..THREADS {
-            // One thread takes no bulk work, so that a long sync never keeps a viewer waiting.
-            let (queue, classes) = (queue.clone(), if index == 0 { Urgency::Bulk as usize } else { 3 });
-            std::thread::Builder::new().name("disk".into()).spawn(move || queue.serve(classes)).at(&path)?;
-        }
-        Ok(Arc::new(Self { id, path, queue, _lock: lock }))
+    pub fn new(
+        id: Bytes,
+        path: PathBuf,
+        lock: std::fs::File,
+        index: usize,
+        queues: Arc<Queues>,
+    ) -> Result<Self, FileError> {
+        let device = std::os::unix::fs::MetadataExt::dev(&path.metadata().at(&path)?);
+        let disk = Self {
+            id,
+            path,
+            index,
+            queues,
+            health: watch::Sender::new(Health::Ok),
+            device,
+            free_bytes: 0.into(),
+            _lock: lock,
+        };
+        disk.measure()?;
+        Ok(disk)
     }
 
     pub fn replicas_in(disk: &Path) -> PathBuf {
@@ -60,50 +70,93 @@ impl Disk {
         Self::replicas_in(&self.path)
     }
 
-    pub fn data_path(&self, version: Version) -> PathBuf {
-        self.replicas().join(format!("{version}.data"))
+    pub fn data_path(&self, version: Version, generation: u64) -> PathBuf {
+        self.replicas().join(format!("{version}.{generation}.data"))
     }
 
     pub fn manifest_path(&self, version: Version) -> PathBuf {
         self.replicas().join(format!("{version}.manifest"))
     }
 
-    /// Queues `work` at once. It runs even if nobody waits for the result.
+    pub fn health(&self) -> Health {
+        *self.health.borrow()
+    }
+
+    pub fn is_ok(&self) -> bool {
+        self.health() == Health::Ok
+    }
+
+    pub fn is_readable(&self) -> bool {
+        matches!(self.health(), Health::Ok | Health::Unwritable)
+    }
+
+    pub fn set_health(&self, health: Health) {
+        match (self.health.send_replace(health), health) {
+            (before, _) if before == health => {}
+            (_, Health::Ok) => tracing::info!(path = ?self.path, "a disk is back"),
+            _ => tracing::error!(path = ?self.path, ?health, "a disk is out of service"),
+        }
+    }
+
+    /// Looks how much is free. It blocks.
+    pub fn measure(&self) -> Result<(), FileError> {
+        let statistics = rustix::fs::statvfs(&self.path).map_err(io::Error::from).at(&self.path)?;
+        self.free_bytes.store(statistics.f_bavail.saturating_mul(statistics.f_frsize), Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Queues `work` at once. It runs even if nobody waits for the result, which is an error if the disk hangs.
     pub fn run<T, Work>(
-        &self,
-        urgency: Urgency,
+        self: &Arc<Self>,
+        class: Class,
+        bytes: u64,
         work: Work,
     ) -> impl Future<Output = Result<T, FileError>> + use<T, Work>
     where
         T: Send + 'static,
-        Work: FnOnce() -> Result<T, FileError> + Send + 'static,
+        Work: FnOnce(&Self) -> Result<T, FileError> + Send + 'static,
     {
-        let (done, result) = oneshot::channel();
-        let queued = &mut self.queue.jobs.lock()[urgency as usize];
-        if queued.len() < MAX_QUEUED {
-            queued.push_back(Box::new(move || drop(done.send(work()))));
-            self.queue.filled.notify_all();
-        }
-
-        let (path, patience) =
-            (self.path.clone(), if urgency == Urgency::Bulk { Duration::MAX } else { READ_PATIENCE });
+        let (disk, owner) = (self.clone(), self.clone());
+        let result = self.queues.run(self.index, self.queues.due_now(class), bytes, move || work(&owner));
         async move {
-            match tokio::time::timeout(patience, result).await {
-                Ok(Ok(result)) => result,
-                _ => Err(std::io::Error::other("the disk does not answer")).at(&path),
+            let mut health = disk.health.subscribe();
+            tokio::select! {
+                biased;
+                result = result => result.unwrap_or_else(|_| Err(io::Error::from(ErrorKind::ResourceBusy)).at(&disk.path)),
+                _ = health.wait_for(|&health| health == Health::Hung) => Err(io::Error::other("the disk does not answer")).at(&disk.path),
             }
         }
+    }
+
+    /// The same for work that changes the disk. A failure that is the disk's own takes it out of service.
+    pub fn write<T, Work>(
+        self: &Arc<Self>,
+        class: Class,
+        bytes: u64,
+        work: Work,
+    ) -> impl Future<Output = Result<T, FileError>> + use<T, Work>
+    where
+        T: Send + 'static,
+        Work: FnOnce(&Self) -> Result<T, FileError> + Send + 'static,
+    {
+        self.run(class, bytes, |disk| {
+            work(disk).inspect_err(|error| {
+                if disk.is_ok() && is_disks_fault(error) {
+                    tracing::error!(%error, "a disk cannot be written");
+                    disk.set_health(Health::Unwritable);
+                }
+            })
+        })
     }
 }
 
-impl Queue {
-    fn serve(&self, classes: usize) {
-        let mut jobs = self.jobs.lock();
-        loop {
-            match jobs[..classes].iter_mut().find_map(VecDeque::pop_front) {
-                Some(job) => parking_lot::MutexGuard::unlocked(&mut jobs, job),
-                None => self.filled.wait(&mut jobs),
-            }
-        }
-    }
+pub fn is_full(error: &FileError) -> bool {
+    matches!(error, FileError::Io { cause, .. } if matches!(cause.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded))
+}
+
+/// A disk that is full is sound, and so is one whose process is short of files or memory.
+pub fn is_disks_fault(error: &FileError) -> bool {
+    let FileError::Io { cause, .. } = error else { return true };
+    !is_full(error)
+        && !matches!(Errno::from_io_error(cause), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM))
 }

@@ -15,7 +15,9 @@ use matinee_proto::frame::FrameError;
 use matinee_proto::internal::{DiskIdentity, KnownDisk};
 use matinee_proto::v1::{DiskStatus, disk_status};
 
+use super::Plan;
 use super::disk::Disk;
+use super::queue::Queues;
 
 #[derive(Debug, thiserror::Error)]
 pub enum DiskError {
@@ -27,10 +29,13 @@ pub enum DiskError {
     Stranger(PathBuf),
     #[error("a node needs from 1 to {MAX_DISKS} disks that work")]
     Count,
+    #[error("cannot start the disks' threads: {0}")]
+    Threads(std::io::Error),
 }
 
 pub struct Disks {
     pub working: Vec<Arc<Disk>>,
+    pub queues: Arc<Queues>,
     /// Of every disk that was asked for, in that order.
     pub statuses: Vec<DiskStatus>,
     /// The same on every disk, but for the disk's own id.
@@ -41,11 +46,11 @@ pub fn identity_path(disk: &Path) -> PathBuf {
     disk.join("identity")
 }
 
-pub fn open_disks(
-    node: &MemberName,
-    paths: &[PathBuf],
-    replacements: &[PathBuf],
-) -> Result<Disks, DiskError> {
+pub fn open_disks(node: &MemberName, plan: &Plan) -> Result<Disks, DiskError> {
+    let Plan { disks: paths, replacements, .. } = plan;
+    if paths.len() > MAX_DISKS {
+        return Err(DiskError::Count);
+    }
     let absolute = |paths: &[PathBuf]| {
         paths.iter().map(|path| std::path::absolute(path).at(path)).collect::<Result<Vec<_>, _>>()
     };
@@ -59,6 +64,7 @@ pub fn open_disks(
 
     let mut disks = Disks {
         working: Vec::new(),
+        queues: Queues::start(paths.len(), plan.disk_rate).map_err(DiskError::Threads)?,
         statuses: Vec::new(),
         identity: DiskIdentity { node: node.to_string(), cluster, ..Default::default() },
     };
@@ -80,14 +86,21 @@ pub fn open_disks(
         disks.identity.known.extend(id.map(|disk| KnownDisk { disk, path: path_bytes }));
         disks.statuses.push(DiskStatus { path: path.to_string_lossy().into_owned(), state: state.into() });
     }
-    if !(1..=MAX_DISKS).contains(&disks.working.len()) {
+    if disks.working.is_empty() {
         return Err(found.into_iter().find_map(Result::err).map_or(DiskError::Count, DiskError::File));
     }
 
     for disk in &disks.working {
         let identity = DiskIdentity { disk: disk.id.clone(), ..disks.identity.clone() };
-        if !identities().any(|old| *old == identity) {
-            durable::save(&identity_path(&disk.path), &identity)?;
+        if identities().any(|old| *old == identity) {
+            continue;
+        }
+        // A disk that is full or read-only keeps the identity that it has.
+        match durable::save(&identity_path(&disk.path), &identity) {
+            Err(cause) if identities().any(|old| old.disk == disk.id) => {
+                tracing::warn!(%cause, "a disk's identity cannot be updated")
+            }
+            saved => saved?,
         }
     }
     Ok(disks)
@@ -120,7 +133,8 @@ impl Disks {
         if is_foreign || self.working.iter().any(|disk| disk.id == id) {
             return Err(DiskError::Stranger(path.into()));
         }
-        self.working.push(Disk::start(id.clone(), path.into(), lock)?);
+        self.working
+            .push(Disk::new(id.clone(), path.into(), lock, self.statuses.len(), self.queues.clone())?.into());
         Ok(id)
     }
 }

@@ -1,129 +1,131 @@
 //! The replicas on this node's disks.
 //!
-//! The disks alone say what the node holds; this is an index of them in memory. Every change of a
-//! replica's state goes to the journal, and so to the leader. A replica that has been committed is
-//! removed only on the leader's order.
+//! The disks alone say what the node holds. A replica that has been committed is removed only on the
+//! leader's order.
 
 mod disk;
 mod identity;
+mod index;
 mod pieces;
+mod queue;
+mod reading;
 mod replica;
+mod restripe;
 mod scan;
+mod scrub;
+mod seating;
 mod space;
+mod striper;
+mod stripes;
 #[cfg(test)]
 mod tests;
+mod upkeep;
+mod watch;
+mod workshop;
 mod writer;
 
-use std::collections::HashMap;
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, Weak};
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use futures::future::join_all;
 use matinee_model::cluster::Capacity;
-use matinee_model::{MemberName, TitleName, Version};
-use matinee_proto::durable::{self, At, FileError};
+use matinee_model::stripe::{Class, Dealer, Exploit, Layout};
+use matinee_model::{MemberName, Rate, Size};
+use matinee_proto::Record;
+use matinee_proto::durable::{self, FileError};
 use matinee_proto::internal::holding::State;
-use matinee_proto::internal::{Condition, DiskIdentity, Manifest};
-use matinee_proto::{Failure, Record, Wire};
+use matinee_proto::internal::{Condition, DiskIdentity};
 use parking_lot::Mutex;
 
 use self::disk::Disk;
-pub use self::disk::Urgency;
 pub use self::identity::DiskError;
+pub use self::index::Need;
+use self::index::{Index, Slot};
+pub use self::reading::{Pace, Reading};
 pub use self::replica::Replica;
-use self::space::{Room, Space};
+pub use self::scrub::Elsewhere;
+use self::space::Space;
+use self::workshop::Workshop;
 pub use self::writer::{Origin, Writer};
 use crate::leader::Journal;
 
-/// Whose store it is, where, and how large.
+/// Left free on each disk, for manifests and for the file system's own needs.
+const RESERVE_BYTES: u64 = 1024 * 1024;
+
+/// Where the store is, how large, and how it lays titles out.
+#[derive(Clone)]
 pub struct Plan {
-    pub name: MemberName,
     pub disks: Vec<PathBuf>,
     /// Empty folders that may take the place of disks that are missing.
     pub replacements: Vec<PathBuf>,
     pub capacity: Capacity,
+    /// For titles that have none of their own.
+    pub layout: Layout,
+    /// The copies of each block under `mirror`.
+    pub mirrors: u8,
+    /// The size of a segment under `segment`, if not the mean title's share of one disk.
+    pub segment: Option<Size>,
+    pub exploit: Exploit,
+    /// Unless it is unlimited, each disk is made to be this slow.
+    pub disk_rate: Rate,
 }
 
 pub struct Store {
+    plan: Plan,
+    /// Those that were there at the start, whatever has become of them.
     disks: Vec<Arc<Disk>>,
     identity: Mutex<DiskIdentity>,
     space: Arc<Space>,
     index: Mutex<Index>,
     journal: Arc<Journal>,
-}
-
-#[derive(Default)]
-struct Index {
-    entries: HashMap<Version, Entry>,
-    names: HashMap<TitleName, Arc<Record>>,
-}
-
-struct Entry {
-    slot: Arc<Slot>,
-    /// Unknown while an upload is being written.
-    title: Option<Arc<Record>>,
-    /// `Gone` while its files are being removed.
-    state: State,
-    is_closed: bool,
-    open: Weak<Replica>,
-}
-
-/// One replica's place on the disks. A later replica of the same version has another.
-struct Slot {
-    version: Version,
-    disks: Vec<Arc<Disk>>,
-    room: Room,
-    /// Held while the replica's files are renamed, rewritten or removed.
-    turn: tokio::sync::Mutex<()>,
-}
-
-/// What a reader needs of a replica.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Need {
-    /// Usable, and not closed to new viewers.
-    Open,
-    Usable,
-    Complete,
+    workshop: Arc<Workshop>,
+    dealer: Mutex<Dealer>,
+    /// The disks that some replicas have yet to spread to.
+    rebuilding: Mutex<BTreeSet<usize>>,
+    /// The sizes of the titles that `auto` has mirrored.
+    mirrored_bytes: AtomicU64,
+    /// What the disks that work can stream.
+    pub bandwidth: tokio::sync::watch::Sender<Rate>,
 }
 
 impl Store {
-    pub fn open(plan: &Plan, journal: Arc<Journal>) -> Result<Arc<Self>, DiskError> {
-        let disks = identity::open_disks(&plan.name, &plan.disks, &plan.replacements)?;
-        let found = scan::scan(&disks)?;
+    pub fn open(node: MemberName, plan: &Plan, journal: Arc<Journal>) -> Result<Arc<Self>, DiskError> {
+        let disks = identity::open_disks(&node, plan)?;
+        let found = scan::scan(&disks);
 
-        let free =
-            disks.working.iter().map(|disk| free_bytes(&disk.path)).collect::<Result<HashMap<_, _>, _>>()?;
-        let physical = found
-            .iter()
-            .map(|replica| replica.title.size.0)
-            .chain(free.into_values())
-            .fold(0, u64::saturating_add);
-        let condition = Condition {
-            bandwidth_bps: plan.capacity.bandwidth.0,
-            uplink_bps: plan.capacity.uplink.0,
-            downlink_bps: plan.capacity.downlink.0,
-            storage_bytes: plan.capacity.storage.0.min(physical),
-            disks: disks.statuses,
-            ..Condition::default()
-        };
-        journal.set_condition(&condition);
-
-        let space = Space::new(plan.name.clone(), condition, journal.clone());
+        let Capacity { uplink: Rate(uplink_bps), downlink: Rate(downlink_bps), bandwidth, .. } =
+            plan.capacity;
+        let condition = Condition { uplink_bps, downlink_bps, disks: disks.statuses, ..Condition::default() };
+        let (index, dealer, rebuilding, mirrored_bytes) = Default::default();
         let store = Self {
+            plan: plan.clone(),
             disks: disks.working,
             identity: disks.identity.into(),
-            space,
-            index: Mutex::default(),
+            space: Space::new(node, condition, journal.clone()),
+            workshop: Workshop::new(disks.queues, plan.exploit),
+            bandwidth: tokio::sync::watch::Sender::new(bandwidth),
+            index,
             journal,
+            dealer,
+            rebuilding,
+            mirrored_bytes,
         };
-        for scan::Found { title, disks } in found {
-            let slot = Arc::new(Slot::new(title.version, disks, store.space.occupy(title.size)));
-            let state = if title.mark.is_some() { State::Complete } else { State::Orphaned };
-            store.index.lock().entries.insert(title.version, Entry::new(slot.clone(), Weak::new()));
-            store.set_state(&slot, state, Some(title.into()));
+
+        for scan::Found { title, seating } in found {
+            // One that may have lost too much is not offered until its map has been looked at.
+            let state = match title.mark {
+                None => State::Orphaned,
+                Some(_) if seating.lost_disks() > seating.shape.tolerance() => State::Stranded,
+                Some(_) => State::Complete,
+            };
+            let slot = Slot::new(seating.into(), store.space.occupy(title.size), store.workshop.clone());
+            store.insert_found(slot.into(), state, title.into());
         }
+        store.conversions();
+        store.report();
         Ok(Arc::new(store))
     }
 
@@ -138,202 +140,59 @@ impl Store {
             return Ok(());
         }
         let joined = DiskIdentity { cluster, ..self.identity.lock().clone() };
-        let saves = self.disks.iter().map(|disk| {
-            let (path, identity) = (
-                identity::identity_path(&disk.path),
-                DiskIdentity { disk: disk.id.clone(), ..joined.clone() },
-            );
-            disk.run(Urgency::Bulk, move || durable::save(&path, &identity))
+        let saves = self.working().map(|disk| {
+            let identity = DiskIdentity { disk: disk.id.clone(), ..joined.clone() };
+            disk.write(Class::Bulk, 0, move |disk| {
+                durable::save(&identity::identity_path(&disk.path), &identity)
+            })
         });
         join_all(saves).await.into_iter().collect::<Result<(), _>>()?;
         *self.identity.lock() = joined;
         Ok(())
     }
 
-    pub fn title_named(&self, name: &TitleName) -> Option<Arc<Record>> {
-        self.index.lock().names.get(name).cloned()
+    /// The work that is waiting for each disk, by its folder.
+    pub fn queued(&self) -> impl Iterator<Item = (&PathBuf, usize)> {
+        self.disks.iter().map(|disk| (&disk.path, disk.queues.queued(disk.index)))
     }
 
-    pub fn title_at(&self, version: Version) -> Option<Arc<Record>> {
-        self.index.lock().entries.get(&version).filter(|entry| entry.is_listed())?.title.clone()
+    fn working(&self) -> impl Iterator<Item = &Arc<Disk>> {
+        self.disks.iter().filter(|disk| disk.is_ok())
     }
 
-    /// Opens the replica of `version`, if there is one that meets `need`.
-    pub async fn replica(&self, version: Version, need: Need) -> Result<Option<Arc<Replica>>, Failure> {
-        let slot = {
-            let index = self.index.lock();
-            let Some(entry) = index.entries.get(&version).filter(|entry| entry.meets(need)) else {
-                return Ok(None);
-            };
-            if let Some(replica) = entry.open.upgrade() {
-                return Ok(Some(replica));
-            }
-            entry.slot.clone()
+    /// The disks that work, and the bytes that each can take. Folders on one file system share its room.
+    fn room(&self) -> (Vec<Arc<Disk>>, Vec<u64>) {
+        let disks: Vec<_> = self.working().cloned().collect();
+        let room_on = |disk: &Arc<Disk>| {
+            let sharers = disks.iter().filter(|other| other.device == disk.device);
+            let free_bytes =
+                sharers.clone().map(|other| other.free_bytes.load(Ordering::Relaxed)).min().unwrap_or(0);
+            (free_bytes / sharers.count() as u64).saturating_sub(RESERVE_BYTES)
         };
-        let replica = Arc::new(Replica::open(slot).await?);
-        self.edit(&replica.slot, |entry| entry.open = Arc::downgrade(&replica));
-        Ok(Some(replica))
+        let room = disks.iter().map(room_on).collect();
+        (disks, room)
     }
 
-    pub fn set_closed(&self, version: Version, closed: bool) {
-        self.index.lock().entries.entry(version).and_modify(|entry| entry.is_closed = closed);
+    fn is_auto(&self, title: &Record) -> bool {
+        title.layout.unwrap_or(self.plan.layout) == Layout::Auto
     }
 
-    pub fn reopen_all(&self) {
-        self.index.lock().entries.values_mut().for_each(|entry| entry.is_closed = false);
-    }
-
-    /// Notes that nobody is going to commit an upload, unless they already have.
-    pub fn orphan(&self, version: Version) {
-        let mut index = self.index.lock();
-        if let Some(entry) = index.entries.get_mut(&version).filter(|entry| entry.state == State::Stored) {
-            entry.state = State::Orphaned;
-            self.journal.set_holding(version, State::Orphaned, None);
+    /// The layout to write, for a title that has `own` or none. It is never `Auto`.
+    fn layout_for(&self, own: Option<Layout>, is_in_demand: bool) -> Layout {
+        match own.unwrap_or(self.plan.layout) {
+            Layout::Auto if is_in_demand => Layout::Mirror,
+            Layout::Auto => Layout::Parity,
+            layout => layout,
         }
     }
 
-    /// Adds the catalog's commit mark to an upload, which can then be played.
-    pub async fn mark(&self, title: Record) -> Result<(), Failure> {
-        let Some(slot) = self.slot(title.version) else { return Ok(()) };
-        let _turn = slot.turn.lock().await;
-        if self.edit(&slot, |entry| matches!(entry.state, State::Stored | State::Orphaned)) == Some(true) {
-            let manifest = Manifest { title: Some(title.to_wire()), ..slot.manifest().await? };
-            slot.save_manifest(manifest).await.map_err(|cause| Failure::Internal(cause.to_string()))?;
-            self.set_state(&slot, State::Complete, Some(title.into()));
-        }
-        Ok(())
+    fn mirrored_bytes(&self) -> u64 {
+        self.mirrored_bytes.load(Ordering::Relaxed)
     }
 
-    /// Takes a replica's name away at once, and its files soon after. Whoever has it open reads on.
-    pub fn remove(self: &Arc<Self>, version: Version) {
-        self.slot(version).into_iter().for_each(|slot| self.discard(slot));
+    /// The one that is being written counts too.
+    fn mean_title_bytes(&self) -> u64 {
+        let count = self.index.lock().entries.len() as u64 + 1;
+        self.space.edit(|condition| condition.used_bytes) / count
     }
-
-    fn discard(self: &Arc<Self>, slot: Arc<Slot>) {
-        {
-            let Index { entries, names } = &mut *self.index.lock();
-            let Some(entry) = entries.get_mut(&slot.version).filter(|entry| entry.is_live(&slot)) else {
-                return;
-            };
-            entry.state = State::Gone;
-            if let Some(title) = entry
-                .title
-                .as_ref()
-                .filter(|title| names.get(&title.name).is_some_and(|named| named.version == title.version))
-            {
-                names.remove(&title.name);
-            }
-        }
-
-        let store = self.clone();
-        tokio::spawn(async move {
-            let _turn = slot.turn.lock().await;
-            slot.remove_files().await;
-            let mut index = store.index.lock();
-            index.entries.remove(&slot.version);
-            store.journal.set_holding(slot.version, State::Gone, None);
-            slot.room.set_listed(false);
-        });
-    }
-
-    /// Enters a replica that is about to be written.
-    fn insert(&self, replica: &Arc<Replica>, title: Option<Arc<Record>>) -> Result<(), Failure> {
-        match self.index.lock().entries.entry(replica.version()) {
-            std::collections::hash_map::Entry::Occupied(_) => {
-                return Err(Failure::Conflict("this version is already here".into()));
-            }
-            vacant => vacant.or_insert(Entry::new(replica.slot.clone(), Arc::downgrade(replica))),
-        };
-        if title.is_some() {
-            self.set_state(&replica.slot, State::Copying, title);
-        }
-        Ok(())
-    }
-
-    fn set_state(&self, slot: &Arc<Slot>, state: State, title: Option<Arc<Record>>) {
-        let Index { entries, names } = &mut *self.index.lock();
-        let Some(entry) = entries.get_mut(&slot.version).filter(|entry| entry.is_live(slot)) else { return };
-        entry.state = state;
-        entry.title = title.or(entry.title.take());
-
-        if let Some(title) = entry.title.as_ref().filter(|_| entry.is_listed()) {
-            let named = names.entry(title.name.clone()).or_insert_with(|| title.clone());
-            if named.mark < title.mark {
-                *named = title.clone();
-            }
-        }
-        slot.room.set_listed(entry.is_listed());
-        self.journal.set_holding(slot.version, state, entry.title.as_ref().and_then(|title| title.mark));
-    }
-
-    fn slot(&self, version: Version) -> Option<Arc<Slot>> {
-        self.index.lock().entries.get(&version).map(|entry| entry.slot.clone())
-    }
-
-    fn holds(&self, slot: &Arc<Slot>) -> bool {
-        self.edit(slot, |_| ()).is_some()
-    }
-
-    fn edit<T>(&self, slot: &Arc<Slot>, edit: impl FnOnce(&mut Entry) -> T) -> Option<T> {
-        self.index.lock().entries.get_mut(&slot.version).filter(|entry| entry.is_live(slot)).map(edit)
-    }
-}
-
-impl Entry {
-    fn new(slot: Arc<Slot>, open: Weak<Replica>) -> Self {
-        Self { slot, title: None, state: State::Copying, is_closed: false, open }
-    }
-
-    fn is_live(&self, slot: &Arc<Slot>) -> bool {
-        Arc::ptr_eq(&self.slot, slot) && self.state != State::Gone
-    }
-
-    /// Whether it is a replica of a title that the catalog has taken.
-    fn is_listed(&self) -> bool {
-        self.title.is_some() && matches!(self.state, State::Copying | State::Usable | State::Complete)
-    }
-
-    fn meets(&self, need: Need) -> bool {
-        let is_usable = matches!(self.state, State::Usable | State::Complete);
-        match need {
-            Need::Open => is_usable && !self.is_closed,
-            Need::Usable => is_usable,
-            Need::Complete => self.state == State::Complete,
-        }
-    }
-}
-
-impl Slot {
-    fn new(version: Version, disks: Vec<Arc<Disk>>, room: Room) -> Self {
-        Self { version, disks, room, turn: tokio::sync::Mutex::default() }
-    }
-
-    async fn save_manifest(&self, manifest: Manifest) -> Result<(), FileError> {
-        let saves = self.disks.iter().map(|disk| {
-            let (path, manifest) = (disk.manifest_path(self.version), manifest.clone());
-            disk.run(Urgency::Bulk, move || durable::save(&path, &manifest))
-        });
-        join_all(saves).await.into_iter().collect()
-    }
-
-    /// The manifests go first, so that a crash leaves either a whole replica or data that nobody claims.
-    async fn remove_files(&self) {
-        for path_on in [Disk::manifest_path, Disk::data_path] {
-            let removals = self.disks.iter().map(|disk| {
-                let (path, folder) = (path_on(disk, self.version), disk.replicas());
-                disk.run(Urgency::Bulk, move || {
-                    durable::remove(&path).and_then(|()| durable::sync_folder(&folder))
-                })
-            });
-            for cause in join_all(removals).await.into_iter().filter_map(Result::err) {
-                tracing::warn!(%cause, "a replica's file cannot be removed");
-            }
-        }
-    }
-}
-
-/// The file system that `path` is on, and the bytes that are free there.
-fn free_bytes(path: &Path) -> Result<(u64, u64), FileError> {
-    let statistics = rustix::fs::statvfs(path).map_err(std::io::Error::from).at(path)?;
-    Ok((path.metadata().at(path)?.dev(), statistics.f_bavail.saturating_mul(statistics.f_frsize)))
 }

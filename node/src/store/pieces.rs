@@ -1,54 +1,92 @@
 //! A replica's data file on one disk: that disk's blocks in order, as pieces, each followed by its
-//! four-byte checksum. Only the title's last piece is short.
-//!
-//! Both functions block.
+//! four-byte checksum. Only a file's last piece can be short.
 
 use std::fs::File;
-use std::io::{self, IoSliceMut};
-use std::os::unix::fs::FileExt;
+use std::io::{self, IoSlice, IoSliceMut};
 
 use bytes::Bytes;
 use matinee_model::Version;
-use matinee_model::stripe::{Extent, PIECE_BYTES};
+use matinee_model::stripe::{PIECE_BYTES, Place};
 use matinee_proto::piece_checksum;
+use rustix::io::retry_on_intr;
 
 const PIECE: usize = PIECE_BYTES as usize;
 const CHECKSUM_BYTES: usize = 4;
+/// Added to the offset under a parity piece's checksum, so that it never passes for data.
+const PARITY_OFFSET: u64 = 1 << 63;
 
-/// Where an extent that begins on a piece's boundary begins in its file.
-fn position(extent: Extent) -> u64 {
-    extent.disk_offset / PIECE_BYTES * (PIECE + CHECKSUM_BYTES) as u64
+/// Where a place that begins on a piece's boundary begins in its file.
+fn position(place: Place) -> u64 {
+    place.disk_offset / PIECE_BYTES * (PIECE + CHECKSUM_BYTES) as u64
 }
 
-fn checksums(version: Version, offset: u64, data: &[u8]) -> impl Iterator<Item = [u8; CHECKSUM_BYTES]> {
-    let offsets = (offset..).step_by(PIECE);
+fn checksums(version: Version, place: Place, data: &[u8]) -> impl Iterator<Item = [u8; CHECKSUM_BYTES]> {
+    let offsets = (place.offset + if place.is_parity { PARITY_OFFSET } else { 0 }..).step_by(PIECE);
     data.chunks(PIECE)
         .zip(offsets)
         .map(move |(piece, offset)| piece_checksum(version, offset, piece).to_le_bytes())
 }
 
-/// Writes whole pieces, which begin at `offset` of the title.
-pub fn write(file: &File, extent: Extent, version: Version, offset: u64, data: &[u8]) -> io::Result<()> {
-    let mut stored = Vec::with_capacity(data.len() + data.len().div_ceil(PIECE) * CHECKSUM_BYTES);
-    for (piece, checksum) in data.chunks(PIECE).zip(checksums(version, offset, data)) {
-        stored.extend_from_slice(piece);
-        stored.extend_from_slice(&checksum);
+/// Writes whole pieces. It blocks.
+pub fn write(file: &File, place: Place, version: Version, data: &[u8]) -> io::Result<()> {
+    let checksums: Vec<_> = checksums(version, place, data).collect();
+    let pairs = data.chunks(PIECE).zip(&checksums);
+    let mut slices: Vec<_> =
+        pairs.flat_map(|(piece, checksum)| [IoSlice::new(piece), IoSlice::new(checksum)]).collect();
+
+    let (mut unwritten, mut position) = (&mut slices[..], position(place));
+    while !unwritten.is_empty() {
+        let count = retry_on_intr(|| rustix::io::pwritev(file, unwritten, position))?;
+        IoSlice::advance_slices(&mut unwritten, count);
+        position += count as u64;
     }
-    file.write_all_at(&stored, position(extent))
+    Ok(())
 }
 
-/// Reads and verifies whole pieces, which begin at `offset` of the title.
-pub fn read(file: &File, extent: Extent, version: Version, offset: u64) -> io::Result<Bytes> {
-    let mut data = vec![0; extent.length as usize];
+/// Reads and verifies whole pieces. It blocks.
+pub fn read(file: &File, place: Place, version: Version) -> io::Result<Bytes> {
+    read_with(place, version, |slices, position| rustix::io::preadv(file, slices, position))
+}
+
+/// The same if all of it is in the page cache, and otherwise `None`. It never blocks.
+#[cfg(target_os = "linux")]
+pub fn read_cached(file: &File, place: Place, version: Version) -> Option<io::Result<Bytes>> {
+    let flags = rustix::io::ReadWriteFlags::NOWAIT;
+    let read =
+        read_with(place, version, |slices, position| rustix::io::preadv2(file, slices, position, flags));
+    Some(read).filter(|read| !read.as_ref().is_err_and(|cause| cause.raw_os_error().is_some()))
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn read_cached(_: &File, _: Place, _: Version) -> Option<io::Result<Bytes>> {
+    None
+}
+
+/// Has the next read of `place` come from the disk itself. It blocks.
+#[cfg(target_os = "linux")]
+pub fn forget_cached(file: &File, place: Place) {
+    let length = place.length + place.length.div_ceil(PIECE_BYTES) * CHECKSUM_BYTES as u64;
+    rustix::fs::fadvise(file, position(place), length.try_into().ok(), rustix::fs::Advice::DontNeed).ok();
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn forget_cached(_: &File, _: Place) {}
+
+fn read_with(
+    place: Place,
+    version: Version,
+    read: impl Fn(&mut [IoSliceMut<'_>], u64) -> rustix::io::Result<usize>,
+) -> io::Result<Bytes> {
+    let mut data = vec![0; place.length as usize];
     let mut stored = vec![[0; CHECKSUM_BYTES]; data.len().div_ceil(PIECE)];
 
     // One call puts the pieces side by side, and their checksums apart.
     let pairs = data.chunks_mut(PIECE).zip(&mut stored);
     let mut slices: Vec<_> =
         pairs.flat_map(|(piece, checksum)| [IoSliceMut::new(piece), IoSliceMut::new(checksum)]).collect();
-    let (mut unfilled, mut position) = (&mut slices[..], position(extent));
+    let (mut unfilled, mut position) = (&mut slices[..], position(place));
     while !unfilled.is_empty() {
-        match rustix::io::retry_on_intr(|| rustix::io::preadv(file, unfilled, position))? {
+        match retry_on_intr(|| read(unfilled, position))? {
             0 => return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the file has been cut short")),
             count => {
                 IoSliceMut::advance_slices(&mut unfilled, count);
@@ -57,7 +95,7 @@ pub fn read(file: &File, extent: Extent, version: Version, offset: u64) -> io::R
         }
     }
 
-    if !checksums(version, offset, &data).eq(stored) {
+    if !checksums(version, place, &data).eq(stored) {
         return Err(io::Error::new(io::ErrorKind::InvalidData, "a block does not match its checksum"));
     }
     Ok(data.into())

@@ -1,53 +1,44 @@
 //! Finding out at start-up what the disks hold, and clearing away what a crash left half done.
 //!
 //! A replica exists if any disk has its manifest, since manifests are written after all the data and
-//! removed before any of it.
+//! removed before any of it. Of its generations, the latest that has a manifest counts.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use matinee_model::Version;
 use matinee_proto::Record;
-use matinee_proto::durable::{self, At, FileError};
+use matinee_proto::durable::{self, FileError};
+use matinee_proto::frame::FrameError;
 use matinee_proto::internal::Manifest;
 
-use super::disk::Disk;
+use super::disk::{Disk, Health};
 use super::identity::Disks;
-use super::replica::map_of;
+use super::seating::{Seating, read_map};
 
-/// A replica whose disks are all here.
 pub struct Found {
     pub title: Record,
-    pub disks: Vec<Arc<Disk>>,
+    pub seating: Seating,
 }
 
 #[derive(Default)]
 struct Files {
     manifests: Vec<PathBuf>,
-    data: Vec<PathBuf>,
+    /// Each with its generation.
+    data: Vec<(u64, PathBuf)>,
 }
 
-pub fn scan(disks: &Disks) -> Result<Vec<Found>, FileError> {
+pub fn scan(disks: &Disks) -> Vec<Found> {
     let mut versions = BTreeMap::<Version, Files>::new();
     for disk in &disks.working {
-        let folder = disk.replicas();
-        for entry in std::fs::read_dir(&folder).at(&folder)? {
-            let path = entry.at(&folder)?.path();
-            let name = path.file_name().and_then(|name| name.to_str()?.split_once('.'));
-            let Some((Ok(version), kind)) = name.map(|(version, kind)| (version.parse(), kind)) else {
-                continue;
-            };
-            match kind {
-                "manifest" => versions.entry(version).or_default().manifests.push(path),
-                "data" => versions.entry(version).or_default().data.push(path),
-                _ if kind.ends_with(durable::DRAFT) => durable::remove(&path)?,
-                _ => {}
-            }
+        if let Err(cause) = list(disk, &mut versions) {
+            tracing::error!(path = ?disk.path, %cause, "a disk cannot be listed");
+            disk.set_health(Health::Unwritable);
         }
     }
 
-    let all_disks_work = disks.working.len() == disks.statuses.len();
+    let all_disks_work = disks.working.iter().filter(|disk| disk.is_ok()).count() == disks.statuses.len();
     let mut found = Vec::new();
     for (version, files) in versions {
         if !files.manifests.is_empty() {
@@ -58,48 +49,72 @@ pub fn scan(disks: &Disks) -> Result<Vec<Found>, FileError> {
                 }
             }
         } else if all_disks_work {
-            files.data.iter().try_for_each(|path| durable::remove(path))?;
+            files.data.iter().for_each(|(_, path)| clear(path));
         }
     }
-    Ok(found)
+    found
+}
+
+fn list(disk: &Arc<Disk>, versions: &mut BTreeMap<Version, Files>) -> std::io::Result<()> {
+    for entry in std::fs::read_dir(disk.replicas())? {
+        let path = entry?.path();
+        let name = path.file_name().and_then(|name| name.to_str()?.split_once('.'));
+        let Some((Ok(version), kind)) = name.map(|(version, kind)| (version.parse(), kind)) else { continue };
+        match kind.strip_suffix(".data").map(str::parse) {
+            Some(Ok(generation)) => versions.entry(version).or_default().data.push((generation, path)),
+            _ if kind == "manifest" => versions.entry(version).or_default().manifests.push(path),
+            _ if kind.ends_with(durable::DRAFT) => clear(&path),
+            _ => {}
+        }
+    }
+    Ok(())
 }
 
 fn examine(disks: &Disks, version: Version, files: &Files) -> Result<Found, String> {
-    // A crash may have left the commit mark on only some of the disks.
-    let mut best = Err("its manifest is gone".to_owned());
+    let (mut loaded, mut trouble) = (Vec::new(), "its manifest is gone".to_owned());
     for path in &files.manifests {
         match durable::load::<Manifest>(path) {
-            Ok(Some(manifest)) if manifest.title.as_ref().is_some_and(|title| title.mark.is_some()) => {
-                best = Ok(manifest);
-                break;
+            Ok(manifest) => loaded.extend(manifest.map(|manifest| (path, manifest))),
+            Err(cause @ FileError::Frame { cause: FrameError::Newer(_), .. }) => {
+                return Err(cause.to_string());
             }
-            Ok(manifest) => best = manifest.map_or(best, Ok),
-            Err(cause) => best = best.map_err(|_| cause.to_string()),
+            Err(cause) => trouble = cause.to_string(),
         }
     }
 
-    let manifest = best?;
+    // A crash may have left a new generation, or the commit mark, on only some of the disks.
+    let rank = |manifest: &&Manifest| {
+        (manifest.generation, manifest.title.as_ref().is_some_and(|title| title.mark.is_some()))
+    };
+    let manifest = loaded.iter().map(|(_, manifest)| manifest).max_by_key(rank).ok_or(trouble)?;
     let title = Record::required(manifest.title.clone()).map_err(|cause| cause.to_string())?;
-    map_of(&manifest).map_err(|cause| cause.to_string())?;
+    let map = read_map(manifest).map_err(|cause| cause.to_string())?;
     if manifest.cluster != disks.identity.cluster || title.version != version {
         return Err("its manifest is from another cluster or another title".into());
     }
 
-    let holds_data = |disk: &&Arc<Disk>| files.data.contains(&disk.data_path(version));
-    let own = manifest
-        .disks
-        .iter()
-        .map(|id| disks.working.iter().find(|disk| disk.id == *id).filter(holds_data).cloned());
-    let own: Vec<_> = own
-        .collect::<Option<_>>()
-        .ok_or_else(|| format!("part of {:?} is missing from the disks", title.name.as_str()))?;
-
-    for path in
-        own.iter().map(|disk| disk.manifest_path(version)).filter(|path| !files.manifests.contains(path))
-    {
-        if let Err(cause) = durable::save(&path, &manifest) {
-            tracing::warn!(%cause, "a manifest that a crash left out cannot be written");
+    let seating = Seating::read(version, manifest, map.shape(), &disks.working);
+    let own: Vec<_> = seating.working().map(|disk| disk.manifest_path(version)).collect();
+    let mut stale =
+        own.iter().filter(|&path| !loaded.iter().any(|(other, found)| *other == path && found == manifest));
+    match stale.try_for_each(|path| durable::save(path, manifest)) {
+        Err(cause) => tracing::warn!(%cause, "a manifest cannot be brought up to date"),
+        // Other generations go only while this one has all of its disks.
+        Ok(()) if seating.lost_disks() == 0 => {
+            files.manifests.iter().filter(|path| !own.contains(path)).for_each(|path| clear(path));
+            files
+                .data
+                .iter()
+                .filter(|(generation, _)| *generation != manifest.generation)
+                .for_each(|(_, path)| clear(path));
         }
+        Ok(()) => {}
     }
-    Ok(Found { title, disks: own })
+    Ok(Found { title, seating })
+}
+
+fn clear(path: &Path) {
+    if let Err(cause) = durable::remove(path) {
+        tracing::warn!(%cause, "what a crash left cannot be cleared away");
+    }
 }

@@ -1,7 +1,6 @@
 //! The node's storage, counted in titles' bytes, and reported to the leader as it changes.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use matinee_model::{Limit, MemberName, Refusal, Size};
@@ -25,7 +24,12 @@ pub struct Space {
 pub struct Room {
     space: Arc<Space>,
     bytes: u64,
-    is_listed: AtomicBool,
+    charge: Mutex<Charge>,
+}
+
+struct Charge {
+    is_counted: bool,
+    is_listed: bool,
 }
 
 impl Space {
@@ -67,28 +71,40 @@ impl Space {
     fn take(self: &Arc<Self>, condition: &mut Condition, bytes: u64) -> Room {
         condition.used_bytes += bytes;
         condition.unlisted_bytes += bytes;
-        Room { space: self.clone(), bytes, is_listed: AtomicBool::new(false) }
+        Room { space: self.clone(), bytes, charge: Charge { is_counted: true, is_listed: false }.into() }
     }
 }
 
 impl Room {
     /// Says whether the leader counts this room by itself, as a replica of a title that it knows.
-    pub fn set_listed(&self, listed: bool) {
-        self.space.edit(|condition| match (self.is_listed.swap(listed, Ordering::Relaxed), listed) {
-            (false, true) => condition.unlisted_bytes -= self.bytes,
-            (true, false) => condition.unlisted_bytes += self.bytes,
-            _ => {}
+    pub fn set_listed(&self, is_listed: bool) {
+        self.change(|charge| charge.is_listed = is_listed);
+    }
+
+    /// Says whether it is taken at all.
+    pub fn set_counted(&self, is_counted: bool) {
+        self.change(|charge| charge.is_counted = is_counted);
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Charge)) {
+        let bytes_of = |charge: &Charge| {
+            let used = if charge.is_counted { self.bytes } else { 0 };
+            (used, if charge.is_listed { 0 } else { used })
+        };
+        self.space.edit(|condition| {
+            let charge = &mut *self.charge.lock();
+            let before = bytes_of(charge);
+            change(charge);
+            let after = bytes_of(charge);
+            condition.used_bytes = condition.used_bytes + after.0 - before.0;
+            condition.unlisted_bytes = condition.unlisted_bytes + after.1 - before.1;
         });
     }
 }
 
 impl Drop for Room {
     fn drop(&mut self) {
-        let unlisted = if *self.is_listed.get_mut() { 0 } else { self.bytes };
-        self.space.edit(|condition| {
-            condition.used_bytes -= self.bytes;
-            condition.unlisted_bytes -= unlisted;
-        });
+        self.set_counted(false);
         self.space.freed.notify_waiters();
     }
 }

@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use matinee_model::cluster::Capacity;
 use matinee_model::stripe::PIECE_BYTES;
-use matinee_model::{Limit, Rate, Size};
-use matinee_proto::Mark;
+use matinee_model::{Limit, Rate, Size, Version};
 use matinee_proto::v1::disk_status;
+use matinee_proto::{Failure, Mark};
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64Mcg;
 use tempfile::TempDir;
 
 use super::*;
@@ -23,10 +25,14 @@ impl Site {
     fn new(disks: usize) -> Self {
         let folder = TempDir::new().unwrap();
         let plan = Plan {
-            name: "n1".parse().unwrap(),
             disks: (0..disks).map(|disk| folder.path().join(format!("d{disk}"))).collect(),
             replacements: Vec::new(),
             capacity: Capacity::new(Rate::UNLIMITED, Size(10_000_000)),
+            layout: Layout::Auto,
+            mirrors: 2,
+            segment: None,
+            exploit: Exploit::default(),
+            disk_rate: Rate::UNLIMITED,
         };
         Self { folder, plan }
     }
@@ -34,7 +40,7 @@ impl Site {
     /// Opens the store once the one before has let go of the disks.
     async fn open(&self) -> Arc<Store> {
         loop {
-            match Store::open(&self.plan, Arc::default()) {
+            match Store::open("n1".parse().unwrap(), &self.plan, Arc::default()) {
                 Err(DiskError::File(FileError::Locked(_))) => {
                     tokio::time::sleep(Duration::from_millis(5)).await
                 }
@@ -84,12 +90,13 @@ fn record(data: &[u8]) -> Arc<Record> {
         copies: None,
         created_unix_s: 0,
         mark: Some(Mark { epoch: 1, revision: 1 }),
+        layout: None,
     })
 }
 
 async fn put(store: &Arc<Store>, data: &Bytes) {
     let title = record(data);
-    let mut writer = store.create(VERSION, title.size, Origin::Upload).await.unwrap();
+    let mut writer = store.create(VERSION, title.size, Origin::Upload(None)).await.unwrap();
     for chunk in data.chunks(50_000) {
         writer.append(data.slice_ref(chunk)).await.unwrap();
     }
@@ -97,9 +104,10 @@ async fn put(store: &Arc<Store>, data: &Bytes) {
 }
 
 async fn read(replica: &Replica, start: usize, end: usize) -> Result<Vec<u8>, Failure> {
-    let mut bytes = Vec::new();
+    let (mut bytes, mut reading) = (Vec::new(), Reading::default());
     while start + bytes.len() < end {
-        bytes.extend(replica.read((start + bytes.len()) as u64..end as u64, false, Urgency::Stream).await?);
+        let rest = (start + bytes.len()) as u64..end as u64;
+        bytes.extend_from_slice(&reading.next(replica, rest, Pace::Idle(Class::Bulk), false).await?);
     }
     Ok(bytes)
 }
@@ -109,20 +117,60 @@ async fn open(store: &Store) -> Arc<Replica> {
 }
 
 #[tokio::test]
-async fn any_range_of_any_size_reads_back_after_a_restart() {
-    for (size, disks) in
-        [(0, 2), (1, 1), (PIECE - 1, 3), (PIECE, 2), (PIECE + 1, 2), (37 * PIECE + 5, 1), (37 * PIECE, 5)]
-    {
-        let (site, data) = (Site::new(disks), video(size));
+async fn any_range_of_any_size_reads_back_in_every_layout_and_without_any_one_disk() {
+    let mut random = Pcg64Mcg::seed_from_u64(1);
+    for case in 0..45 {
+        let (layout, disks) =
+            ([Layout::Parity, Layout::Mirror, Layout::Segment][case % 3], [1, 2, 3, 4, 7, 32, 6][case % 7]);
+        let size =
+            (PIECE * [0, 1, 2, 3, 5, 6, 10, 15, 31][case / 5]).saturating_add_signed(case as isize % 5 - 2);
+        let (mut site, data) = (Site::new(disks), video(size));
+        site.plan.layout = layout;
         put(&site.open().await, &data).await;
+        if layout != Layout::Segment && disks > 1 {
+            fs::remove_dir_all(&site.plan.disks[random.random_range(0..disks)]).unwrap();
+        }
 
         let replica = open(&*site.open().await).await;
-        for (start, end) in [(0, size), (size / 3, size / 2), (size.saturating_sub(1), size)] {
+        let starts = [0, random.random_range(0..=size), size.saturating_sub(1)];
+        for (start, end) in
+            starts.into_iter().flat_map(|start| [(start, size), (start, random.random_range(start..=size))])
+        {
             assert!(
                 read(&replica, start, end).await.unwrap() == data[start..end],
-                "{start}..{end} of {size}"
+                "{start}..{end} of {size}, {layout} on {disks}"
             );
         }
+    }
+}
+
+#[tokio::test]
+async fn a_crash_at_any_step_of_a_conversion_leaves_one_whole_generation() {
+    let (mut site, data) = (Site::new(3), video(9 * PIECE));
+    let contents = |site: &Site| {
+        site.files().into_iter().map(|path| (path.clone(), fs::read(path).unwrap())).collect::<Vec<_>>()
+    };
+    put(&site.open().await, &data).await;
+    let old = contents(&site);
+    site.plan.layout = Layout::Mirror;
+    let store = site.open().await;
+    store.restripe(&store.conversions()[0], Class::Repair).await.unwrap();
+    drop(store);
+
+    // The new data is written, then each manifest is replaced, and only then does the old data go.
+    let mut new = contents(&site);
+    new.sort_by_key(|(path, _)| path.extension().unwrap() == "manifest");
+    for steps in 0..=new.len() {
+        site.files().iter().for_each(|path| fs::remove_file(path).unwrap());
+        old.iter().chain(&new[..steps]).for_each(|(path, bytes)| fs::write(path, bytes).unwrap());
+
+        let replica = open(&*site.open().await).await;
+        assert_eq!(
+            replica.stripes().map.shape().layout(),
+            if steps > 3 { Layout::Mirror } else { Layout::Parity }
+        );
+        assert!(read(&replica, 0, data.len()).await.unwrap() == data);
+        assert_eq!(site.files().len(), 6);
     }
 }
 
@@ -132,7 +180,7 @@ async fn a_flipped_bit_or_a_cut_file_is_an_error_and_never_other_bytes() {
     let store = site.open().await;
     put(&store, &data).await;
 
-    let path = store.disks[0].data_path(VERSION);
+    let path = site.files().into_iter().find(|path| path.extension().unwrap() == "data").unwrap();
     let mut stored = fs::read(&path).unwrap();
     stored[PIECE + 100] ^= 1;
     fs::write(&path, &stored[..stored.len() - 1]).unwrap();
@@ -157,8 +205,11 @@ async fn a_copy_is_read_as_far_as_it_has_come_and_a_follower_waits_for_more() {
     assert!(matches!(read(&replica, 0, 3 * PIECE).await, Err(Failure::OutOfRange(_))));
 
     let next = 2 * PIECE_BYTES..3 * PIECE_BYTES;
-    let (followed, _) =
-        tokio::join!(replica.read(next, true, Urgency::Stream), writer.append(data.slice(2 * PIECE..)));
+    let mut reading = Reading::default();
+    let (followed, _) = tokio::join!(
+        reading.next(&replica, next, Pace::Idle(Class::Bulk), true),
+        writer.append(data.slice(2 * PIECE..))
+    );
     assert!(followed.unwrap() == data[2 * PIECE..3 * PIECE]);
 }
 
@@ -182,10 +233,10 @@ async fn a_removed_replica_keeps_its_bytes_and_its_room_until_its_reader_is_done
 async fn an_unfinished_replica_leaves_nothing_behind_and_one_too_large_is_refused() {
     let site = Site::new(3);
     let store = site.open().await;
-    let mut writer = store.create(VERSION, Size(9_000_000), Origin::Upload).await.unwrap();
+    let mut writer = store.create(VERSION, Size(9_000_000), Origin::Upload(None)).await.unwrap();
     writer.append(video(4 * PIECE)).await.unwrap();
 
-    let second = store.create(Version(2), Size(2_000_000), Origin::Upload).await;
+    let second = store.create(Version(2), Size(2_000_000), Origin::Upload(None)).await;
     assert!(matches!(second, Err(Failure::Refused(refusal)) if refusal.limit == Limit::Storage));
     drop(writer);
     site.wait_until_empty(&store).await;
@@ -230,16 +281,16 @@ async fn an_unmounted_disk_is_missing_and_is_replaced_only_when_asked() {
     assert_eq!(site.files().len(), 2, "what the other disk holds is left untouched");
 
     site.plan.replacements.push(unmounted);
-    assert_eq!(disk_states(&*site.open().await), [disk_status::State::Ok; 2]);
+    assert_eq!(disk_states(&*site.open().await), [disk_status::State::Ok, disk_status::State::Rebuilding]);
 }
 
 #[tokio::test]
 async fn a_disk_of_another_node_or_a_newer_release_is_refused_by_name() {
-    let mut site = Site::new(1);
+    let site = Site::new(1);
     site.open().await;
-    let error = |site: &Site| Store::open(&site.plan, Arc::default()).err().unwrap().to_string();
-
-    site.plan.name = "n2".parse().unwrap();
+    let error = |site: &Site| {
+        Store::open("n2".parse().unwrap(), &site.plan, Arc::default()).err().unwrap().to_string()
+    };
     assert!(error(&site).contains("is a disk of the node n1"));
 
     let path = identity::identity_path(&site.plan.disks[0]);

@@ -105,6 +105,9 @@ impl Supply {
             Use::Bulk => self.node.throttle.bulk(None),
             usage => self.node.throttle.reserve(ask, usage.borrows(), None)?,
         };
+        if self.usage != Use::Bulk && !self.is_returning() {
+            self.node.store.note_viewer(self.title.version);
+        }
         Ok(Some(LocalTap { replica, flow }))
     }
 
@@ -113,7 +116,7 @@ impl Supply {
         self.hold_any(&granted.sources, Some(granted.booking)).await
     }
 
-    fn is_returning(&self) -> bool {
+    pub(super) fn is_returning(&self) -> bool {
         self.has_begun.load(Ordering::Relaxed)
     }
 

@@ -5,6 +5,7 @@
 //! fails or is moved, readers go on from the same byte on the next.
 
 mod admit;
+mod mend;
 mod reader;
 mod tap;
 
@@ -21,6 +22,7 @@ use self::tap::RemoteTap;
 pub use self::tap::{LocalTap, ReadAhead};
 use crate::Node;
 use crate::leader::{Booking, Granted};
+use crate::metrics::METRICS;
 use crate::store::Need;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -160,7 +162,19 @@ impl Supply {
         let _changing = self.changing.lock().await;
         match self.current() {
             Some(feed) => Ok(feed),
-            None => Ok(self.install(self.admit(offset).await?)),
+            None => {
+                let is_new_viewer = self.usage.purpose() == Some(Purpose::Viewing) && !self.is_returning();
+                let feed = self.admit(offset).await.map(|feed| self.install(feed));
+                if is_new_viewer {
+                    METRICS.count_admission(match &feed {
+                        Ok(_) if self.is_local() => "local",
+                        Ok(_) => "remote",
+                        Err(Failure::Refused(_)) => "refused",
+                        Err(_) => "failed",
+                    });
+                }
+                feed
+            }
         }
     }
 

@@ -9,16 +9,19 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use matinee_model::MemberName;
+use matinee_model::cluster::Purpose;
 use matinee_proto::{Failure, internal};
 use tokio::time::{Instant, sleep};
 use tonic::Streaming;
 
 use super::tap::ReadAhead;
-use super::{Feed, Supply, Tap, Use};
+use super::{Feed, Supply, Tap};
+use crate::metrics::METRICS;
 
 /// How long a stream that has begun looks for another source before it gives up.
 const PATIENCE: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const STALL: Duration = Duration::from_secs(1);
 
 pub struct Reader {
     supply: Arc<Supply>,
@@ -33,18 +36,17 @@ struct Cursor {
     feed: Weak<Feed>,
     ahead: ReadAhead,
     pieces: Option<Streaming<internal::Piece>>,
-    /// It has overtaken a copy and found nowhere else to go, so it keeps to the copy's pace.
+    /// It has overtaken a copy, or found the disks too slow, and has nowhere else to go. So it waits.
     follows: bool,
 }
 
 impl Reader {
     /// Has the supply admitted, if it is not. A new viewer is refused at once.
     pub async fn open(supply: Arc<Supply>, range: Range<u64>) -> Result<Self, Failure> {
-        let reader = Self { supply, range, cursor: Cursor::default() };
-        if !reader.range.is_empty() {
-            reader.feed(Instant::now() + PATIENCE).await?;
+        if !range.is_empty() {
+            feed_at(&supply, range.start).await?;
         }
-        Ok(reader)
+        Ok(Self { supply, range, cursor: Cursor::default() })
     }
 
     pub fn supply(&self) -> &Arc<Supply> {
@@ -61,13 +63,17 @@ impl Reader {
             return Ok(None);
         }
 
-        let mut deadline = None;
+        let (asked, mut deadline) = (Instant::now(), None);
         let mut avoid = Vec::new();
         loop {
-            let feed = self.feed(Instant::now() + PATIENCE).await?;
+            let feed = feed_at(&self.supply, self.range.start).await?;
             match self.pull(&feed).await {
                 Ok(bytes) => {
                     self.range.start += bytes.len() as u64;
+                    if self.supply.usage.purpose() == Some(Purpose::Viewing) {
+                        METRICS.delivered_bytes.inc_by(bytes.len() as u64);
+                        METRICS.stalls.inc_by((asked.elapsed() > STALL).into());
+                    }
                     return Ok(Some(bytes));
                 }
                 // Only bulk work is refused in mid-stream, and no other source would feed it better.
@@ -76,22 +82,6 @@ impl Reader {
                     self.recover(&feed, cause, &mut avoid, *deadline.get_or_insert(Instant::now() + PATIENCE))
                         .await?
                 }
-            }
-        }
-    }
-
-    /// A viewer who was already watching waits for the next capacity that is freed.
-    async fn feed(&self, deadline: Instant) -> Result<Arc<Feed>, Failure> {
-        let is_returning = self.supply.has_begun.load(std::sync::atomic::Ordering::Relaxed)
-            && self.supply.usage != Use::Bulk;
-        loop {
-            match self.supply.feed(self.range.start).await {
-                Err(Failure::Refused(_) | Failure::Unavailable(_))
-                    if is_returning && Instant::now() < deadline =>
-                {
-                    sleep(RETRY_PAUSE).await
-                }
-                feed => return feed,
             }
         }
     }
@@ -117,7 +107,7 @@ impl Reader {
     ) -> Result<(), Failure> {
         let source = self.supply.source_of(failed);
         tracing::debug!(%source, %cause, offset = self.range.start, "a feed has failed");
-        self.cursor.pieces = None;
+        (self.cursor.pieces, self.cursor.ahead) = Default::default();
         if matches!(cause, Failure::Damaged(_) | Failure::OutOfRange(_)) {
             avoid.push(source.clone());
         }
@@ -129,6 +119,7 @@ impl Reader {
             let Err(obstacle) = self.supply.replace(failed, self.range.start, avoid).await else {
                 if !matches!(cause, Failure::OutOfRange(_)) {
                     let (title, offset) = (self.supply.title.name.as_str(), self.range.start);
+                    METRICS.failovers.inc();
                     tracing::info!(title, offset, %cause, "a stream has failed over");
                 }
                 return Ok(());
@@ -145,5 +136,18 @@ impl Reader {
             }
         }
         Ok(())
+    }
+}
+
+/// The supply's feed. A viewer who was already watching waits for the next capacity that is freed.
+async fn feed_at(supply: &Arc<Supply>, offset: u64) -> Result<Arc<Feed>, Failure> {
+    let (may_wait, deadline) = (supply.is_returning() && !supply.is_bulk(), Instant::now() + PATIENCE);
+    loop {
+        match supply.feed(offset).await {
+            Err(Failure::Refused(_) | Failure::Unavailable(_)) if may_wait && Instant::now() < deadline => {
+                sleep(RETRY_PAUSE).await
+            }
+            feed => return feed,
+        }
     }
 }

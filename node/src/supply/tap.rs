@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use matinee_model::stripe::PIECE_BYTES;
 use matinee_model::{MemberName, Version};
 use matinee_proto::internal::peer_client::PeerClient;
 use matinee_proto::{Failure, internal, piece_checksum};
@@ -15,12 +14,11 @@ use tonic::Streaming;
 use tonic::transport::Channel;
 
 use crate::Node;
-use crate::store::{Replica, Urgency};
+use crate::store::{Reading, Replica};
 use crate::throttle::Flow;
 
 /// A source that says nothing for this long has frozen. One that is alive speaks twice a second.
 const SILENCE: Duration = Duration::from_secs(2);
-const MAX_READ_BYTES: u64 = 4 * PIECE_BYTES;
 
 pub struct LocalTap {
     pub replica: Arc<Replica>,
@@ -31,8 +29,7 @@ pub struct LocalTap {
 #[derive(Default)]
 pub struct ReadAhead {
     bytes: Bytes,
-    /// How much to read next. It grows only while the reader keeps up, so a paced one holds one piece.
-    next_read: u64,
+    reading: Reading,
 }
 
 impl LocalTap {
@@ -44,20 +41,12 @@ impl LocalTap {
         follow: bool,
     ) -> Result<Bytes, Failure> {
         if ahead.bytes.is_empty() {
-            let urgency = match ahead.next_read {
-                _ if self.flow.is_bulk() => Urgency::Bulk,
-                0 => Urgency::Start,
-                _ => Urgency::Stream,
-            };
-            let length = ahead.next_read.max(PIECE_BYTES);
-            let end = range.end.min(range.start - range.start % PIECE_BYTES + length);
-            ahead.bytes = self.replica.read(range.start..end, follow, urgency).await?;
-            ahead.next_read = (2 * length).min(MAX_READ_BYTES);
+            ahead.bytes = ahead.reading.next(&self.replica, range, self.flow.pace(), follow).await?;
         }
 
         let allowed = self.flow.take(ahead.bytes.len()).await?;
         if allowed < ahead.bytes.len() {
-            ahead.next_read = PIECE_BYTES;
+            ahead.reading.slow_down();
         }
         Ok(ahead.bytes.split_to(allowed))
     }

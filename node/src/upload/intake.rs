@@ -7,7 +7,7 @@ use futures::Stream;
 use matinee_model::playback::{DEFAULT_RATE, rate_for};
 use matinee_model::{Size, Version};
 use matinee_proto::internal::{self, store_part};
-use matinee_proto::{Failure, Record, Wire, piece_checksum};
+use matinee_proto::{Failure, Record, Wire, check_layout, piece_checksum};
 use tonic::Streaming;
 
 use super::probe;
@@ -28,8 +28,10 @@ pub struct Intake {
 }
 
 impl Intake {
-    pub async fn open(node: Arc<Node>, version: Version, size: Size) -> Result<Self, Failure> {
-        let writer = node.store.create(version, size, Origin::Upload).await?;
+    pub async fn open(node: Arc<Node>, header: store_part::Header) -> Result<Self, Failure> {
+        let (version, origin) =
+            (Version::from_wire(header.version)?, Origin::Upload(check_layout(&header.layout)?));
+        let writer = node.store.create(version, Size(header.size_bytes), origin).await?;
         Ok(Self { flow: node.throttle.bulk(None), node, version, writer: Some(writer), stored: None })
     }
 
@@ -105,8 +107,8 @@ pub fn receive(
             Some(store_part::Kind::Header(header)) => header,
             _ => Err(out_of_order())?,
         };
-        let version = Version::from_wire(header.version)?;
-        let mut intake = Intake::open(node, version, Size(header.size_bytes)).await?;
+        let mut intake = Intake::open(node, header).await?;
+        let version = intake.version;
         yield internal::StoreReply::default();
 
         let mut offset = 0;

@@ -15,7 +15,7 @@ use futures::future::{join_all, try_join_all};
 use futures::{Stream, StreamExt};
 use matinee_model::playback::check_rate;
 use matinee_model::{MemberName, Rate, Size, TitleName, Version};
-use matinee_proto::{Failure, Wire, check_copies, internal, v1};
+use matinee_proto::{Failure, Wire, check_copies, check_layout, internal, v1};
 
 pub use self::intake::receive;
 use self::sink::Sink;
@@ -34,6 +34,7 @@ pub async fn put(
     let name: TitleName = header.name.parse()?;
     header.rate_bps.map(|rate| check_rate(Rate(rate))).transpose()?;
     header.copies.map(check_copies).transpose()?;
+    check_layout(&header.layout)?;
 
     let (version, mut sinks) = open_sinks(node, &name, &header).await?;
     let hash = pour(data, Size(header.size_bytes), &mut sinks).await?;
@@ -45,6 +46,7 @@ pub async fn put(
         rate_bps: header.rate_bps.unwrap_or(0),
         blake3: Bytes::copy_from_slice(hash.as_bytes()),
         copies: header.copies,
+        layout: header.layout,
         created_unix_s: unix_s() as i64,
         ..Default::default()
     };
@@ -86,9 +88,12 @@ async fn open_sinks(
             targets.iter().map(|target| target.parse()).collect::<Result<_, _>>()?;
 
         let version = Version(rand::random());
-        let opened =
-            join_all(targets.iter().map(|target| Sink::open(node, target, version, Size(header.size_bytes))))
-                .await;
+        let part = internal::store_part::Header {
+            version: version.to_wire(),
+            size_bytes: header.size_bytes,
+            layout: header.layout.clone(),
+        };
+        let opened = join_all(targets.iter().map(|target| Sink::open(node, target, part.clone()))).await;
         if opened.iter().all(Result::is_ok) {
             return Ok((version, opened.into_iter().flatten().collect()));
         }

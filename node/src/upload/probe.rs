@@ -7,10 +7,11 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::sync::Arc;
 use std::time::Duration;
 
+use matinee_model::stripe::Class;
 use nom_exif::{EntryValue, MediaParser, MediaSource, TrackInfoTag};
 use tokio::runtime::Handle;
 
-use crate::store::{Replica, Urgency};
+use crate::store::{Pace, Reading, Replica};
 
 /// More than the index of a very long film.
 const MAX_READ_BYTES: u64 = 64 * 1024 * 1024;
@@ -154,7 +155,7 @@ impl Read for ReplicaFile {
         }
         let bytes = self
             .runtime
-            .block_on(self.replica.read(range, false, Urgency::Bulk))
+            .block_on(Reading::default().next(&self.replica, range, Pace::Idle(Class::Bulk), true))
             .map_err(io::Error::other)?;
         let cost = bytes.len().max(4096) as u64;
         self.allowance =

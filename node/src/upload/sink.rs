@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use matinee_model::{MemberName, Size, Version};
+use matinee_model::{MemberName, Version};
 use matinee_proto::internal::{self, store_part};
 use matinee_proto::{Failure, Wire, piece_checksum};
 use tokio::sync::mpsc;
@@ -38,13 +38,12 @@ impl Sink {
     pub async fn open(
         node: &Arc<Node>,
         holder: &MemberName,
-        version: Version,
-        size: Size,
+        header: store_part::Header,
     ) -> Result<Self, Failure> {
         let target = match *holder == node.config.name {
-            true => Target::Here(Intake::open(node.clone(), version, size).await?.into()),
+            true => Target::Here(Intake::open(node.clone(), header).await?.into()),
             false => Target::Peer(
-                Pipe::open(node, holder, version, size).await.map_err(|cause| blame(holder, cause))?.into(),
+                Pipe::open(node, holder, header).await.map_err(|cause| blame(holder, cause))?.into(),
             ),
         };
         Ok(Self { node: holder.clone(), target })
@@ -76,9 +75,9 @@ fn blame(holder: &MemberName, cause: Failure) -> Failure {
 }
 
 impl Pipe {
-    async fn open(node: &Node, holder: &MemberName, version: Version, size: Size) -> Result<Self, Failure> {
+    async fn open(node: &Node, holder: &MemberName, header: store_part::Header) -> Result<Self, Failure> {
         let (parts, queue) = mpsc::channel(2);
-        let header = store_part::Header { version: version.to_wire(), size_bytes: size.0 };
+        let version = Version::from_wire(header.version.clone())?;
         parts.try_send(internal::StorePart { kind: Some(store_part::Kind::Header(header)) }).ok();
 
         let replies = node.peers.client(holder)?.store(ReceiverStream::new(queue)).await?.into_inner();

@@ -4,51 +4,14 @@
 //! any two disks that are dead together lose every title on the node, and with `segment` any one does.
 //! Disks are taken to fail independently, at a constant rate.
 
-use std::str::FromStr;
 use std::time::Duration;
 
-use matinee_model::stripe::MAX_DISKS;
+use matinee_model::stripe::{Layout, MAX_DISKS, Shape};
 use matinee_model::{Share, Size};
 
 use crate::PlanError;
 
-/// The most data blocks under one parity block.
-const MAX_GROUP: u32 = 5;
 const YEAR: Duration = Duration::from_secs(31_557_600);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Layout {
-    /// Popular titles are mirrored, and the rest have parity.
-    Auto,
-    Parity,
-    Mirror,
-    Segment,
-}
-
-impl Layout {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Auto => "auto",
-            Self::Parity => "parity",
-            Self::Mirror => "mirror",
-            Self::Segment => "segment",
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0:?} is not a layout; choose one of auto, parity, mirror, segment")]
-pub struct UnknownLayout(String);
-
-impl FromStr for Layout {
-    type Err = UnknownLayout;
-
-    fn from_str(text: &str) -> Result<Self, UnknownLayout> {
-        let mut all = [Self::Auto, Self::Parity, Self::Mirror, Self::Segment].into_iter();
-        all.find(|layout| layout.name().eq_ignore_ascii_case(text))
-            .ok_or_else(|| UnknownLayout(text.to_owned()))
-    }
-}
 
 /// One node's disks.
 #[derive(Clone, Copy, Debug)]
@@ -83,13 +46,9 @@ impl Disks {
 
     /// The disk space that holds `titles`, with their parity and mirrors.
     pub fn space_for(&self, titles: Size) -> Size {
-        let parity = || 1.0 + 1.0 / f64::from(MAX_GROUP.min(self.count - 1));
-        let factor = match self.layout {
-            _ if !self.is_redundant() => 1.0,
-            Layout::Mirror => 2.0,
-            Layout::Auto => 2.0 * self.mirrored.0 + parity() * (1.0 - self.mirrored.0),
-            Layout::Parity | Layout::Segment => parity(),
-        };
+        let factor_of = |layout| self.shape(layout).width() as f64 / self.shape(layout).data() as f64;
+        let mirrored = if self.layout == Layout::Auto { self.mirrored.0 } else { 0.0 };
+        let factor = mirrored * factor_of(Layout::Mirror) + (1.0 - mirrored) * factor_of(self.layout);
         Size((titles.0 as f64 * factor).round() as u64)
     }
 
@@ -102,14 +61,14 @@ impl Disks {
         Durability { given_title_years, any_title_years: given_title_years / holder_sets as f64 }
     }
 
-    fn is_redundant(&self) -> bool {
-        self.layout != Layout::Segment && self.count > 1
+    fn shape(&self, layout: Layout) -> Shape {
+        Shape::of(layout, 2, &vec![1 << 40; self.count as usize])
     }
 
     fn node_losses_per_year(&self) -> f64 {
         let first = f64::from(self.count) * self.yearly_failures.0;
         let second = f64::from(self.count - 1) * self.yearly_failures.0 * self.rebuild.div_duration_f64(YEAR);
-        if self.is_redundant() { first * second.min(1.0) } else { first }
+        if self.shape(self.layout).tolerance() > 0 { first * second.min(1.0) } else { first }
     }
 }
 

@@ -4,7 +4,7 @@ mod disks;
 
 use std::collections::BTreeSet;
 
-pub use disks::{Disks, Durability, Layout, years_text};
+pub use disks::{Disks, Durability, years_text};
 use matinee_model::cluster::Capacity;
 use matinee_model::{Rate, Share, Size};
 use rayon::prelude::*;

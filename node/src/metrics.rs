@@ -1,0 +1,209 @@
+//! `/metrics`: what this node has counted, and the cluster's state as the leader has it.
+//!
+//! No label takes a title's name or a viewer, so the number of series is bounded by the cluster's size.
+
+use std::sync::LazyLock;
+
+use matinee_proto::v1;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+
+use crate::Node;
+
+pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
+
+type Labels = Vec<(&'static str, String)>;
+
+pub struct Metrics {
+    admissions: Family<Labels, Counter>,
+    copies: Family<Labels, Counter>,
+    pub stalls: Counter,
+    pub failovers: Counter,
+    pub delivered_bytes: Counter,
+    pub link_bytes: Counter,
+    pub leader_losses: Counter,
+    pub block_waits: Histogram,
+}
+
+impl Metrics {
+    fn new() -> Self {
+        let (admissions, copies, stalls, failovers, delivered_bytes, link_bytes, leader_losses) =
+            Default::default();
+        let block_waits = Histogram::new(exponential_buckets(0.001, 1.5, 22));
+        let metrics = Self {
+            admissions,
+            copies,
+            stalls,
+            failovers,
+            delivered_bytes,
+            link_bytes,
+            leader_losses,
+            block_waits,
+        };
+
+        // A series that is there from the start has a rate from its first count.
+        ["local", "remote", "refused", "failed"]
+            .into_iter()
+            .for_each(|result| drop(metrics.admissions.get_or_create(&label("result", result))));
+        ["complete", "abandoned"]
+            .into_iter()
+            .for_each(|result| drop(metrics.copies.get_or_create(&label("result", result))));
+        metrics
+    }
+
+    pub fn count_admission(&self, result: &str) {
+        self.admissions.get_or_create(&label("result", result)).inc();
+    }
+
+    pub fn count_copy(&self, is_complete: bool) {
+        self.copies.get_or_create(&label("result", if is_complete { "complete" } else { "abandoned" })).inc();
+    }
+}
+
+/// The text of OpenMetrics.
+pub fn render(node: &Node, status: &v1::StatusResponse) -> String {
+    let mut registry = Registry::with_prefix("matinee");
+    counts(&mut registry);
+    own_state(&mut registry, node);
+    cluster_state(registry.sub_registry_with_prefix("cluster"), status);
+
+    let mut text = String::new();
+    prometheus_client::encoding::text::encode(&mut text, &registry).ok();
+    text
+}
+
+fn counts(registry: &mut Registry) {
+    let metrics = &*METRICS;
+    registry.register(
+        "admissions",
+        "New viewers at this node, by what became of them",
+        metrics.admissions.clone(),
+    );
+    registry.register("copies", "Copies to this node that have ended", metrics.copies.clone());
+    registry.register(
+        "stalls",
+        "Times that a viewer here waited over a second for bytes",
+        metrics.stalls.clone(),
+    );
+    registry.register(
+        "failovers",
+        "Times that a stream to this node had to change source",
+        metrics.failovers.clone(),
+    );
+    registry.register("delivered_bytes", "Video that went to viewers here", metrics.delivered_bytes.clone());
+    registry.register("link_sent_bytes", "Video that went to other nodes", metrics.link_bytes.clone());
+    registry.register(
+        "leader_losses",
+        "Times that this node lost touch with the leader",
+        metrics.leader_losses.clone(),
+    );
+    registry.register(
+        "block_wait_seconds",
+        "From asking a disk for a stream's block to having it",
+        metrics.block_waits.clone(),
+    );
+}
+
+fn own_state(registry: &mut Registry, node: &Node) {
+    let condition = node.journal.condition();
+    let upkeep = condition.upkeep.unwrap_or_default();
+    let gauges = [
+        ("storage_bytes", "This node's room for titles", condition.storage_bytes),
+        ("storage_used_bytes", "How much of that is taken", condition.used_bytes),
+        ("degraded_replicas", "Replicas here that have lost a disk and are not yet rebuilt", upkeep.degraded),
+        (
+            "damaged_replicas",
+            "Replicas here with a block that nothing can repair, up to 20",
+            upkeep.damaged.len() as u64,
+        ),
+    ];
+    gauges
+        .into_iter()
+        .for_each(|(name, help, value)| registry.register(name, help, ConstGauge::new(value as f64)));
+
+    let mended = Counter::<u64>::default();
+    mended.inc_by(upkeep.mended_blocks);
+    registry.register("mended_blocks", "Bad blocks that have been rewritten", mended);
+
+    let is_working = |disk: &v1::DiskStatus| {
+        matches!(disk.state(), v1::disk_status::State::Ok | v1::disk_status::State::Rebuilding)
+    };
+    let disks = condition.disks.iter().map(|disk| (disk.path.clone(), is_working(disk).into()));
+    registry.register("disk_up", "Whether a disk is in service", by("disk", disks));
+    let queues = node.store.queued().map(|(path, queued)| (path.to_string_lossy().into(), queued as i64));
+    registry.register("disk_queue_length", "The reads and writes that wait for a disk", by("disk", queues));
+}
+
+/// With no leader, only that is told, as the rest would be stale.
+fn cluster_state(registry: &mut Registry, status: &v1::StatusResponse) {
+    registry.register(
+        "has_leader",
+        "Whether this node is in touch with a leader",
+        ConstGauge::new(i64::from(status.leader.is_some())),
+    );
+    if status.leader.is_none() {
+        return;
+    }
+
+    let link = status.link.unwrap_or_default();
+    let gauges = [
+        (
+            "link_capacity_bytes_per_second",
+            "The link, unless it is unlimited",
+            link.capacity_bps.map(|bits| bits / 8),
+        ),
+        ("link_reserved_bytes_per_second", "How much of it is granted", Some(link.reserved_bps / 8)),
+        (
+            "link_used_bytes_per_second",
+            "The video that is crossing it, lent bytes included",
+            Some(status.link_used_bps / 8),
+        ),
+        ("titles", "The titles in the library", Some(status.titles)),
+        ("titles_at_risk", "Those that are short of their copies", Some(status.titles_at_risk)),
+    ];
+    for (name, help, value) in gauges {
+        value.into_iter().for_each(|value| registry.register(name, help, ConstGauge::new(value as f64)));
+    }
+
+    let is_up = |node: &v1::NodeStatus| node.state() != v1::node_status::State::Down;
+    registry.register(
+        "node_up",
+        "Whether a node is in touch with the leader",
+        by("node", status.nodes.iter().map(|node| (node.name.clone(), is_up(node).into()))),
+    );
+    registry.register(
+        "node_streams",
+        "The viewings that a node's disks feed",
+        by("node", status.nodes.iter().map(|node| (node.name.clone(), node.streams.into()))),
+    );
+    let coordinators = |value: &dyn Fn(&v1::CoordinatorStatus) -> bool| {
+        by(
+            "coordinator",
+            status.coordinators.iter().map(|member| (member.name.clone(), value(member).into())),
+        )
+    };
+    registry.register(
+        "coordinator_up",
+        "Whether a coordinator answers the leader",
+        coordinators(&|member| member.up),
+    );
+    registry.register(
+        "coordinator_leads",
+        "Whether a coordinator is the leader",
+        coordinators(&|member| status.leader.as_ref() == Some(&member.name)),
+    );
+}
+
+fn by(name: &'static str, values: impl Iterator<Item = (String, i64)>) -> Family<Labels, Gauge> {
+    let family = Family::<Labels, Gauge>::default();
+    values.for_each(|(key, value)| _ = family.get_or_create(&label(name, &key)).set(value));
+    family
+}
+
+/// The encoder writes a value as it is, so what would end it is escaped here.
+fn label(name: &'static str, value: &str) -> Labels {
+    vec![(name, value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"))]
+}

@@ -1,0 +1,288 @@
+//! What the node holds, in memory. Every change of a replica's state goes to the journal, and so to the leader.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+
+use matinee_model::stripe::{Heat, Layout};
+use matinee_model::{TitleName, Version};
+use matinee_proto::internal::holding::State;
+use matinee_proto::{Failure, Record, Wire, internal};
+use parking_lot::Mutex;
+
+use super::seating::Seating;
+use super::space::Room;
+use super::workshop::Workshop;
+use super::{Replica, Store};
+
+#[derive(Default)]
+pub struct Index {
+    pub entries: HashMap<Version, Entry>,
+    names: HashMap<TitleName, Arc<Record>>,
+}
+
+pub struct Entry {
+    pub slot: Arc<Slot>,
+    /// Unknown while an upload is being written.
+    pub title: Option<Arc<Record>>,
+    /// `Gone` while its files are being removed.
+    pub state: State,
+    is_closed: bool,
+    pub open: Weak<Replica>,
+    /// Kept from its first viewer on, and while it is mirrored for its viewers.
+    pub heat: Option<Heat>,
+}
+
+/// One replica's place on the disks. A later replica of the same version has another.
+pub struct Slot {
+    pub version: Version,
+    pub seating: Mutex<Arc<Seating>>,
+    pub workshop: Arc<Workshop>,
+    room: Room,
+    /// Held while the replica's files are renamed, rewritten or removed.
+    pub turn: tokio::sync::Mutex<()>,
+}
+
+/// What a reader needs of a replica.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// Usable, and not closed to new viewers.
+    Open,
+    Usable,
+    Complete,
+}
+
+impl Store {
+    pub fn title_named(&self, name: &TitleName) -> Option<Arc<Record>> {
+        self.index.lock().names.get(name).cloned()
+    }
+
+    pub fn title_at(&self, version: Version) -> Option<Arc<Record>> {
+        self.index.lock().entries.get(&version).filter(|entry| entry.is_listed())?.title.clone()
+    }
+
+    /// Opens the replica of `version`, if there is one that meets `need`.
+    pub async fn replica(&self, version: Version, need: Need) -> Result<Option<Arc<Replica>>, Failure> {
+        loop {
+            let slot = match self.index.lock().entries.get(&version).filter(|entry| entry.meets(need)) {
+                None => return Ok(None),
+                Some(entry) => match entry.open.upgrade() {
+                    Some(replica) => return Ok(Some(replica)),
+                    None => entry.slot.clone(),
+                },
+            };
+
+            let generation = slot.seating().generation;
+            let opened = Replica::open(slot.clone()).await.map(Arc::new);
+            if opened.is_err() {
+                drop(slot.turn.lock().await);
+            }
+            // There is one open replica at a time, of the present generation.
+            let register = |entry: &mut Entry| {
+                let is_current = slot.seating().generation == generation && entry.open.strong_count() == 0;
+                is_current.then(|| opened.inspect(|replica| entry.open = Arc::downgrade(replica)))
+            };
+            if let Some(opened) = self.edit(&slot, register).flatten() {
+                return opened.map(Some).inspect_err(|_| self.workshop.suspect(version, 0));
+            }
+        }
+    }
+
+    /// Counts a viewer towards the replica's mirror.
+    pub fn note_viewer(&self, version: Version) {
+        let now = self.workshop.queues.now();
+        let mut index = self.index.lock();
+        let Some(Entry { title: Some(title), heat, slot, .. }) = index.entries.get_mut(&version) else {
+            return;
+        };
+        let is_hot = heat.get_or_insert_with(|| Heat::new(now, title.length(), false)).add_viewer(now);
+        if is_hot && slot.seating().layout != Layout::Mirror && self.is_auto(title) {
+            self.workshop.wake();
+        }
+    }
+
+    pub fn set_closed(&self, version: Version, closed: bool) {
+        self.index.lock().entries.entry(version).and_modify(|entry| entry.is_closed = closed);
+    }
+
+    pub fn reopen_all(&self) {
+        self.index.lock().entries.values_mut().for_each(|entry| entry.is_closed = false);
+    }
+
+    /// Notes that nobody is going to commit an upload, unless they already have.
+    pub fn orphan(&self, version: Version) {
+        if let Some(slot) = self.slot(version) {
+            self.change_state(&slot, State::Stored, State::Orphaned);
+        }
+    }
+
+    /// Adds the catalog's commit mark to an upload, which can then be played.
+    pub async fn mark(&self, title: Record) -> Result<(), Failure> {
+        let Some(slot) = self.slot(title.version) else { return Ok(()) };
+        let _turn = slot.turn.lock().await;
+        if self.edit(&slot, |entry| matches!(entry.state, State::Stored | State::Orphaned)) == Some(true) {
+            let seating = slot.seating();
+            let manifest = internal::Manifest { title: Some(title.to_wire()), ..seating.manifest().await? };
+            seating.save_manifest(&manifest).await.map_err(|cause| Failure::Internal(cause.to_string()))?;
+            self.set_state(&slot, State::Complete, Some(title.into()));
+        }
+        Ok(())
+    }
+
+    /// Takes a replica's name away at once, and its files soon after. Whoever has it open reads on.
+    pub fn remove(self: &Arc<Self>, version: Version) {
+        self.slot(version).into_iter().for_each(|slot| drop(self.discard(slot)));
+    }
+
+    /// Makes way for a new copy of a replica that has lost too many disks, and returns its generation.
+    pub(super) async fn clear_stranded(self: &Arc<Self>, version: Version) -> u64 {
+        let is_stranded =
+            |slot: &Arc<Slot>| self.edit(slot, |entry| entry.state == State::Stranded) == Some(true);
+        let Some(slot) = self.slot(version).filter(is_stranded) else { return 0 };
+        let generation = slot.seating().generation;
+        self.discard(slot).await.ok();
+        generation
+    }
+
+    pub(super) fn discard(self: &Arc<Self>, slot: Arc<Slot>) -> tokio::task::JoinHandle<()> {
+        let was_live = {
+            let Index { entries, names } = &mut *self.index.lock();
+            let entry = entries.get_mut(&slot.version).filter(|entry| entry.is_live(&slot));
+            entry.map(|entry| entry.enter(State::Gone, names)).is_some()
+        };
+
+        let store = self.clone();
+        tokio::spawn(async move {
+            if was_live {
+                let _turn = slot.turn.lock().await;
+                slot.seating().remove_files(None).await;
+                let mut index = store.index.lock();
+                index.entries.remove(&slot.version);
+                store
+                    .journal
+                    .set_holding(internal::Holding { version: slot.version.to_wire(), ..Default::default() });
+                slot.room.set_listed(false);
+            }
+        })
+    }
+
+    /// Enters a replica that was found on the disks.
+    pub(super) fn insert_found(&self, slot: Arc<Slot>, state: State, title: Arc<Record>) {
+        let is_mirrored = slot.seating().layout == Layout::Mirror && self.is_auto(&title);
+        let heat = is_mirrored.then(|| Heat::new(self.workshop.queues.now(), title.length(), true));
+        self.index
+            .lock()
+            .entries
+            .insert(slot.version, Entry { heat, ..Entry::new(slot.clone(), Weak::new()) });
+        self.set_state(&slot, state, Some(title));
+    }
+
+    /// Enters a replica that is about to be written.
+    pub(super) fn insert(&self, replica: &Arc<Replica>, title: Option<Arc<Record>>) -> Result<(), Failure> {
+        match self.index.lock().entries.entry(replica.version()) {
+            std::collections::hash_map::Entry::Occupied(_) => {
+                return Err(Failure::Conflict("this version is already here".into()));
+            }
+            vacant => vacant.or_insert(Entry::new(replica.slot.clone(), Arc::downgrade(replica))),
+        };
+        if title.is_some() {
+            self.set_state(&replica.slot, State::Copying, title);
+        }
+        Ok(())
+    }
+
+    pub(super) fn set_state(&self, slot: &Arc<Slot>, state: State, title: Option<Arc<Record>>) {
+        self.enter_if(slot, state, |entry| {
+            entry.title = title.or(entry.title.take());
+            true
+        });
+    }
+
+    /// It is reported even if the two are the same, since its layout may have changed.
+    pub(super) fn change_state(&self, slot: &Arc<Slot>, from: State, to: State) {
+        self.enter_if(slot, to, |entry| entry.state == from);
+    }
+
+    fn enter_if(&self, slot: &Arc<Slot>, state: State, allows: impl FnOnce(&mut Entry) -> bool) {
+        let Index { entries, names } = &mut *self.index.lock();
+        let Some(entry) = entries.get_mut(&slot.version).filter(|entry| entry.is_live(slot)) else { return };
+        if allows(entry) {
+            entry.enter(state, names);
+            slot.room.set_listed(entry.is_listed());
+            // What is left of a stranded replica takes no room from the copy that is to replace it.
+            slot.room.set_counted(state != State::Stranded);
+            self.journal.set_holding(internal::Holding {
+                version: slot.version.to_wire(),
+                state: state.into(),
+                mark: entry.title.as_ref().and_then(|title| title.mark).map(Into::into),
+                layout: internal::holding::Layout::from(slot.seating().shape).into(),
+                title: None,
+            });
+        }
+    }
+
+    pub(super) fn slot(&self, version: Version) -> Option<Arc<Slot>> {
+        self.index.lock().entries.get(&version).map(|entry| entry.slot.clone())
+    }
+
+    pub(super) fn holds(&self, slot: &Arc<Slot>) -> bool {
+        self.edit(slot, |_| ()).is_some()
+    }
+
+    pub(super) fn edit<T>(&self, slot: &Arc<Slot>, edit: impl FnOnce(&mut Entry) -> T) -> Option<T> {
+        self.index.lock().entries.get_mut(&slot.version).filter(|entry| entry.is_live(slot)).map(edit)
+    }
+}
+
+impl Entry {
+    fn new(slot: Arc<Slot>, open: Weak<Replica>) -> Self {
+        Self { slot, title: None, state: State::Copying, is_closed: false, open, heat: None }
+    }
+
+    /// Of two listed versions of a name, the name goes to the newer.
+    fn enter(&mut self, state: State, names: &mut HashMap<TitleName, Arc<Record>>) {
+        self.state = state;
+        let Some(title) = &self.title else { return };
+        if self.is_listed() {
+            let named = names.entry(title.name.clone()).or_insert_with(|| title.clone());
+            if named.mark < title.mark {
+                *named = title.clone();
+            }
+        } else if names.get(&title.name).is_some_and(|named| named.version == title.version) {
+            names.remove(&title.name);
+        }
+    }
+
+    fn is_live(&self, slot: &Arc<Slot>) -> bool {
+        Arc::ptr_eq(&self.slot, slot) && self.state != State::Gone
+    }
+
+    /// Whether it is a replica of a title that the catalog has taken.
+    fn is_listed(&self) -> bool {
+        self.title.is_some() && matches!(self.state, State::Copying | State::Usable | State::Complete)
+    }
+
+    fn meets(&self, need: Need) -> bool {
+        let is_usable = matches!(self.state, State::Usable | State::Complete);
+        match need {
+            Need::Open => is_usable && !self.is_closed,
+            Need::Usable => is_usable,
+            Need::Complete => self.state == State::Complete,
+        }
+    }
+}
+
+impl Slot {
+    pub fn new(seating: Arc<Seating>, room: Room, workshop: Arc<Workshop>) -> Self {
+        Self {
+            version: seating.version,
+            seating: seating.into(),
+            workshop,
+            room,
+            turn: tokio::sync::Mutex::default(),
+        }
+    }
+
+    pub fn seating(&self) -> Arc<Seating> {
+        self.seating.lock().clone()
+    }
+}

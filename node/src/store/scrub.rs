@@ -1,0 +1,167 @@
+//! Checking every stored block of a replica against its checksum, and rewriting those that fail.
+//!
+//! The right bytes come from a mirror, from parity, or else from another node.
+
+use std::collections::BTreeSet;
+use std::fs::{File, OpenOptions};
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::join_all;
+use matinee_model::Version;
+use matinee_model::stripe::{Class, Place, xor_into};
+use matinee_proto::durable::{self, At, FileError};
+use matinee_proto::internal::Manifest;
+use matinee_proto::{Failure, Record};
+use tokio::time::{Instant, sleep};
+
+use super::disk::Disk;
+use super::stripes::Stripes;
+use super::{Need, Replica, Store, pieces};
+
+/// Where a title's bytes can be had, other than on this node.
+pub trait Elsewhere {
+    fn fetch(
+        &self,
+        title: &Arc<Record>,
+        range: Range<u64>,
+    ) -> impl Future<Output = Result<Bytes, Failure>> + Send;
+}
+
+/// How much of a replica to scrub, and how gently.
+pub struct Scrub {
+    pub version: Version,
+    /// Only the groups at these offsets, or else all.
+    pub offsets: Option<BTreeSet<u64>>,
+    /// After each group it rests this many times as long as the group took.
+    pub rest: u32,
+}
+
+impl Store {
+    pub(super) async fn scrub(&self, Scrub { version, offsets, rest }: Scrub, elsewhere: &impl Elsewhere) {
+        let Some(title) = self.title_at(version) else {
+            return drop(self.workshop.agenda.lock().damaged.remove(&version));
+        };
+        let mut beyond_repair = BTreeSet::new();
+        match self.replica(version, Need::Complete).await {
+            Ok(None) => return,
+            Err(_) => drop(beyond_repair.insert(0)),
+            Ok(Some(replica)) => {
+                self.mend_files(&replica).await;
+                let mut offset = 0;
+                while let Some(next) =
+                    offsets.as_ref().map_or(Some(offset), |offsets| offsets.range(offset..).next().copied())
+                    && next < title.size.0
+                    && self.holds(&replica.slot)
+                {
+                    let (began, stripes) = (Instant::now(), replica.stripes());
+                    let class = if rest == 0 { Class::Bulk } else { Class::Scrub };
+                    if self.mend_group(&replica, &stripes, &title, next, class, elsewhere).await.is_none() {
+                        beyond_repair.insert(next);
+                    }
+                    offset = stripes.map.group_at(next).end;
+                    if rest > 0 {
+                        sleep(rest * began.elapsed()).await;
+                    }
+                }
+            }
+        }
+
+        let damaged = &mut self.workshop.agenda.lock().damaged;
+        if beyond_repair.is_empty() {
+            damaged.remove(&version);
+        } else if damaged.insert(version, (title.name.clone(), beyond_repair)).is_none() {
+            tracing::error!(title = title.name.as_str(), "a replica is damaged, and nothing can repair it");
+        }
+    }
+
+    /// Puts back a manifest that has gone bad, and opens each data file by its name, making any that has gone.
+    async fn mend_files(&self, replica: &Replica) {
+        let _turn = replica.slot.turn.lock().await;
+        let (stripes, version) = (replica.stripes(), replica.version());
+        let Some(manifest) = stripes.seating.manifest().await.ok().filter(|_| self.holds(&replica.slot))
+        else {
+            return;
+        };
+
+        let disks = stripes
+            .seating
+            .disks
+            .iter()
+            .enumerate()
+            .filter_map(|(column, disk)| Some((column, disk.as_ref().filter(|disk| disk.is_ok())?)));
+        let mends = disks.map(|(column, disk)| {
+            let (manifest, files) = (manifest.clone(), stripes.files.clone());
+            disk.write(Class::Bulk, 0, move |disk| {
+                let data = disk.data_path(version, manifest.generation);
+                let is_whole = data.exists()
+                    && durable::load::<Manifest>(&disk.manifest_path(version))
+                        .is_ok_and(|found| found.as_ref() == Some(&manifest));
+                files.replace(column, open(&data)?.into());
+                if is_whole { Ok(()) } else { durable::save(&disk.manifest_path(version), &manifest) }
+            })
+        });
+        join_all(mends).await;
+    }
+
+    /// `None` if the group's bytes can be had nowhere.
+    async fn mend_group(
+        &self,
+        replica: &Replica,
+        stripes: &Stripes,
+        title: &Arc<Record>,
+        offset: u64,
+        class: Class,
+        elsewhere: &impl Elsewhere,
+    ) -> Option<()> {
+        let mut places = stripes.map.places(offset);
+        places.retain(|place| place.length > 0 && stripes.is_in_service(*place));
+        let due = stripes.workshop.queues.due_now(class);
+        let found = join_all(places.iter().map(|&place| stripes.read(&[place], due))).await;
+
+        // The data comes before the parity, which is made from it.
+        for (&place, _) in places.iter().zip(found).filter(|(_, bytes)| bytes.is_none()) {
+            let mut bytes = vec![0; place.length as usize];
+            let parts = if place.is_parity { stripes.map.fellows(place) } else { vec![place] };
+            for part in parts {
+                let range = part.offset..part.offset + part.length;
+                let here =
+                    join_all(stripes.every_way(range.clone(), due, true)).await.into_iter().flatten().next();
+                let right = match here {
+                    Some(right) => right,
+                    None => elsewhere.fetch(title, range).await.ok()?,
+                };
+                xor_into(&mut bytes, &right);
+            }
+            self.rewrite(replica, stripes, place, bytes).await;
+        }
+        Some(())
+    }
+
+    /// A disk that fails at this is taken out of service, and then the whole replica is rebuilt without it.
+    async fn rewrite(&self, replica: &Replica, stripes: &Stripes, place: Place, bytes: Vec<u8>) {
+        let _turn = replica.slot.turn.lock().await;
+        let (version, generation) = (replica.version(), stripes.seating.generation);
+        let is_current = self.holds(&replica.slot) && replica.slot.seating().generation == generation;
+        let Some(disk) = stripes.disk_of(place).filter(|_| is_current) else { return };
+
+        let files = stripes.files.clone();
+        let write = move |disk: &Disk| {
+            let path = disk.data_path(version, generation);
+            let file = open(&path)?;
+            pieces::write(&file, place, version, &bytes).and_then(|()| file.sync_data()).at(&path)?;
+            files.replace(place.disk, file.into());
+            Ok(())
+        };
+        if disk.write(Class::Bulk, place.length, write).await.is_ok() {
+            tracing::warn!(%version, path = ?disk.path, offset = place.offset, "a bad block has been rewritten");
+            self.space.edit(|condition| condition.upkeep.get_or_insert_default().mended_blocks += 1);
+        }
+    }
+}
+
+fn open(path: &Path) -> Result<File, FileError> {
+    OpenOptions::new().read(true).write(true).create(true).truncate(false).open(path).at(path)
+}

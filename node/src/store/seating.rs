@@ -1,0 +1,131 @@
+//! Which disks a replica is on, and its manifest on each of them.
+//!
+//! A replica that is laid out afresh gets a new *generation*, with data files of its own. It takes over once
+//! any disk has its manifest, which is written after all of its data has been synced.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::future::join_all;
+use futures::stream::FuturesUnordered;
+use matinee_model::Version;
+use matinee_model::stripe::{BlockMap, Class, Layout, Shape};
+use matinee_proto::Failure;
+use matinee_proto::durable::{self, FileError};
+use matinee_proto::internal::{Manifest, MirrorLayout, ParityLayout, SegmentLayout, manifest};
+
+use super::disk::Disk;
+
+/// How long one disk is waited for before the next is asked for the manifest too.
+const MANIFEST_PATIENCE: Duration = Duration::from_millis(300);
+
+pub struct Seating {
+    pub version: Version,
+    pub generation: u64,
+    /// What it was written for, which its disks may not have allowed.
+    pub layout: Layout,
+    pub shape: Shape,
+    /// In the manifest's order. `None` for one that the node no longer has.
+    pub disks: Vec<Option<Arc<Disk>>>,
+}
+
+impl Seating {
+    pub fn read(version: Version, manifest: &Manifest, shape: Shape, disks: &[Arc<Disk>]) -> Self {
+        let find = |id: &Bytes| disks.iter().find(|disk| disk.id == *id).cloned();
+        let layout = manifest.written_for.parse().unwrap_or(shape.layout());
+        Self {
+            version,
+            generation: manifest.generation,
+            layout,
+            shape,
+            disks: manifest.disks.iter().map(find).collect(),
+        }
+    }
+
+    pub fn working(&self) -> impl Iterator<Item = &Arc<Disk>> {
+        self.disks.iter().flatten().filter(|disk| disk.is_ok())
+    }
+
+    pub fn lost_disks(&self) -> usize {
+        self.disks.len() - self.working().count()
+    }
+
+    pub fn has(&self, disk: &Disk) -> bool {
+        self.disks.iter().flatten().any(|own| own.index == disk.index)
+    }
+
+    /// The manifest, from whichever disk has it first.
+    pub async fn manifest(&self) -> Result<Manifest, Failure> {
+        let (version, generation) = (self.version, self.generation);
+        let mut disks: Vec<_> = self.disks.iter().flatten().collect();
+        disks.sort_by_key(|disk| !disk.is_ok() || disk.queues.has_hung(disk.index));
+
+        let mut asking = FuturesUnordered::new();
+        let mut disks = disks.into_iter();
+        loop {
+            asking.extend(disks.next().map(|disk| {
+                disk.run(Class::Start, 0, move |disk| durable::load::<Manifest>(&disk.manifest_path(version)))
+            }));
+            match tokio::time::timeout(MANIFEST_PATIENCE, asking.next()).await {
+                Ok(Some(Ok(Some(manifest)))) if manifest.generation == generation => return Ok(manifest),
+                Ok(None) => {
+                    return Err(Failure::Damaged("a replica's manifest cannot be read on any disk".into()));
+                }
+                _ => {}
+            }
+        }
+    }
+
+    pub async fn save_manifest(&self, manifest: &Manifest) -> Result<(), FileError> {
+        let saves = self.working().map(|disk| {
+            let (version, manifest) = (self.version, manifest.clone());
+            disk.write(Class::Bulk, 0, move |disk| durable::save(&disk.manifest_path(version), &manifest))
+        });
+        join_all(saves).await.into_iter().collect()
+    }
+
+    /// Removes this generation, but for the manifests that `successor` has replaced. The manifests go first,
+    /// so that a crash leaves either a whole replica or data that nobody claims.
+    pub async fn remove_files(&self, successor: Option<&Self>) {
+        let (version, generation) = (self.version, self.generation);
+        let remove = |disk: &Arc<Disk>, path: PathBuf| {
+            disk.write(Class::Bulk, 0, move |disk| {
+                durable::remove(&path).and_then(|()| durable::sync_folder(&disk.replicas()))
+            })
+        };
+
+        let left = self.working().filter(|disk| !successor.is_some_and(|successor| successor.has(disk)));
+        let mut outcomes = join_all(left.map(|disk| remove(disk, disk.manifest_path(version)))).await;
+        outcomes.extend(
+            join_all(self.working().map(|disk| remove(disk, disk.data_path(version, generation)))).await,
+        );
+        for cause in outcomes.into_iter().filter_map(Result::err) {
+            tracing::warn!(%cause, "a replica's file cannot be removed");
+        }
+    }
+}
+
+pub fn read_map(manifest: &Manifest) -> Result<BlockMap, Failure> {
+    let count = |count: u32| u8::try_from(count).unwrap_or(0);
+    let (shape, blocks) = match &manifest.layout {
+        Some(manifest::Layout::Segment(layout)) => (Shape::Segment, &layout.blocks),
+        Some(manifest::Layout::Mirror(layout)) => (Shape::Mirror(count(layout.copies)), &layout.blocks),
+        Some(manifest::Layout::Parity(layout)) => (Shape::Parity(count(layout.data_blocks)), &layout.blocks),
+        None => return Err(Failure::Damaged("its layout is from a newer release".into())),
+    };
+    let size = manifest.title.as_ref().map_or(0, |title| title.size_bytes);
+    BlockMap::new(shape, size, manifest.block_bytes, blocks.to_vec(), manifest.disks.len())
+        .map_err(|cause| Failure::Damaged(cause.to_string()))
+}
+
+pub fn write_map(map: &BlockMap) -> manifest::Layout {
+    let blocks = Bytes::copy_from_slice(map.disks());
+    match map.shape() {
+        Shape::Segment => manifest::Layout::Segment(SegmentLayout { blocks }),
+        Shape::Mirror(copies) => manifest::Layout::Mirror(MirrorLayout { blocks, copies: copies.into() }),
+        Shape::Parity(data) => manifest::Layout::Parity(ParityLayout { blocks, data_blocks: data.into() }),
+    }
+}

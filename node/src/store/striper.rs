@@ -1,0 +1,230 @@
+//! Writing one generation of a replica, from its first byte to its manifest.
+//!
+//! The data goes to drafts, which are synced and renamed on every disk before any manifest is written.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use futures::future::join_all;
+use matinee_model::stripe::{Class, Layout, PIECE_BYTES, Place, Shape, block_bytes_for, xor_into};
+use matinee_model::{Size, Version};
+use matinee_proto::durable::{self, At, FileError};
+use matinee_proto::internal::Manifest;
+use matinee_proto::{Failure, Record, Wire};
+
+use super::disk::{Disk, is_full};
+use super::seating::{Seating, write_map};
+use super::stripes::{Files, Stripes};
+use super::{Store, pieces};
+
+/// Syncing as it goes keeps a large title from piling up in memory and stalling the disk at its end.
+const SYNC_EVERY_BYTES: u64 = 64 * 1024 * 1024;
+
+/// Drafts that have not been renamed go when this does.
+pub struct Striper {
+    pub stripes: Arc<Stripes>,
+    drafts: Vec<Draft>,
+    class: Class,
+    written: u64,
+    /// Less than a piece, waiting for the rest.
+    pending: BytesMut,
+    /// The XOR of what has been written of the present group.
+    parity: Vec<u8>,
+}
+
+struct Draft {
+    disk: Arc<Disk>,
+    path: PathBuf,
+    file: Arc<File>,
+}
+
+impl Store {
+    /// Lays a title out over the disks that work, as a generation later than `after`.
+    pub(super) async fn striper(
+        &self,
+        version: Version,
+        size: Size,
+        layout: Layout,
+        after: u64,
+        class: Class,
+    ) -> Result<Striper, Failure> {
+        loop {
+            join_all(self.working().map(|disk| {
+                tokio::time::timeout(super::watch::BRIEF, disk.run(Class::Stream, 0, Disk::measure))
+            }))
+            .await;
+            let (disks, room) = self.room();
+            let shape = Shape::of(layout, self.plan.mirrors, &room);
+            let segment_bytes = self
+                .plan
+                .segment
+                .map_or_else(|| self.mean_title_bytes() / disks.len().max(1) as u64, |size| size.0);
+            let fits = shape.capacity(&room) >= size.0;
+            let deal = || {
+                self.dealer
+                    .lock()
+                    .deal(shape, size.0, block_bytes_for(size.0), segment_bytes, &room, rand::random())
+                    .ok()
+            };
+            let map =
+                fits.then(deal).flatten().ok_or_else(|| self.space.refusal(size.0, shape.capacity(&room)))?;
+
+            // Counting by the clock keeps it above any on a disk that is away.
+            let generation =
+                (after + 1).max(std::time::UNIX_EPOCH.elapsed().map_or(0, |span| span.as_millis() as u64));
+            let seating = Arc::new(Seating {
+                version,
+                generation,
+                layout,
+                shape,
+                disks: disks.iter().cloned().map(Some).collect(),
+            });
+            let drafts = join_all(disks.iter().map(|disk| Draft::create(disk, version, generation))).await;
+            match drafts.into_iter().collect::<Result<Vec<_>, _>>() {
+                Ok(drafts) => {
+                    let files = Files::of(drafts.iter().map(|draft| draft.file.clone()).collect());
+                    let stripes = Arc::new(Stripes { seating, map, files, workshop: self.workshop.clone() });
+                    return Ok(Striper {
+                        stripes,
+                        drafts,
+                        class,
+                        written: 0,
+                        pending: BytesMut::new(),
+                        parity: Vec::new(),
+                    });
+                }
+                Err(_) if seating.lost_disks() > 0 => {}
+                Err(cause) => return Err(self.write_failure(size.0, cause)),
+            }
+        }
+    }
+
+    pub(super) fn write_failure(&self, size: u64, cause: FileError) -> Failure {
+        tracing::error!(%cause, "a replica cannot be written");
+        if is_full(&cause) {
+            self.space.refusal(size, 0).into()
+        } else {
+            Failure::Internal(cause.to_string())
+        }
+    }
+}
+
+impl Striper {
+    /// The bytes that can be read.
+    pub fn written(&self) -> u64 {
+        self.written
+    }
+
+    /// The bytes that it has been given.
+    pub fn received(&self) -> u64 {
+        self.written + self.pending.len() as u64
+    }
+
+    /// `data` must not go past the title's end.
+    pub async fn append(&mut self, mut data: Bytes) -> Result<(), FileError> {
+        let mut writes = Vec::new();
+        let (start, size) = (self.written, self.stripes.map.size());
+        if !self.pending.is_empty() {
+            self.pending
+                .extend_from_slice(&data.split_to(data.len().min(PIECE_BYTES as usize - self.pending.len())));
+            if self.pending.len() as u64 == PIECE_BYTES || self.received() == size {
+                let piece = self.pending.split().freeze();
+                self.spread(piece, &mut writes);
+            }
+        }
+        let leftover =
+            if self.received() + data.len() as u64 == size { 0 } else { data.len() % PIECE_BYTES as usize };
+        let rest = data.split_off(data.len() - leftover);
+        self.spread(data, &mut writes);
+        self.pending.extend_from_slice(&rest);
+
+        let version = self.stripes.seating.version;
+        let writes = writes.into_iter().map(|(place, part): (Place, Bytes)| {
+            let Draft { disk, path, file } = &self.drafts[place.disk];
+            let (file, path) = (file.clone(), path.clone());
+            disk.write(self.class, place.length, move |_| {
+                pieces::write(&file, place, version, &part).at(&path)
+            })
+        });
+        join_all(writes).await.into_iter().collect::<Result<(), _>>()?;
+
+        if start / SYNC_EVERY_BYTES != self.written / SYNC_EVERY_BYTES {
+            self.on_every_disk(|_, file, draft| file.sync_data().at(draft)).await?;
+        }
+        Ok(())
+    }
+
+    /// Makes the data last. It is claimed by nothing until the manifest is saved.
+    pub async fn seal(&self, cluster: Bytes, title: &Record) -> Result<Manifest, FileError> {
+        let Stripes { seating, map, .. } = &*self.stripes;
+        let (version, generation) = (seating.version, seating.generation);
+        self.on_every_disk(move |disk, file, draft| {
+            file.sync_all()
+                .and_then(|()| fs::rename(draft, disk.data_path(version, generation)))
+                .at(draft)?;
+            durable::sync_folder(&disk.replicas())
+        })
+        .await?;
+
+        Ok(Manifest {
+            cluster,
+            title: Some(title.to_wire()),
+            block_bytes: map.block_bytes(),
+            disks: self.drafts.iter().map(|draft| draft.disk.id.clone()).collect(),
+            generation,
+            written_for: seating.layout.to_string(),
+            layout: Some(write_map(map)),
+        })
+    }
+
+    /// Says where whole pieces go, and the parity of any group that they complete.
+    fn spread(&mut self, mut data: Bytes, writes: &mut Vec<(Place, Bytes)>) {
+        let map = &self.stripes.map;
+        while let copies @ [first, ..] = &map.copies(self.written..self.written + data.len() as u64)[..] {
+            let part = data.split_to(first.length as usize);
+            writes.extend(copies.iter().map(|&copy| (copy, part.clone())));
+            self.written += first.length;
+
+            let Some(parity) = map.places(first.offset).pop().filter(|place| place.is_parity) else {
+                continue;
+            };
+            self.parity.resize(parity.length as usize, 0);
+            xor_into(&mut self.parity[(first.offset % map.block_bytes()) as usize..], &part);
+            if self.written == map.group_at(first.offset).end {
+                writes.push((parity, std::mem::take(&mut self.parity).into()));
+            }
+        }
+    }
+
+    /// Waits for every disk even if one fails, so that no step is still under way when the next begins.
+    async fn on_every_disk<Step>(&self, step: Step) -> Result<(), FileError>
+    where
+        Step: Fn(&Disk, &File, &PathBuf) -> Result<(), FileError> + Copy + Send + 'static,
+    {
+        let steps = self.drafts.iter().map(|Draft { disk, path, file }| {
+            let (file, path) = (file.clone(), path.clone());
+            disk.write(Class::Bulk, 0, move |disk| step(disk, &file, &path))
+        });
+        join_all(steps).await.into_iter().collect()
+    }
+}
+
+impl Draft {
+    async fn create(disk: &Arc<Disk>, version: Version, generation: u64) -> Result<Self, FileError> {
+        let suffix = format!("{:08x}.{}", rand::random::<u32>(), durable::DRAFT);
+        let (path, owner) = (disk.data_path(version, generation).with_added_extension(suffix), disk.clone());
+        disk.write(Class::Stream, 0, move |_| {
+            Ok(Self { file: File::create_new(&path).at(&path)?.into(), disk: owner, path })
+        })
+        .await
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        let path = std::mem::take(&mut self.path);
+        drop(self.disk.run(Class::Bulk, 0, move |_| durable::remove(&path)));
+    }
+}

@@ -1,0 +1,167 @@
+//! One generation of a replica, open: its map, its files, and every way to get at a block.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::{BoxFuture, join_all};
+use matinee_model::stripe::{BlockMap, Class, Due, Place, Work, xor_into};
+use parking_lot::Mutex;
+
+use super::disk::Disk;
+use super::pieces;
+use super::queue::ReadKey;
+use super::seating::Seating;
+use super::workshop::Workshop;
+
+/// Verified bytes, or `None` if they could not be had this way.
+pub type Attempt = BoxFuture<'static, Option<Bytes>>;
+
+pub struct Stripes {
+    pub seating: Arc<Seating>,
+    pub map: BlockMap,
+    pub workshop: Arc<Workshop>,
+    pub files: Arc<Files>,
+}
+
+/// A data file on each of the seating's disks. One that is open stays readable after it has been removed.
+pub struct Files(Vec<Mutex<Option<Arc<File>>>>);
+
+impl Files {
+    pub fn of(files: Vec<Arc<File>>) -> Arc<Self> {
+        Arc::new(Self(files.into_iter().map(|file| Some(file).into()).collect()))
+    }
+
+    /// Has every disk open its file, and waits for none of them.
+    pub fn open(seating: &Arc<Seating>) -> Arc<Self> {
+        let files = Arc::new(Self(seating.disks.iter().map(|_| Mutex::default()).collect()));
+        for (column, disk) in
+            seating.disks.iter().enumerate().filter_map(|(column, disk)| Some((column, disk.as_ref()?)))
+        {
+            let (files, seating) = (files.clone(), seating.clone());
+            drop(disk.run(Class::Start, 0, move |_| Ok(files.get(&seating, column).ok())));
+        }
+        files
+    }
+
+    pub fn opened(&self, column: usize) -> Option<Arc<File>> {
+        self.0[column].lock().clone()
+    }
+
+    pub fn replace(&self, column: usize, file: Arc<File>) {
+        *self.0[column].lock() = Some(file);
+    }
+
+    /// It blocks.
+    fn get(&self, seating: &Seating, column: usize) -> io::Result<Arc<File>> {
+        if let Some(file) = self.opened(column) {
+            return Ok(file);
+        }
+        let disk = seating.disks[column].as_ref().ok_or(io::ErrorKind::NotFound)?;
+        let file = Arc::new(File::open(disk.data_path(seating.version, seating.generation))?);
+        self.replace(column, file.clone());
+        Ok(file)
+    }
+}
+
+impl Stripes {
+    pub fn disk_of(&self, place: Place) -> Option<&Arc<Disk>> {
+        self.seating.disks[place.disk].as_ref()
+    }
+
+    pub fn is_in_service(&self, place: Place) -> bool {
+        self.disk_of(place).is_some_and(|disk| disk.is_ok())
+    }
+
+    pub fn has_hung(&self, place: Place) -> bool {
+        self.disk_of(place).is_some_and(|disk| self.workshop.queues.has_hung(disk.index))
+    }
+
+    /// How long a read of `class` would wait at each of `places`, in reads. It is infinite out of service.
+    pub fn waits(&self, places: &[Place], class: Class) -> Vec<f64> {
+        let working = |place: &Place| self.disk_of(*place).filter(|disk| disk.is_ok()).map(|disk| disk.index);
+        let disks: Vec<_> = places.iter().map(working).collect();
+        let mut lengths = self
+            .workshop
+            .queues
+            .lengths(&disks.iter().flatten().copied().collect::<Vec<_>>(), class)
+            .into_iter();
+        disks.iter().map(|disk| disk.and_then(|_| lengths.next()).unwrap_or(f64::INFINITY)).collect()
+    }
+
+    /// Skips the queue, where that cannot block.
+    pub fn read_cached(&self, place: Place) -> Option<Bytes> {
+        let file = self.files.opened(place.disk).filter(|_| !self.workshop.queues.is_imitating())?;
+        let read = pieces::read_cached(&file, place, self.seating.version)?;
+        read.inspect_err(|cause| self.workshop.note_bad_block(&self.seating, place, cause)).ok()
+    }
+
+    /// Queues a read at once, for whichever of `copies` can serve it soonest. A scrub reads the disk itself.
+    pub fn read(&self, copies: &[Place], due: Due) -> Attempt {
+        let copies: Vec<_> =
+            copies.iter().filter_map(|&place| Some((self.disk_of(place)?.index, place))).collect();
+        let Some(&(_, first)) = copies.first() else { return std::future::ready(None).boxed() };
+        let disks: Vec<_> = copies.iter().map(|&(disk, _)| disk).collect();
+        let (seating, files, workshop) = (self.seating.clone(), self.files.clone(), self.workshop.clone());
+
+        let key = ReadKey::new(seating.version, seating.generation, first, &disks);
+        let read = self.workshop.queues.read(
+            Work { due, disks, bytes: first.length, read: Some(key) },
+            move |disk| {
+                let &(_, place) = copies.iter().find(|&&(own, _)| own == disk)?;
+                let read = files.get(&seating, place.disk).and_then(|file| {
+                    if due.class == Class::Scrub {
+                        pieces::forget_cached(&file, place);
+                    }
+                    pieces::read(&file, place, seating.version)
+                });
+                match read {
+                    Err(cause) if due.class != Class::Scrub => {
+                        workshop.note_bad_block(&seating, place, &cause)
+                    }
+                    read => return read.ok(),
+                }
+                None
+            },
+        );
+        read.map(|result| result.ok().flatten()).boxed()
+    }
+
+    /// The same, from the page cache if it is there.
+    pub fn fetch(&self, place: Place, due: Due) -> Attempt {
+        self.read_cached(place)
+            .map_or_else(|| self.read(&[place], due), |bytes| std::future::ready(Some(bytes)).boxed())
+    }
+
+    /// Makes `lost` from the rest of its group.
+    pub fn rebuild(&self, lost: Place, due: Due) -> Attempt {
+        xor_of(
+            self.map.fellows(lost).into_iter().map(|fellow| self.fetch(fellow, due)).collect(),
+            lost.length,
+        )
+    }
+
+    /// Every way to the start of `range`, all queued at once. Parity is of use only in a group that is whole.
+    pub fn every_way(&self, range: Range<u64>, due: Due, is_group_whole: bool) -> Vec<Attempt> {
+        let copies = self.map.copies(range);
+        let rebuilt = copies.first().filter(|_| is_group_whole).map(|&lost| self.rebuild(lost, due));
+        copies.iter().map(|&copy| self.read(&[copy], due)).chain(rebuilt).collect()
+    }
+}
+
+pub fn xor_of(parts: Vec<impl Future<Output = Option<Bytes>> + Send + 'static>, length: u64) -> Attempt {
+    let sum = async move {
+        let parts = join_all(parts)
+            .await
+            .into_iter()
+            .collect::<Option<Vec<_>>>()
+            .filter(|parts| !parts.is_empty())?;
+        let mut sum = vec![0; length as usize];
+        parts.iter().for_each(|part| xor_into(&mut sum, part));
+        Some(sum.into())
+    };
+    sum.boxed()
+}

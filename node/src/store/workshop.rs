@@ -1,0 +1,66 @@
+//! What readers and the background work share: the disks' queues, and the list of what needs looking at.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use matinee_model::stripe::{Exploit, Place};
+use matinee_model::{TitleName, Version};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use super::queue::Queues;
+use super::seating::Seating;
+
+pub struct Workshop {
+    pub queues: Arc<Queues>,
+    pub exploit: Exploit,
+    pub agenda: Mutex<Agenda>,
+    /// Changes whenever there may be new work.
+    pub bell: watch::Sender<()>,
+}
+
+#[derive(Default)]
+pub struct Agenda {
+    /// Replicas in which a read has failed. They are checked from end to end, as damage is seldom alone.
+    pub suspects: BTreeSet<Version>,
+    /// Replicas that an operator has asked to have scrubbed.
+    pub ordered: BTreeSet<Version>,
+    /// Replicas whose turn it is to be scrubbed.
+    pub routine: BTreeSet<Version>,
+    /// The groups that nothing could repair, by their offsets. They are tried again now and then.
+    pub damaged: BTreeMap<Version, (TitleName, BTreeSet<u64>)>,
+}
+
+impl Workshop {
+    pub fn new(queues: Arc<Queues>, exploit: Exploit) -> Arc<Self> {
+        Arc::new(Self { queues, exploit, agenda: Mutex::default(), bell: watch::Sender::default() })
+    }
+
+    pub fn wake(&self) {
+        self.bell.send_replace(());
+    }
+
+    /// What is on a disk that is out of service is rebuilt anyway.
+    pub fn note_bad_block(&self, seating: &Seating, place: Place, cause: &std::io::Error) {
+        tracing::debug!(version = %seating.version, ?place, %cause, "a block cannot be read");
+        if seating.disks[place.disk].as_ref().is_some_and(|disk| disk.is_ok()) {
+            self.suspect(seating.version, place.offset);
+        }
+    }
+
+    pub fn suspect(&self, version: Version, offset: u64) {
+        let agenda = &mut *self.agenda.lock();
+        match agenda.damaged.get_mut(&version) {
+            Some((_, offsets)) => drop(offsets.insert(offset)),
+            None if agenda.suspects.insert(version) => self.wake(),
+            None => {}
+        }
+    }
+}
+
+impl Agenda {
+    pub fn cross_off(&mut self, scrubbed: Version) {
+        self.ordered.remove(&scrubbed);
+        self.routine.remove(&scrubbed);
+    }
+}
