@@ -32,8 +32,8 @@ mod title;
 
 pub use admin::{Event, Events, Restored, Setting};
 pub use error::{Error, ErrorKind, Limit, Refusal};
-pub use library::{Stored, Upload};
+pub use library::{Progress, Stored, Upload};
 pub use nodes::Client;
 pub use status::{Admissions, Budget, Coordinator, Disk, DiskState, Node, NodeState, Risk, Status, Upkeep};
 pub use stream::{Route, Stream};
-pub use title::{Replica, ReplicaState, Title};
+pub use title::{File, Replica, ReplicaState, Title};

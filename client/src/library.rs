@@ -8,7 +8,8 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
-use crate::{Client, Error, ErrorKind, Title};
+use crate::title::hex;
+use crate::{Client, Error, ErrorKind, File, Title};
 
 const PART_BYTES: usize = 512 * 1024;
 
@@ -20,6 +21,30 @@ impl Upload {
     /// A title of exactly `size_bytes`, in place of any other of that name.
     pub fn new(name: impl Into<String>, size_bytes: u64) -> Self {
         Self(v1::PutHeader { name: name.into(), size_bytes, ..Default::default() })
+    }
+
+    /// An HLS or DASH folder, whose data is its `files` in this order. Each is a path in the folder and a size,
+    /// and `playlist` is the one that a player opens.
+    pub fn folder(
+        name: impl Into<String>,
+        playlist: impl Into<String>,
+        files: impl IntoIterator<Item = (impl Into<String>, u64)>,
+    ) -> Self {
+        let files: Vec<_> =
+            files.into_iter().map(|(path, size_bytes)| v1::File { path: path.into(), size_bytes }).collect();
+        let size_bytes = files.iter().fold(0, |sum: u64, file| sum.saturating_add(file.size_bytes));
+        Self(v1::PutHeader { files, playlist: playlist.into(), ..Self::new(name, size_bytes).0 })
+    }
+
+    /// The title's length, in place of what the video says.
+    pub fn duration(self, duration: Duration) -> Self {
+        Self(v1::PutHeader { duration_s: Some(duration.as_secs_f64()), ..self.0 })
+    }
+
+    /// Sends the data from `offset` on, and has the node keep a large upload for a while if it breaks off.
+    /// The offset is 0, or else what [`Client::progress`] has reported.
+    pub fn resumable_from(self, offset: u64) -> Self {
+        Self(v1::PutHeader { resumable: true, offset, ..self.0 })
     }
 
     /// What each viewer is guaranteed. By default it comes from the video's duration.
@@ -53,6 +78,16 @@ pub struct Stored {
     pub warnings: Vec<String>,
 }
 
+/// What a node has of an upload that broke off.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// Zero if it has nothing.
+    pub received_bytes: u64,
+    /// The BLAKE3 hash of those bytes, in hexadecimal.
+    pub blake3: String,
+}
+
 impl Client {
     /// Stores `data`, which must be exactly as long as `upload` says. If not, nothing is stored.
     pub async fn put(&self, upload: Upload, data: impl AsyncRead) -> Result<Stored, Error> {
@@ -74,6 +109,22 @@ impl Client {
         let v1::PutResponse { title, warnings } =
             answer.map_err(|status| connection.error(status))?.into_inner();
         Ok(Stored { title: Title::of(title.unwrap_or_default()), warnings })
+    }
+
+    /// How much of a resumable upload need not be sent again.
+    pub async fn progress(&self, upload: &Upload) -> Result<Progress, Error> {
+        let header = &upload.clone().resumable_from(0).0;
+        let (progress, _) =
+            self.call(|node| async move { node.library().progress(header.clone()).await }).await?;
+        Ok(Progress { received_bytes: progress.received_bytes, blake3: hex(&progress.blake3) })
+    }
+
+    /// The files of a folder title, in the order in which they make up its bytes. Any other title has none.
+    pub async fn files(&self, title: &Title) -> Result<Vec<File>, Error> {
+        let request = &v1::FilesRequest { name: title.name.clone(), version: title.version.clone() };
+        let (listed, _) =
+            self.call(|node| async move { node.library().files(request.clone()).await }).await?;
+        Ok(listed.files.into_iter().map(|v1::File { path, size_bytes }| File { path, size_bytes }).collect())
     }
 
     /// The titles whose names begin with `prefix`, in order.
@@ -122,7 +173,7 @@ async fn send(
     parts: &mpsc::Sender<v1::PutRequest>,
 ) -> std::io::Result<()> {
     let mut data = std::pin::pin!(data);
-    let (size, mut read) = (upload.0.size_bytes, 0);
+    let (size, mut read) = (upload.0.size_bytes, upload.0.offset);
     let mut part = Part::Header(upload.0);
     while parts.send(v1::PutRequest { part: Some(part) }).await.is_ok() {
         let mut buffer = BytesMut::with_capacity(PART_BYTES);

@@ -149,7 +149,7 @@ impl Node {
 
 impl Connection {
     pub fn library(&self) -> LibraryClient<Service> {
-        LibraryClient::new(self.service())
+        LibraryClient::new(self.service()).max_decoding_message_size(peer::MAX_MESSAGE)
     }
 
     pub fn admin(&self) -> AdminClient<Service> {

@@ -21,12 +21,24 @@ pub struct Title {
     pub content_type: String,
     /// The BLAKE3 hash of all of it, in hexadecimal.
     pub blake3: String,
+    /// For a folder title, the file that a player opens.
+    pub playlist: Option<String>,
     /// When it was put.
     pub created_unix_s: i64,
     /// The complete replicas that are kept. Zero in a [`Stream`](crate::Stream)'s title.
     pub copies: u32,
     /// Where it is. Empty in a [`Stream`](crate::Stream)'s title.
     pub replicas: Vec<Replica>,
+}
+
+/// One file of a folder title.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct File {
+    /// Within the folder.
+    pub path: String,
+    /// Its size.
+    pub size_bytes: u64,
 }
 
 /// A title on one node.
@@ -65,7 +77,8 @@ impl Title {
             rate_bps: title.rate_bps,
             duration_s: title.duration_s,
             content_type: title.content_type,
-            blake3: title.blake3.iter().map(|byte| format!("{byte:02x}")).collect(),
+            blake3: hex(&title.blake3),
+            playlist: Some(title.playlist).filter(|playlist| !playlist.is_empty()),
             created_unix_s: title.created_unix_s,
             copies: title.copies,
             replicas: title.replicas.into_iter().map(Replica::of).collect(),
@@ -83,4 +96,8 @@ impl Replica {
         };
         Self { node: replica.node, state, layout: Some(replica.layout).filter(|layout| !layout.is_empty()) }
     }
+}
+
+pub(crate) fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }

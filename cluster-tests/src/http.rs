@@ -1,5 +1,7 @@
 //! A plain HTTP client, which is no part of the product.
 
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader};
+use tokio::net::TcpSocket;
 use ureq::http::{HeaderMap, Request};
 
 #[derive(Debug)]
@@ -39,4 +41,24 @@ pub async fn send(method: &str, url: &str, headers: &[(&str, &str)], body: &[u8]
         Reply { status: head.status.as_u16(), body, headers: head.headers }
     };
     tokio::task::spawn_blocking(exchange).await.unwrap()
+}
+
+/// Asks the node at `url` for a range, and returns the connection at the start of the body.
+pub async fn open(url: &str, path: &str, range: &str) -> impl AsyncRead + Unpin + use<> {
+    // A small buffer, so that little is delivered which the test has not read.
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.set_recv_buffer_size(64 * 1024).unwrap();
+    let mut connection =
+        BufReader::new(socket.connect(url.trim_start_matches("http://").parse().unwrap()).await.unwrap());
+    connection
+        .write_all(format!("GET {path} HTTP/1.1\r\nHost: test\r\nRange: {range}\r\n\r\n").as_bytes())
+        .await
+        .unwrap();
+
+    let mut head = String::new();
+    while !head.ends_with("\r\n\r\n") {
+        assert!(connection.read_line(&mut head).await.unwrap() > 0);
+    }
+    assert!(head.starts_with("HTTP/1.1 206"), "{head}");
+    connection
 }

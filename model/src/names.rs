@@ -42,6 +42,11 @@ impl TitleName {
     pub fn folders(&self) -> impl Iterator<Item = &str> {
         self.0.match_indices('/').map(|(end, _)| &self.0[..end])
     }
+
+    /// This name and then its folders, any of which may be a folder title that it is a file of.
+    pub fn lineage(&self) -> impl Iterator<Item = Self> {
+        [self.clone()].into_iter().chain(self.folders().map(|folder| Self(folder.into())))
+    }
 }
 
 impl FromStr for TitleName {

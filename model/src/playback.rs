@@ -11,6 +11,9 @@ pub const DEFAULT_RATE: Rate = Rate::mbit(8);
 pub const MIN_RATE: Rate = Rate(8_000);
 pub const MAX_RATE: Rate = Rate::mbit(100_000);
 
+/// An upload that breaks off before this is sent again sooner than it is worth keeping.
+pub const RESUMABLE_BYTES: u64 = 16 * 1024 * 1024;
+
 /// The longest that a quiet viewing keeps its grant.
 pub const MAX_LINGER: Duration = Duration::from_secs(60);
 const GRACE: Duration = Duration::from_secs(3);
@@ -25,9 +28,13 @@ pub fn check_rate(rate: Rate) -> Result<Rate, RateOutOfRange> {
     if (MIN_RATE..=MAX_RATE).contains(&rate) { Ok(rate) } else { Err(RateOutOfRange(rate)) }
 }
 
+pub fn with_headroom(mean: Rate) -> Rate {
+    Rate(mean.0.saturating_mul(100 + HEADROOM_PERCENT) / 100)
+}
+
 /// The rate to reserve for a video, or `None` if its duration cannot be right.
 pub fn rate_for(size: Size, duration: Duration) -> Option<Rate> {
-    let rate = Rate(Rate::of(size.0, duration).0.saturating_mul(100 + HEADROOM_PERCENT) / 100);
+    let rate = with_headroom(Rate::of(size.0, duration));
     (!duration.is_zero() && rate <= MAX_RATE).then(|| rate.max(MIN_RATE))
 }
 

@@ -1,6 +1,6 @@
 //! Filling a new replica from another node's.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use matinee_model::budget::{Ask, Priority};
 use matinee_model::cluster::Purpose;
@@ -10,7 +10,7 @@ use crate::Node;
 use crate::leader::Granted;
 use crate::metrics::METRICS;
 use crate::store::{Origin, Writer};
-use crate::supply::{Reader, Supply, Use};
+use crate::supply::{Reader, Ride, Supply, Use};
 
 /// Makes a copy that the leader has ordered. The grant is given back however it ends.
 pub async fn run(
@@ -30,32 +30,25 @@ pub async fn run(
     let supply = Supply::new(node.clone(), title.clone(), usage);
     supply.start_with(granted).await?;
     let writer = node.store.create(title.version, title.size, Origin::Copy { title, usable_bytes }).await?;
-    fill(&supply, writer).await
+    fill(&supply, writer, None).await
 }
 
-/// Stores what is relayed for `viewer`, to the end even if they leave.
-pub async fn keep(relay: Arc<Supply>, writer: Writer, viewer: Weak<Supply>) {
-    if let Err(cause) = fill(&relay, writer).await {
-        tracing::warn!(%cause, "a relayed title was not kept");
-    }
-    if let Some(viewer) = viewer.upgrade() {
-        viewer.dismount(&relay).await;
-    }
-}
-
-async fn fill(supply: &Arc<Supply>, writer: Writer) -> Result<(), Failure> {
-    let outcome = pour(supply, writer).await;
+pub async fn fill(supply: &Arc<Supply>, writer: Writer, ride: Option<&Ride>) -> Result<(), Failure> {
+    let outcome = pour(supply, writer, ride).await;
     METRICS.count_copy(outcome.is_ok());
     outcome
 }
 
-async fn pour(supply: &Arc<Supply>, mut writer: Writer) -> Result<(), Failure> {
+async fn pour(supply: &Arc<Supply>, mut writer: Writer, ride: Option<&Ride>) -> Result<(), Failure> {
     let title = &supply.title;
     let mut reader = Reader::open(supply.clone(), 0..title.size.0).await?;
     let mut hasher = blake3::Hasher::new();
     while let Some(bytes) = reader.next().await? {
         hasher.update(&bytes);
         writer.append(bytes).await?;
+        if let Some(ride) = ride {
+            ride.turn(&writer, title.folder.is_some()).await?;
+        }
     }
 
     if hasher.finalize() != title.hash {

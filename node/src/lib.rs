@@ -4,6 +4,7 @@
 
 mod access;
 mod copy;
+mod folder;
 mod front;
 mod grpc;
 mod http;
@@ -75,6 +76,8 @@ struct Node {
     store: Arc<Store>,
     throttle: Arc<Throttle>,
     viewings: Viewings,
+    indexes: folder::Indexes,
+    paused: upload::Paused,
 }
 
 /// Runs a node until `stop` resolves or something fatal happens.
@@ -120,6 +123,8 @@ impl Node {
             store,
             throttle,
             viewings: Viewings::default(),
+            indexes: folder::Indexes::default(),
+            paused: upload::Paused::default(),
         })
     }
 
@@ -136,14 +141,22 @@ impl Node {
         }
     }
 
-    /// The title with this name, provided that it is still at this version.
-    async fn title_at(&self, name: &TitleName, version: Version) -> Result<Arc<Record>, Failure> {
+    /// The title at `path`, or the folder title that it is a file of.
+    async fn title_along(&self, path: &TitleName) -> Result<Arc<Record>, Failure> {
         self.leader.catch_up().await;
-        let title = match self.store.title_at(version) {
-            Some(title) => title,
-            None => self.leader.lookup(Key::Version(version.to_wire())).await?.title,
-        };
-        if title.name == *name { Ok(title) } else { Err(Failure::version_gone()) }
+        let held = path.lineage().find_map(|name| self.store.title_named(&name));
+        match held.filter(|title| title.name == *path || title.folder.is_some()) {
+            Some(title) => Ok(title),
+            None => Ok(self.leader.lookup(Key::Path(path.to_string())).await?.title),
+        }
+    }
+
+    async fn title_of(&self, version: Version) -> Result<Arc<Record>, Failure> {
+        self.leader.catch_up().await;
+        match self.store.title_at(version) {
+            Some(title) => Ok(title),
+            None => Ok(self.leader.lookup(Key::Version(version.to_wire())).await?.title),
+        }
     }
 }
 

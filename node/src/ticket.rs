@@ -5,7 +5,10 @@
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use matinee_model::Version;
-use matinee_proto::Failure;
+use matinee_proto::{Failure, Record};
+
+use crate::http::encode_path;
+use crate::{Node, unix_s};
 
 const FORMAT: u8 = 1;
 const SIGNATURE_BYTES: usize = 16;
@@ -19,6 +22,22 @@ pub struct Ticket {
     pub expires_unix_s: Option<u64>,
     /// Tells the node that made it.
     pub issuer: u16,
+}
+
+impl Node {
+    /// Where one new viewer can watch `title`, on any node.
+    pub(crate) fn ticket_path(&self, title: &Record, expires_in_s: Option<u64>) -> String {
+        let ticket = Ticket {
+            version: title.version,
+            viewer: rand::random(),
+            expires_unix_s: expires_in_s.map(|span| unix_s().saturating_add(span)),
+            issuer: Ticket::issuer_of(self.config.name.as_str()),
+        };
+        let path = title
+            .playlist()
+            .map_or_else(|| title.name.to_string(), |playlist| format!("{}/{playlist}", title.name));
+        format!("/s/{}/{}", ticket.sign(&self.config.credentials.ticket_key()), encode_path(&path))
+    }
 }
 
 impl Ticket {

@@ -41,9 +41,19 @@ pub struct Record {
     pub created_unix_s: i64,
     pub mark: Option<Mark>,
     pub layout: Option<Layout>,
+    pub folder: Option<Box<internal::Folder>>,
 }
 
 impl Record {
+    /// The stored bytes that come before the title's own.
+    pub fn index_bytes(&self) -> u64 {
+        self.folder.as_ref().map_or(0, |folder| folder.index_bytes.min(self.size.0))
+    }
+
+    pub fn playlist(&self) -> Option<&str> {
+        self.folder.as_ref().map(|folder| folder.playlist.as_str())
+    }
+
     /// How long it takes at its rate.
     pub fn length(&self) -> Duration {
         self.rate.time_for(self.size.0)
@@ -54,14 +64,18 @@ impl Record {
         v1::Title {
             name: self.name.to_string(),
             version: self.version.to_string(),
-            size_bytes: self.size.0,
+            size_bytes: self.size.0 - self.index_bytes(),
             rate_bps: self.rate.0,
             duration_s: self.duration.map(|duration| duration.as_secs_f64()),
             content_type: self.content_type.clone(),
-            blake3: Bytes::copy_from_slice(&self.hash),
+            blake3: self
+                .folder
+                .as_ref()
+                .map_or_else(|| Bytes::copy_from_slice(&self.hash), |folder| folder.blake3.clone()),
             created_unix_s: self.created_unix_s,
             copies: 0,
             replicas: Vec::new(),
+            playlist: self.playlist().unwrap_or_default().into(),
         }
     }
 
@@ -87,6 +101,7 @@ impl Wire for Record {
             created_unix_s: self.created_unix_s,
             mark: self.mark.map(Into::into),
             layout: self.layout.map(|layout| layout.to_string()).unwrap_or_default(),
+            folder: self.folder.as_deref().cloned(),
         }
     }
 
@@ -103,6 +118,7 @@ impl Wire for Record {
             created_unix_s: form.created_unix_s,
             mark: form.mark.map(Into::into),
             layout: check_layout(&form.layout)?,
+            folder: form.folder.map(Box::new),
         })
     }
 }

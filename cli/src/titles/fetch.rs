@@ -7,6 +7,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
+use bytes::Bytes;
 use indicatif::ProgressBar;
 use matinee_client::Stream;
 use matinee_model::{Size, TitleName};
@@ -35,15 +36,20 @@ pub struct Play {
 
 impl Get {
     pub async fn run(self, options: &Options) -> anyhow::Result<()> {
-        let stream = options.client()?.get(self.name.as_str()).await?;
+        let client = options.client()?;
+        let stream = client.get(self.name.as_str()).await?;
         let title = stream.title().clone();
         let bar = output::progress(&title.name, title.size_bytes);
         if self.output.as_deref() == Some(Path::new("-")) {
+            refuse_folder(&stream)?;
             return pour(stream, &standard_output()?, &bar, output::write_error).await;
         }
 
         let path = self.destination()?;
-        save(stream, &path, &bar).await?;
+        match title.playlist {
+            Some(_) => save_folder(stream, &client.files(&title).await?, &path, &bar).await?,
+            None => save(stream, &path, &bar).await?,
+        }
         drop(bar);
         let summary = serde_json::json!({"name": title.name, "size_bytes": title.size_bytes, "path": path.to_string_lossy()});
         output::print(
@@ -77,7 +83,17 @@ impl Play {
             true => client.play_steady(name, self.offset).await?,
             false => client.play(name, self.offset).await?,
         };
+        refuse_folder(&stream)?;
         pour(stream, &standard_output()?, &ProgressBar::hidden(), output::write_error).await
+    }
+}
+
+fn refuse_folder(stream: &Stream) -> anyhow::Result<()> {
+    match stream.title().playlist {
+        Some(_) => Err(wrong_usage(
+            "this title is a folder, which a pipe cannot carry; open `matinee url NAME` in a player",
+        )),
+        None => Ok(()),
     }
 }
 
@@ -104,6 +120,50 @@ async fn save(stream: Stream, path: &Path, bar: &ProgressBar) -> anyhow::Result<
     }
     draft.as_file().sync_all().map_err(unwritable)?;
     draft.persist(&path).map(drop).map_err(|failed| unwritable(failed.error))
+}
+
+/// The folder appears whole or not at all, and replaces nothing.
+async fn save_folder(
+    mut stream: Stream,
+    files: &[matinee_client::File],
+    path: &Path,
+    bar: &ProgressBar,
+) -> anyhow::Result<()> {
+    let unwritable = |cause: std::io::Error| anyhow::anyhow!("cannot write {path:?}: {}", cause.kind());
+    let (interrupted, whole) = (signals::stop()?, std::path::absolute(path).map_err(unwritable)?);
+    let mut draft = tempfile::Builder::new();
+    let draft = draft
+        .prefix(".matinee-")
+        .permissions(Permissions::from_mode(0o777))
+        .tempdir_in(whole.parent().unwrap_or(&whole))
+        .map_err(unwritable)?;
+
+    let unpack = async {
+        let mut bytes = Bytes::new();
+        for entry in files {
+            // As a name, it cannot lead out of the folder.
+            let path = draft.path().join(entry.path.parse::<TitleName>()?.as_str());
+            let mut file = std::fs::create_dir_all(path.parent().unwrap_or(&path))
+                .and_then(|()| File::create_new(&path))
+                .map_err(unwritable)?;
+            let mut left = entry.size_bytes;
+            while left > 0 {
+                if bytes.is_empty() {
+                    bytes = stream.next().await?.context("the stream ended before its files did")?;
+                }
+                let part = bytes.split_to(left.min(bytes.len() as u64) as usize);
+                file.write_all(&part).map_err(unwritable)?;
+                left -= part.len() as u64;
+                bar.inc(part.len() as u64);
+            }
+        }
+        anyhow::Ok(stream.next().await?)
+    };
+    tokio::select! {
+        unpacked = unpack => drop(unpacked?),
+        () = interrupted => anyhow::bail!("interrupted; nothing was written"),
+    }
+    std::fs::rename(draft.path(), &whole).map_err(unwritable)
 }
 
 async fn pour(

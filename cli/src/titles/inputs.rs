@@ -1,13 +1,13 @@
 //! What `put` is to send: each file with its title's name, all checked before anything is sent.
 
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 use matinee_model::TitleName;
 use walkdir::WalkDir;
 
+use super::source::Source;
 use crate::exit::wrong_usage;
 use crate::output;
 
@@ -21,8 +21,8 @@ const PLAYLIST_EXTENSIONS: [&str; 2] = ["m3u8", "mpd"];
 pub struct Inputs(pub(super) BTreeMap<TitleName, Input>);
 
 pub struct Input {
-    pub path: PathBuf,
-    /// It was found in a folder, and so is left out if the cluster has it already.
+    pub source: Source,
+    /// It came with a folder, and so is left out if the cluster has it already.
     pub is_found: bool,
 }
 
@@ -35,14 +35,14 @@ impl Inputs {
         let mut inputs = Self::default();
         for path in paths {
             let metadata = path.metadata().with_context(|| format!("cannot read {path:?}"))?;
+            let own_name = || name.cloned().map_or_else(|| name_of(path, last_part(path)?.as_ref()), Ok);
             if metadata.is_dir() {
-                inputs.add_folder(path, name)?;
+                match folder_title(path)? {
+                    Some(source) => inputs.add(own_name()?, Input { source, is_found: true })?,
+                    None => inputs.add_folder(path, name)?,
+                }
             } else if metadata.is_file() {
-                let own_name = || name_of(path, path.file_name().unwrap_or_default().as_ref());
-                inputs.add(
-                    name.cloned().map_or_else(own_name, Ok)?,
-                    Input { path: path.clone(), is_found: false },
-                )?;
+                inputs.add(own_name()?, Input { source: Source::file(path)?, is_found: false })?;
             } else {
                 bail!(
                     "{path:?} is not a file or a folder; an upload's size must be known, so save it to a file first"
@@ -65,9 +65,8 @@ impl Inputs {
     }
 
     fn add(&mut self, name: TitleName, input: Input) -> anyhow::Result<()> {
-        File::open(&input.path).with_context(|| format!("cannot read {:?}", input.path))?;
         if let Some(other) = self.0.get(&name) {
-            let (first, second, name) = (&other.path, &input.path, name.as_str());
+            let (first, second, name) = (&other.source.path, &input.source.path, name.as_str());
             return Err(wrong_usage(format!(
                 "{first:?} and {second:?} would both be named {name:?}; put one of them with --name"
             )));
@@ -78,28 +77,34 @@ impl Inputs {
 
     fn add_folder(&mut self, folder: &Path, prefix: Option<&TitleName>) -> anyhow::Result<()> {
         let (before, mut skipped) = (self.0.len(), Vec::new());
-        let entries = WalkDir::new(folder).min_depth(1).follow_links(true).sort_by_file_name();
-        for entry in entries {
-            let entry = entry.with_context(|| format!("cannot read all of {folder:?}"))?;
+        let mut entries = walk(folder);
+        while let Some(entry) =
+            entries.next().transpose().with_context(|| format!("cannot read all of {folder:?}"))?
+        {
             let relative = entry.path().strip_prefix(folder)?;
-            if !entry.file_type().is_file() {
-                continue;
-            }
-            if entry.depth() == 1 && has_extension(relative, &PLAYLIST_EXTENSIONS) {
-                bail!(
-                    "{folder:?} has the playlist {relative:?}, and HLS and DASH folders cannot be stored; put the video as one file"
-                );
+            let source = match entry.file_type().is_dir() {
+                _ if is_litter(&entry) => None,
+                true => folder_title(entry.path())?,
+                false if entry.file_type().is_file() && has_extension(relative, &VIDEO_EXTENSIONS) => {
+                    Some(Source::file(entry.path())?)
+                }
+                false => None,
+            };
+            if entry.file_type().is_dir() && (source.is_some() || is_litter(&entry)) {
+                entries.skip_current_dir();
             }
 
-            // A Mac leaves a hidden `._film.mp4` beside each video, which is not one.
-            let is_hidden = relative.iter().any(|part| part.as_encoded_bytes().starts_with(b"."));
-            if is_hidden || !has_extension(relative, &VIDEO_EXTENSIONS) {
-                skipped.push(relative.to_owned());
-                continue;
+            match source {
+                Some(source) => {
+                    let name = name_of(
+                        entry.path(),
+                        &Path::new(prefix.map_or("", TitleName::as_str)).join(relative),
+                    )?;
+                    self.add(name, Input { source, is_found: true })?;
+                }
+                None if entry.file_type().is_dir() && !is_litter(&entry) => {}
+                None => skipped.push(relative.to_owned()),
             }
-            let name =
-                name_of(entry.path(), &Path::new(prefix.map_or("", TitleName::as_str)).join(relative))?;
-            self.add(name, Input { path: entry.path().into(), is_found: true })?;
         }
 
         anyhow::ensure!(
@@ -107,15 +112,66 @@ impl Inputs {
             "there is no video in {folder:?}; to store another kind of file, name the file itself"
         );
         if !skipped.is_empty() {
-            let shown: Vec<_> = skipped.iter().take(5).map(|path| format!("{path:?}")).collect();
-            let more = if skipped.len() > shown.len() {
-                format!(" and {} more", skipped.len() - shown.len())
-            } else {
-                String::new()
-            };
-            output::note(format_args!("skipped what is not video in {folder:?}: {}{more}", shown.join(", ")));
+            output::note(format_args!("skipped what is not video in {folder:?}: {}", some_of(&skipped)));
         }
         Ok(())
+    }
+}
+
+/// The folder as one title, if it has a playlist at its top.
+fn folder_title(folder: &Path) -> anyhow::Result<Option<Source>> {
+    let files_in = |entries: walkdir::IntoIter| -> anyhow::Result<Vec<PathBuf>> {
+        let entries = entries
+            .filter_entry(|entry| !is_litter(entry))
+            .collect::<Result<Vec<_>, _>>()
+            .with_context(|| format!("cannot read all of {folder:?}"))?;
+        entries
+            .iter()
+            .filter(|entry| entry.file_type().is_file())
+            .map(|entry| Ok(entry.path().strip_prefix(folder)?.to_owned()))
+            .collect()
+    };
+    let text =
+        |path: &PathBuf| name_of(&folder.join(path), path).map(|_| path.to_string_lossy().into_owned());
+
+    let top = files_in(
+        WalkDir::new(folder).min_depth(1).max_depth(1).follow_links(true).sort_by_file_name().into_iter(),
+    )?;
+    let playlists: Vec<_> = top
+        .iter()
+        .filter(|path| has_extension(path, &PLAYLIST_EXTENSIONS))
+        .map(text)
+        .collect::<Result<_, _>>()?;
+    if playlists.is_empty() {
+        return Ok(None);
+    }
+    Source::folder(folder, files_in(walk(folder))?.iter().map(text).collect::<Result<_, _>>()?, &playlists)
+        .map(Some)
+}
+
+fn walk(folder: &Path) -> walkdir::IntoIter {
+    WalkDir::new(folder).min_depth(1).follow_links(true).sort_by_file_name().into_iter()
+}
+
+/// What systems leave in folders, such as the `._film.mp4` that a Mac puts beside each video.
+fn is_litter(entry: &walkdir::DirEntry) -> bool {
+    let name = entry.file_name();
+    name.as_encoded_bytes().starts_with(b".")
+        || ["Thumbs.db", "desktop.ini", "@eaDir"].iter().any(|litter| name.eq_ignore_ascii_case(litter))
+}
+
+/// The name of what `path` leads to, even if it is `.`.
+fn last_part(path: &Path) -> anyhow::Result<std::ffi::OsString> {
+    let whole = if path.file_name().is_some() { path.to_owned() } else { path.canonicalize()? };
+    Ok(whole.file_name().unwrap_or_default().to_owned())
+}
+
+/// The first few, and how many more there are.
+pub fn some_of(items: &[impl std::fmt::Debug]) -> String {
+    let shown: Vec<_> = items.iter().take(10).map(|item| format!("{item:?}")).collect();
+    match items.len() - shown.len() {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more", shown.join(", ")),
     }
 }
 

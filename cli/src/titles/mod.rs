@@ -3,7 +3,9 @@
 mod browse;
 mod fetch;
 mod inputs;
+mod playlist;
 mod put;
+mod source;
 
 pub use browse::{Info, List, Remove, Url};
 pub use fetch::{Get, Play};

@@ -1,19 +1,24 @@
 //! `matinee put`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use matinee_client::{Client, ErrorKind, Title, Upload};
-use matinee_model::playback::check_rate;
+use matinee_model::playback::{RESUMABLE_BYTES, check_rate};
 use matinee_model::stripe::Layout;
 use matinee_model::{MemberName, Rate, Size, TitleName};
 
 use super::Inputs;
+use super::source::Source;
 use crate::{Options, output, serve};
+
+/// How long `put` tries to go on with an upload that broke off.
+const RESUME_PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 pub struct Put {
-    /// A file, or a folder whose videos are each named by their path in it
+    /// A file, an HLS or DASH folder, or a folder of those, which are each named by their path in it
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// The title's name, or what goes in front of a folder's names [default: the file's name]
@@ -57,16 +62,19 @@ impl Inputs {
     ) -> anyhow::Result<Vec<Title>> {
         let mut titles = Vec::new();
         for (name, input) in &self.0 {
-            let present =
-                if input.is_found { placement.already_there(client, name, &input.path).await? } else { None };
+            let present = if input.is_found {
+                placement.already_there(client, name, &input.source).await?
+            } else {
+                None
+            };
             let (verb, title) = match present {
                 Some(title) => ("unchanged", title),
                 None => (
                     "put",
                     placement
-                        .send(client, name, &input.path)
+                        .send(client, name, &input.source)
                         .await
-                        .with_context(|| format!("cannot put {:?}", input.path))?,
+                        .with_context(|| format!("cannot put {:?}", input.source.path))?,
                 ),
             };
             if announce {
@@ -81,11 +89,50 @@ impl Inputs {
 }
 
 impl Placement {
-    async fn send(&self, client: &Client, name: &TitleName, path: &Path) -> anyhow::Result<Title> {
-        let file = tokio::fs::File::open(path).await?;
-        let size = file.metadata().await?.len();
+    /// Goes on from whatever the node still has of these bytes, and again whenever the upload breaks off.
+    async fn send(&self, client: &Client, name: &TitleName, source: &Source) -> anyhow::Result<Title> {
+        let (upload, bar) = (self.upload(name, source), output::progress(name.as_str(), source.size()));
+        let kept = async || {
+            let progress = client.progress(&upload).await?;
+            let is_ours =
+                progress.received_bytes > 0 && source.hash(progress.received_bytes)? == progress.blake3;
+            anyhow::Ok(if is_ours { progress.received_bytes } else { 0 })
+        };
 
-        let mut upload = Upload::new(name.as_str(), size);
+        let mut offset = kept().await?;
+        let stored = loop {
+            if offset > 0 {
+                bar.suspend(|| output::note(format_args!("{name}: going on after {}", Size(offset))));
+            }
+            bar.set_position(offset);
+            let broken = match client
+                .put(upload.clone().resumable_from(offset), bar.wrap_async_read(source.read(offset)))
+                .await
+            {
+                Err(error)
+                    if *error.kind() == ErrorKind::Unavailable && bar.position() >= RESUMABLE_BYTES =>
+                {
+                    error
+                }
+                outcome => break outcome?,
+            };
+
+            let (before, deadline) = (offset, Instant::now() + RESUME_PATIENCE);
+            while offset <= before {
+                if Instant::now() > deadline {
+                    return Err(broken.into());
+                }
+                tokio::time::sleep(Duration::from_millis(500)).await;
+                offset = kept().await.unwrap_or(0);
+            }
+        };
+        drop(bar);
+        stored.warnings.iter().for_each(|warning| output::note(format_args!("warning: {name}: {warning}")));
+        Ok(stored.title)
+    }
+
+    fn upload(&self, name: &TitleName, source: &Source) -> Upload {
+        let mut upload = source.upload(name);
         if let Some(rate) = self.rate {
             upload = upload.rate_bps(rate.0);
         }
@@ -98,10 +145,7 @@ impl Placement {
         if let Some(layout) = self.layout {
             upload = upload.layout(layout.name());
         }
-
-        let stored = client.put(upload, output::progress(name.as_str(), size).wrap_async_read(file)).await?;
-        stored.warnings.iter().for_each(|warning| output::note(format_args!("warning: {name}: {warning}")));
-        Ok(stored.title)
+        upload
     }
 
     /// The title, if it has these very bytes and is stored as asked.
@@ -109,7 +153,7 @@ impl Placement {
         &self,
         client: &Client,
         name: &TitleName,
-        path: &Path,
+        source: &Source,
     ) -> anyhow::Result<Option<Title>> {
         let title = match client.info(name.as_str()).await {
             Err(error) if *error.kind() == ErrorKind::NoSuchTitle => return Ok(None),
@@ -123,18 +167,9 @@ impl Placement {
             })
             && !title.replicas.is_empty();
 
-        let has_same_bytes = || {
-            let file = std::fs::File::open(path)?;
-            let has_same_size = file.metadata()?.len() == title.size_bytes;
-            std::io::Result::Ok(
-                has_same_size
-                    && blake3::Hasher::new().update_reader(file)?.finalize().to_hex().as_str()
-                        == title.blake3,
-            )
-        };
         let is_same = is_as_asked
-            && tokio::task::block_in_place(has_same_bytes)
-                .with_context(|| format!("cannot read {path:?}"))?;
+            && source.size() == title.size_bytes
+            && source.hash(title.size_bytes)? == title.blake3;
         Ok(is_same.then_some(title))
     }
 }

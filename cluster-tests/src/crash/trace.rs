@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-const CALLS: &str = "openat,write,pwrite64,ftruncate,fsync,fdatasync,?rename,renameat,renameat2,?unlink,unlinkat,?mkdir,mkdirat";
+const CALLS: &str = "openat,write,pwritev,ftruncate,fsync,fdatasync,?rename,renameat,renameat2,?unlink,unlinkat,?mkdir,mkdirat";
 
 /// Its paths are relative to the cluster's folder.
 #[derive(Clone, Debug)]
@@ -60,7 +60,7 @@ pub fn read_traces(folder: &Path) -> Vec<Step> {
     steps
 }
 
-/// Reads a line such as `17.25 pwrite64(9<\x2f\x61>, "\x00", 1, 0) = 1 <0.0001>`. It took effect as it ended.
+/// Reads a line such as `17.25 write(9<\x2f\x61>, "\x00", 1) = 1 <0.0001>`. It took effect as it ended.
 fn parse(line: &str, root: &Path) -> Option<Vec<Step>> {
     let (began, rest) = line.split_once(' ')?;
     let (name, rest) = rest.split_once('(')?;
@@ -82,7 +82,10 @@ fn parse(line: &str, root: &Path) -> Option<Vec<Step>> {
         "openat" if arguments[1].contains("O_TRUNC") => vec![Call::Create, Call::Truncate(0)],
         "openat" if arguments[1].contains("O_CREAT") => vec![Call::Create],
         "write" => vec![Call::Write { offset: None, data: unescape(arguments[1]) }],
-        "pwrite64" => vec![Call::Write { offset: number(3), data: unescape(arguments[1]) }],
+        "pwritev" => vec![Call::Write {
+            offset: number(arguments.len() - 1),
+            data: unescape(&arguments[1..].concat()),
+        }],
         "ftruncate" => vec![Call::Truncate(number(1)?)],
         "fsync" | "fdatasync" => vec![Call::Sync],
         "rename" | "renameat" | "renameat2" => vec![Call::RenameTo(path(1)?)],

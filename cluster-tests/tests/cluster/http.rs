@@ -1,7 +1,8 @@
 //! What players send, and what they must get.
 
-use cluster_tests::http::{get, send};
-use cluster_tests::{Plan, TOKEN};
+use cluster_tests::http::{get, open, send};
+use cluster_tests::{Plan, TOKEN, Viewer, read_all, until};
+use tokio::io::AsyncReadExt;
 
 use crate::{MB, MBIT};
 
@@ -85,4 +86,76 @@ async fn awkward_names_are_put_played_and_deleted_as_typed() {
         let refused = send("PUT", &url(path), &token, &[]).await;
         assert!(refused.status == 400 && refused.text().contains(cause), "{refused:?}");
     }
+}
+
+#[tokio::test]
+async fn seeks_and_abandoned_ranges_cost_the_link_little_more_than_was_delivered() {
+    // What the docs allow for each range that is given up, and once more for a title that is being kept.
+    const READ_AHEAD: u64 = 2_000_000;
+
+    for policy in ["static", "demand"] {
+        let cluster = Plan::new(2, "", &format!("--copies 1 --policy {policy} --link 100Mbit")).start().await;
+        let film = cluster.put("film", 60 * MB, 8 * MBIT, "n1").await;
+        let (before, starts) = (cluster.wires.bytes_between_nodes(), [0, 50 * MB, 20 * MB, 40 * MB]);
+
+        for start in starts {
+            let mut part = vec![0; 2 * MB];
+            open(&cluster.url("n2"), "/v/film", &format!("bytes={start}-"))
+                .await
+                .read_exact(&mut part)
+                .await
+                .unwrap();
+            assert!(part == film[start..start + 2 * MB]);
+            assert_eq!(cluster.client().status().await.unwrap().link.reserved_bps, 8 * MBIT);
+        }
+        tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+        let crossed = cluster.wires.bytes_between_nodes() - before;
+        println!("{policy}: {crossed} bytes crossed for {} delivered", starts.len() * 2 * MB);
+        assert!(crossed <= 10_000_000 + 5 * READ_AHEAD, "{crossed} bytes crossed under {policy}");
+    }
+}
+
+#[tokio::test]
+async fn a_probe_holds_no_capacity_and_starts_no_copy_that_lasts() {
+    let cluster = Plan::new(2, "", "--copies 1 --link 2Mbit").start().await;
+    cluster.put("film", 20 * MB, MBIT, "n1").await;
+    assert_eq!(get(&format!("{}/v/film", cluster.url("n2")), &[("range", "bytes=0-1")]).await.status, 206);
+
+    cluster
+        .status_when("the grant is back", |status| {
+            status.link.reserved_bps == 0 && status.nodes[1].used_bytes == 0
+        })
+        .await;
+    assert!(cluster.wires.bytes_between_nodes() < 3_000_000);
+}
+
+#[tokio::test]
+async fn two_people_behind_one_address_each_get_a_grant() {
+    let cluster = Plan::new(2, "", "--copies 1 --policy static --link 2.2Mbit").start().await;
+    cluster.put("film", 20 * MB, MBIT, "n1").await;
+    let watch = async || {
+        let mut body = open(&cluster.url("n2"), "/v/film", "bytes=0-").await;
+        tokio::io::copy(&mut body, &mut tokio::io::sink()).await
+    };
+    tokio::select! {
+        ended = futures::future::join(watch(), watch()) => panic!("{ended:?}"),
+        _ = cluster.status_when("there are two grants", |status| status.link.reserved_bps == 2 * MBIT) => {}
+    }
+}
+
+#[tokio::test]
+async fn a_stream_that_is_not_read_holds_up_no_other_and_is_not_cut_off() {
+    let cluster = Plan::new(2, "", "--copies 1 --policy static").start().await;
+    let film = cluster.put("film", 12 * MB, MBIT, "n1").await;
+    let home = cluster.client_at("n2");
+
+    // They share the connection to the home, and the one between the nodes.
+    let unread = home.play("film", 0).await.unwrap();
+    until("its buffers are full", async || (cluster.wires.bytes_between_nodes() > 2_000_000).then_some(()))
+        .await;
+    assert!(read_all(home.play("film", 0).await).await.unwrap() == film);
+
+    let mut late = Viewer::watch(unread, film);
+    late.finishes().await;
+    assert_eq!(late.failovers(), 0);
 }

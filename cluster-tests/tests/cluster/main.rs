@@ -9,6 +9,7 @@ mod commands;
 mod compose;
 mod disks;
 mod failover;
+mod folders;
 mod http;
 mod policies;
 mod power_cuts;

@@ -4,7 +4,7 @@ use cluster_tests::{Shell, Up, http};
 
 const SAMPLES: &str = "/usr/share/forensics-samples/original-files";
 
-async fn ffmpeg(shell: &Shell, line: &str) -> String {
+pub async fn ffmpeg(shell: &Shell, line: &str) -> String {
     let argv: Vec<_> = "ffmpeg -nostdin -v error -xerror".split(' ').chain(line.split_whitespace()).collect();
     shell.run_program(&argv).await.text()
 }

@@ -20,6 +20,7 @@ pub fn entry(version: u128, name: &str, holders: &[&str]) -> Entry {
         created_unix_s: 0,
         mark: None,
         layout: None,
+        folder: None,
     };
     Entry { title, holders: holders.iter().map(|holder| holder.parse().unwrap()).collect() }
 }

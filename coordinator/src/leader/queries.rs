@@ -16,6 +16,17 @@ impl State {
     pub fn lookup(&self, key: Key) -> Result<internal::Listing, Failure> {
         let title = match key {
             Key::Name(name) => self.record(&name.parse()?)?,
+            Key::Path(path) => {
+                let (path, catalog) = (path.parse::<TitleName>()?, self.group.catalog());
+                let found = path
+                    .lineage()
+                    .find_map(|name| catalog.titles.by_name(name.as_str()).transpose())
+                    .transpose()?;
+                found
+                    .map(|entry| entry.title)
+                    .filter(|title| title.name == path || title.folder.is_some())
+                    .ok_or_else(|| Failure::no_title(path.as_str()))?
+            }
             Key::Version(version) => {
                 let entry = self.group.catalog().titles.by_version(Version::from_wire(version)?)?;
                 entry.ok_or_else(Failure::version_gone)?.title

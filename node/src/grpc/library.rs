@@ -1,19 +1,31 @@
 //! `matinee.v1.Library`.
 
+use std::sync::Arc;
+
 use futures::StreamExt;
 use matinee_model::TitleName;
 use matinee_model::cluster::Purpose;
 use matinee_proto::v1::library_server::Library;
 use matinee_proto::v1::put_request::Part;
-use matinee_proto::{Failure, v1};
+use matinee_proto::{Failure, Record, v1};
 use tonic::{Request, Response, Streaming};
 
 use super::{Answer, Answers, Service};
 use crate::supply::{Reader, Supply, Use};
-use crate::ticket::Ticket;
-use crate::{http, unix_s, upload};
+use crate::upload;
 
 impl Service {
+    /// An empty `version` is whichever has the name now.
+    async fn title(&self, name: &str, version: &str) -> Result<Arc<Record>, Failure> {
+        let name: TitleName = name.parse()?;
+        match version {
+            "" => self.0.title_named(&name).await,
+            version => Some(self.0.title_of(version.parse()?).await?)
+                .filter(|title| title.name == name)
+                .ok_or_else(Failure::version_gone),
+        }
+    }
+
     /// The stream holds the supply, so the grant is given back the moment that the client closes it.
     async fn stream(
         &self,
@@ -22,23 +34,17 @@ impl Service {
         offset: u64,
         usage: Use,
     ) -> Result<Answers<v1::Chunk>, Failure> {
-        let (node, name) = (&self.0, name.parse()?);
-        let title = match version {
-            "" => node.title_named(&name).await?,
-            version => node.title_at(&name, version.parse()?).await?,
-        };
-        if offset > title.size.0 {
-            return Err(Failure::OutOfRange(format!(
-                "the offset {offset} is past the title's {} bytes",
-                title.size.0
-            )));
+        let (node, title) = (&self.0, self.title(name, version).await?);
+        let size = title.size.0 - title.index_bytes();
+        if offset > size {
+            return Err(Failure::OutOfRange(format!("the offset {offset} is past the title's {size} bytes")));
         }
 
         let supply = Supply::new(node.clone(), title.clone(), usage);
         if !version.is_empty() {
             supply.resume();
         }
-        let mut reader = Reader::open(supply, offset..title.size.0).await?;
+        let mut reader = Reader::open(supply, title.index_bytes() + offset..title.size.0).await?;
         let route = if reader.supply().is_local() { v1::Route::Local } else { v1::Route::Remote };
         let other_nodes = node.leader.urls_of_others(&node.config.name);
 
@@ -64,12 +70,22 @@ impl Library for Service {
             return Err(misplaced().into());
         };
 
-        let data = parts.map(|request| match request?.part {
+        let data = parts.map(move |request| match request?.part {
             Some(Part::Data(data)) => Ok(data),
             Some(Part::Header(_)) => Err(misplaced()),
             None => Ok(Default::default()),
         });
         Ok(Response::new(upload::put(&self.0, header, data).await?))
+    }
+
+    async fn progress(&self, request: Request<v1::PutHeader>) -> Answer<v1::ProgressResponse> {
+        Ok(Response::new(self.0.paused.progress(&self.authorized(request)?)))
+    }
+
+    async fn files(&self, request: Request<v1::FilesRequest>) -> Answer<v1::FilesResponse> {
+        let request = self.permitted(request)?;
+        let index = self.0.index_of(self.title(&request.name, &request.version).await?).await?;
+        Ok(Response::new(v1::FilesResponse { files: index.files.clone() }))
     }
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Answer<Self::GetStream> {
@@ -103,16 +119,8 @@ impl Library for Service {
     }
 
     async fn ticket(&self, request: Request<v1::TicketRequest>) -> Answer<v1::TicketResponse> {
-        let (node, request) = (&self.0, self.permitted(request)?);
-        let name: TitleName = request.name.parse().map_err(Failure::from)?;
-        let ticket = Ticket {
-            version: node.title_named(&name).await?.version,
-            viewer: rand::random(),
-            expires_unix_s: request.expires_in_s.map(|span| unix_s().saturating_add(span)),
-            issuer: Ticket::issuer_of(node.config.name.as_str()),
-        };
-        let path =
-            format!("/s/{}/{}", ticket.sign(&node.config.credentials.ticket_key()), http::encode_name(&name));
+        let request = self.permitted(request)?;
+        let path = self.0.ticket_path(&*self.title(&request.name, "").await?, request.expires_in_s);
         Ok(Response::new(v1::TicketResponse { path }))
     }
 }

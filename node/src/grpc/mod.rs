@@ -15,6 +15,9 @@ use tonic_health::ServingStatus;
 
 use crate::Node;
 
+/// Room for the header of a folder with the most files that one can have.
+const MAX_MESSAGE: usize = 16 * 1024 * 1024;
+
 type Answer<T> = Result<Response<T>, Status>;
 type Answers<T> = BoxStream<'static, Result<T, Status>>;
 
@@ -49,10 +52,11 @@ pub fn router(node: Arc<Node>) -> Result<axum::Router, Failure> {
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     let broken = |cause: tonic_reflection::server::Error| Failure::Internal(cause.to_string());
-    let routes = Routes::new(LibraryServer::new(Service(node.clone())))
-        .add_service(AdminServer::new(Service(node)))
-        .add_service(health)
-        .add_service(reflection().build_v1().map_err(broken)?)
-        .add_service(reflection().build_v1alpha().map_err(broken)?);
+    let routes =
+        Routes::new(LibraryServer::new(Service(node.clone())).max_decoding_message_size(MAX_MESSAGE))
+            .add_service(AdminServer::new(Service(node)))
+            .add_service(health)
+            .add_service(reflection().build_v1().map_err(broken)?)
+            .add_service(reflection().build_v1alpha().map_err(broken)?);
     Ok(routes.prepare().into_axum_router())
 }

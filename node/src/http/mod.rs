@@ -48,13 +48,12 @@ pub fn router(node: Arc<Node>, grpc: Router) -> Router {
         .with_state(node)
 }
 
-/// A title's name as part of a path.
-pub fn encode_name(name: &TitleName) -> String {
-    utf8_percent_encode(name.as_str(), ESCAPED).to_string()
+pub fn encode_path(path: &str) -> String {
+    utf8_percent_encode(path, ESCAPED).to_string()
 }
 
-/// The name that follows the first `skip` parts of `path`, decoded exactly once.
-fn name_in(path: &str, skip: usize) -> Result<TitleName, Failure> {
+/// What follows the first `skip` parts of `path`, decoded exactly once: a name, or a file in a folder title.
+fn path_in(path: &str, skip: usize) -> Result<TitleName, Failure> {
     let encoded = path.splitn(skip + 2, '/').nth(skip + 1).unwrap_or_default();
     Ok(percent_decode_str(encoded)
         .decode_utf8()

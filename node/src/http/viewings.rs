@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::Node;
+use crate::folder::Index;
 use crate::supply::{Reader, Supply, Use};
 
 const SWEEP_EVERY: Duration = Duration::from_millis(500);
@@ -29,7 +30,17 @@ const OVERLAP: Duration = Duration::from_secs(2);
 
 /// Whatever tells one viewer from another, hashed, so that its length is not the client's to choose.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Viewer(pub blake3::Hash);
+pub struct Viewer {
+    hash: blake3::Hash,
+    /// Whether it is one person, and not just an address.
+    pub is_named: bool,
+}
+
+impl Viewer {
+    pub fn new(description: &str, is_named: bool) -> Self {
+        Self { hash: blake3::hash(description.as_bytes()), is_named }
+    }
+}
 
 #[derive(Default)]
 pub struct Viewings(Mutex<HashMap<(Viewer, TitleName), Arc<Viewing>>>);
@@ -62,9 +73,31 @@ struct Seat {
 }
 
 impl Viewings {
-    /// The version that a viewer is watching.
-    pub fn title_of(&self, viewer: Viewer, name: &TitleName) -> Option<Arc<Record>> {
-        self.0.lock().get(&(viewer, name.clone())).map(|viewing| viewing.supply.title.clone())
+    /// The version that a viewer is watching of the title at `path`, or of the folder title that it is in.
+    pub fn title_of(&self, viewer: Viewer, path: &TitleName) -> Option<Arc<Record>> {
+        let viewings = self.0.lock();
+        let title = &path.lineage().find_map(|name| viewings.get(&(viewer, name)))?.supply.title;
+        (title.name == *path || title.folder.is_some()).then(|| title.clone())
+    }
+
+    /// Whether a viewer has a grant on this title, and should still be playing.
+    pub fn is_mid_title(&self, viewer: Viewer, title: &Record) -> bool {
+        self.0.lock().get(&(viewer, title.name.clone())).is_some_and(|viewing| {
+            let state = viewing.state.lock();
+            state.playhead.is_mid_title()
+                && viewing.now() < state.playhead.release_at(!state.responses.is_empty())
+        })
+    }
+
+    /// A folder title's index, read on the viewing's own grant if it is not at hand.
+    pub async fn index(
+        &self,
+        node: &Arc<Node>,
+        viewer: Viewer,
+        title: &Arc<Record>,
+    ) -> Result<Arc<Index>, Failure> {
+        let seat = self.seat(node, viewer, title);
+        node.index_through(seat.viewing.supply.clone()).await
     }
 
     /// Never returns.
@@ -95,7 +128,8 @@ impl Viewings {
 
 impl Viewing {
     fn new(node: &Arc<Node>, title: &Arc<Record>) -> Arc<Self> {
-        let mean_rate = title.duration.map_or(title.rate, |duration| Rate::of(title.size.0, duration));
+        let mean_rate =
+            title.duration.map_or(title.rate, |duration| Rate::of(title.size.0, duration).min(title.rate));
         let playhead = Playhead::new(Time::ORIGIN, title.size, mean_rate);
         let state = State { playhead, responses: BTreeMap::new(), last_response: 0 };
         Arc::new(Self {
@@ -123,10 +157,17 @@ impl Viewing {
 }
 
 impl Seat {
-    /// Whether an older response of the same viewing is still flowing.
+    /// Whether the older responses that are still flowing are as many as one player needs. That of a folder
+    /// title fetches its picture, its sound and its subtitles side by side.
     fn is_crowded(&self) -> bool {
-        let state = self.viewing.state.lock();
-        state.responses.range(..self.number).any(|(_, delivered)| delivered.elapsed() < OVERLAP / 2)
+        let (state, needed) =
+            (self.viewing.state.lock(), if self.viewing.supply.title.folder.is_some() { 3 } else { 1 });
+        state
+            .responses
+            .range(..self.number)
+            .filter(|(_, delivered)| delivered.elapsed() < OVERLAP / 2)
+            .count()
+            >= needed
     }
 }
 
@@ -138,17 +179,17 @@ impl Drop for Seat {
 }
 
 impl Playback {
-    /// Joins the viewer's viewing, which is admitted if it has no grant. `is_ranged` says whether the
-    /// request had a `Range`: one without, beside another that flows, is no seek but a second person.
+    /// Joins the viewer's viewing, which is admitted if it has no grant. A request that is not for
+    /// a part of the title, beside another that flows, is no seek but a second person.
     pub async fn start(
         node: Arc<Node>,
         viewer: Viewer,
         title: Arc<Record>,
         range: Range<u64>,
-        is_ranged: bool,
+        is_part: bool,
     ) -> Result<Self, Failure> {
         let seat =
-            Some(node.viewings.seat(&node, viewer, &title)).filter(|seat| is_ranged || !seat.is_crowded());
+            Some(node.viewings.seat(&node, viewer, &title)).filter(|seat| is_part || !seat.is_crowded());
         let supply = seat
             .as_ref()
             .map_or_else(|| Supply::viewing(node.clone(), title), |seat| seat.viewing.supply.clone());

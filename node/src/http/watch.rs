@@ -6,53 +6,79 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use axum::body::Body;
 use axum::extract::State;
-use axum::response::{IntoResponse, Response};
+use axum::response::{IntoResponse, Redirect, Response};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use matinee_model::TitleName;
 use matinee_proto::{Failure, Record};
 
 use super::select::{Selection, Validators, select};
 use super::viewings::{Playback, Viewer};
-use super::{HttpError, name_in};
+use super::{HttpError, encode_path, path_in};
 use crate::ticket::Ticket;
+use crate::upload::{UNKNOWN_TYPE, type_by_name};
 use crate::{Node, unix_s};
 
 const ROUTE: HeaderName = HeaderName::from_static("matinee-route");
 const VIEWER_COOKIE: &str = "matinee_viewer";
+const SHARED_ADDRESS_TICKET_S: u64 = 86_400;
 /// The last second of the year 9999, after which an HTTP date cannot be written.
 const LAST_DATE_UNIX_S: i64 = 253_402_300_799;
 
 pub async fn by_name(State(node): State<Arc<Node>>, request: Parts) -> Result<Response, HttpError> {
     node.check_viewer(&request.headers)?;
-    let (name, viewer) = (name_in(request.uri.path(), 1)?, viewer_of(&request));
-    // Whoever is watching need not wait for an election to learn that the name has not changed.
-    let watched = node.viewings.title_of(viewer, &name).filter(|_| !node.leader.is_in_touch());
-    let title = match watched {
-        Some(title) => title,
-        None => node.title_named(&name).await?,
+    let (path, viewer) = (path_in(request.uri.path(), 1)?, viewer_of(&request));
+
+    // Whoever is watching need not wait for an election to learn that the name has not changed, and keeps
+    // to the version of a folder whose playlist they have read.
+    let watched = node.viewings.title_of(viewer, &path);
+    let is_first_request = |title: &Record| {
+        title.folder.is_none() || file_in(title, &path).is_none_or(|file| Some(file) == title.playlist())
     };
-    respond(node, viewer, title, &request).await
+    let title = match watched.filter(|title| !is_first_request(title) || !node.leader.is_in_touch()) {
+        Some(title) => title,
+        None => node.title_along(&path).await?,
+    };
+
+    // Segments come one at a time, so only their playlist can tell a second person at an address from the first.
+    let is_second_person = title.folder.is_some()
+        && is_first_request(&title)
+        && !viewer.is_named
+        && node.viewings.is_mid_title(viewer, &title);
+    if is_second_person {
+        return Ok(redirect(&node.ticket_path(&title, Some(SHARED_ADDRESS_TICKET_S)), None));
+    }
+    respond(node, viewer, title, &path, &request).await
 }
 
 pub async fn by_ticket(State(node): State<Arc<Node>>, request: Parts) -> Result<Response, HttpError> {
-    let (path, config) = (request.uri.path(), &node.config);
-    let (text, name) = (path.split('/').nth(2).unwrap_or_default(), name_in(path, 2)?);
-    let ticket = match Ticket::check(
-        text,
-        &config.credentials.ticket_key(),
-        Ticket::issuer_of(config.name.as_str()),
-        unix_s(),
-    ) {
+    let (text, path) =
+        (request.uri.path().split('/').nth(2).unwrap_or_default(), path_in(request.uri.path(), 2)?);
+    let (key, issuer) = (node.config.credentials.ticket_key(), Ticket::issuer_of(node.config.name.as_str()));
+    let ticket = match Ticket::check(text, &key, issuer, unix_s()) {
         Ok(ticket) => ticket,
         Err(cause) => return Ok((StatusCode::FORBIDDEN, format!("{cause}\n")).into_response()),
     };
 
-    let viewer = Viewer(blake3::hash(format!("ticket {}", ticket.viewer).as_bytes()));
-    let title = match node.viewings.title_of(viewer, &name).filter(|title| title.version == ticket.version) {
+    let viewer = Viewer::new(&format!("ticket {}", ticket.viewer), true);
+    let title = match node.viewings.title_of(viewer, &path).filter(|title| title.version == ticket.version) {
         Some(title) => title,
-        None => node.title_at(&name, ticket.version).await?,
+        None => node.title_of(ticket.version).await?,
     };
-    respond(node, viewer, title, &request).await
+    if title.name != path && file_in(&title, &path).is_none() {
+        return Ok((StatusCode::FORBIDDEN, "this address is for another title\n").into_response());
+    }
+    respond(node, viewer, title, &path, &request).await
+}
+
+/// The part of `path` that is within a folder title.
+fn file_in<'a>(title: &Record, path: &'a TitleName) -> Option<&'a str> {
+    title.folder.as_ref().and(path.as_str().strip_prefix(title.name.as_str())?.strip_prefix('/'))
+}
+
+fn redirect(path: &str, query: Option<&str>) -> Response {
+    Redirect::temporary(&query.map_or_else(|| path.to_owned(), |query| format!("{path}?{query}")))
+        .into_response()
 }
 
 /// By `?viewer=`, else by a cookie, else by the address and the User-Agent.
@@ -68,26 +94,50 @@ fn viewer_of(request: &Parts) -> Viewer {
     let named = named
         .or_else(|| cookies.find_map(|cookie| cookie.trim().strip_prefix(VIEWER_COOKIE)?.strip_prefix('=')));
 
-    let description = match named.filter(|name| !name.is_empty()) {
-        Some(name) => format!("named {name}"),
-        None => format!(
-            "at {:?} with {:?}",
-            request.extensions.get().map(SocketAddr::ip),
-            text(header::USER_AGENT).next()
+    match named.filter(|name| !name.is_empty()) {
+        Some(name) => Viewer::new(&format!("named {name}"), true),
+        None => Viewer::new(
+            &format!(
+                "at {:?} with {:?}",
+                request.extensions.get().map(SocketAddr::ip),
+                text(header::USER_AGENT).next()
+            ),
+            false,
         ),
-    };
-    Viewer(blake3::hash(description.as_bytes()))
+    }
 }
 
 async fn respond(
     node: Arc<Node>,
     viewer: Viewer,
     title: Arc<Record>,
+    path: &TitleName,
     request: &Parts,
 ) -> Result<Response, HttpError> {
+    let file = file_in(&title, path);
+    if let (Some(playlist), None) = (title.playlist(), file) {
+        return Ok(redirect(
+            &format!("{}/{}", request.uri.path(), encode_path(playlist)),
+            request.uri.query(),
+        ));
+    }
+    let (stored, content_type) = match file {
+        None => (0..title.size.0, title.content_type.as_str()),
+        Some(file) => {
+            let index = match request.method {
+                Method::HEAD => node.index_of(title.clone()).await?,
+                _ => node.viewings.index(&node, viewer, &title).await?,
+            };
+            let stored = index
+                .find(file)
+                .ok_or_else(|| Failure::NoSuchTitle(format!("the title has no file {file:?}")))?;
+            (stored, type_by_name(file).unwrap_or(UNKNOWN_TYPE))
+        }
+    };
+
     let created = Duration::from_secs(title.created_unix_s.clamp(0, LAST_DATE_UNIX_S) as u64);
-    let (validators, size) =
-        (Validators { etag: format!("\"{}\"", title.version), modified: UNIX_EPOCH + created }, title.size.0);
+    let validators = Validators { etag: format!("\"{}\"", title.version), modified: UNIX_EPOCH + created };
+    let size = stored.end - stored.start;
     let mut headers = HeaderMap::new();
     let mut set =
         |name, value: &str| HeaderValue::from_str(value).map(|value| headers.insert(name, value)).ok();
@@ -113,8 +163,8 @@ async fn respond(
         }
     };
     set(header::CONTENT_LENGTH, &(range.end - range.start).to_string());
-    set(header::CONTENT_TYPE, &title.content_type);
-    if !title.content_type.starts_with("video/") && !title.content_type.starts_with("audio/") {
+    set(header::CONTENT_TYPE, content_type);
+    if !content_type.starts_with("video/") && !content_type.starts_with("audio/") {
         // An uploaded page or image never runs with the rights of this origin.
         set(header::CONTENT_SECURITY_POLICY, "sandbox");
     }
@@ -123,8 +173,11 @@ async fn respond(
     }
 
     // The first bytes are fetched before the headers go, while a failure can still have its status.
-    let mut playback =
-        Playback::start(node, viewer, title, range, request.headers.contains_key(header::RANGE)).await?;
+    let (range, is_part) = (
+        stored.start + range.start..stored.start + range.end,
+        file.is_some() || request.headers.contains_key(header::RANGE),
+    );
+    let mut playback = Playback::start(node, viewer, title, range, is_part).await?;
     let mut next = playback.next().await?;
     set(ROUTE, if playback.is_local() { "local" } else { "remote" });
 

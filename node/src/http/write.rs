@@ -10,7 +10,7 @@ use http::{StatusCode, header};
 use matinee_model::Rate;
 use matinee_proto::{Failure, v1};
 
-use super::{HttpError, encode_name, name_in};
+use super::{HttpError, encode_path, path_in};
 use crate::{Node, upload};
 
 #[derive(serde::Deserialize)]
@@ -25,7 +25,7 @@ struct Options {
 pub async fn put(State(node): State<Arc<Node>>, request: Request) -> Result<Response, HttpError> {
     let (request, body) = request.into_parts();
     node.config.tokens.check(&request.headers)?;
-    let name = name_in(request.uri.path(), 1)?;
+    let name = path_in(request.uri.path(), 1)?;
     let Query(options) =
         Query::<Options>::try_from_uri(&request.uri).map_err(|cause| Failure::Invalid(cause.body_text()))?;
     let rate = options
@@ -56,6 +56,7 @@ pub async fn put(State(node): State<Arc<Node>>, request: Request) -> Result<Resp
         copies: options.copies,
         node: options.node.unwrap_or_default(),
         layout: options.layout.unwrap_or_default(),
+        ..Default::default()
     };
     let data =
         body.into_data_stream().map_err(|cause| Failure::Invalid(format!("the upload broke off: {cause}")));
@@ -64,7 +65,7 @@ pub async fn put(State(node): State<Arc<Node>>, request: Request) -> Result<Resp
     let title = title.unwrap_or_default();
     let headers = [
         (header::ETAG, format!("\"{}\"", title.version)),
-        (header::LOCATION, format!("/v/{}", encode_name(&name))),
+        (header::LOCATION, format!("/v/{}", encode_path(name.as_str()))),
         (header::CONTENT_TYPE, "application/json".into()),
     ];
     let summary = serde_json::json!({
@@ -79,6 +80,6 @@ pub async fn put(State(node): State<Arc<Node>>, request: Request) -> Result<Resp
 
 pub async fn delete(State(node): State<Arc<Node>>, request: Parts) -> Result<StatusCode, HttpError> {
     node.config.tokens.check(&request.headers)?;
-    node.leader.delete(&name_in(request.uri.path(), 1)?).await?;
+    node.leader.delete(&path_in(request.uri.path(), 1)?).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -72,6 +72,7 @@ impl Reading {
         is_patient: bool,
     ) -> Result<Bytes, Failure> {
         let start = range.start - range.start % PIECE_BYTES;
+        replica.note_reader(range.start);
         if self.fetches.is_empty() {
             replica.wait_for(range.start, is_patient).await?;
             if let Some(bytes) = self.read_cached(replica, start..range.end, pace) {

@@ -24,6 +24,8 @@ pub struct Replica {
     pub(super) stripes: Mutex<Arc<Stripes>>,
     /// How much has been written. The sender goes when no more will be.
     pub(super) written: watch::Receiver<u64>,
+    /// The furthest that any reader has come while it was being written.
+    pub(super) wanted: watch::Sender<u64>,
     /// Its copy is a viewer's own stream, so readers wait for it and never go round it.
     pub(super) is_relayed: bool,
 }
@@ -35,7 +37,13 @@ impl Replica {
         let map = read_map(&seating.manifest().await?)?;
         let written = watch::channel(map.size()).1;
         let stripes = Stripes { seating, map, files, workshop: slot.workshop.clone() };
-        Ok(Self { slot, stripes: Arc::new(stripes).into(), written, is_relayed: false })
+        Ok(Self {
+            slot,
+            stripes: Arc::new(stripes).into(),
+            written,
+            wanted: watch::Sender::default(),
+            is_relayed: false,
+        })
     }
 
     pub fn version(&self) -> Version {
@@ -49,6 +57,16 @@ impl Replica {
     /// Whether `offset` is here, or about to be.
     pub fn reaches(&self, offset: u64) -> bool {
         offset <= self.written.borrow().saturating_add(NEAR_BYTES)
+    }
+
+    pub fn wanted(&self) -> watch::Receiver<u64> {
+        self.wanted.subscribe()
+    }
+
+    pub(super) fn note_reader(&self, offset: u64) {
+        if self.is_relayed && self.reaches(offset) {
+            self.wanted.send_modify(|wanted| *wanted = offset.max(*wanted));
+        }
     }
 
     pub(super) fn stripes(&self) -> Arc<Stripes> {

@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use bytes::BytesMut;
 use matinee_model::stripe::{Class, Layout, choose_mirrors};
 use matinee_proto::internal::holding::State;
 use matinee_proto::{Failure, Record};
@@ -15,6 +16,9 @@ use super::index::Entry;
 use super::reading::{Pace, Reading};
 use super::seating::read_map;
 use super::{Need, Slot, Store};
+
+/// Written at once, so that all the disks are at work together.
+const BATCH_BYTES: usize = 4 * 1024 * 1024;
 
 /// A replica that should be laid out afresh.
 pub struct Chore {
@@ -132,10 +136,16 @@ impl Store {
             if !self.holds(slot) || slot.seating().generation != old.generation {
                 return Ok(());
             }
-            let bytes =
-                reading.next(&replica, striper.received()..title.size.0, Pace::Idle(class), true).await?;
-            hasher.update(&bytes);
-            striper.append(bytes).await.map_err(unwritable)?;
+            let mut batch = BytesMut::new();
+            while let rest = (hasher.count()..title.size.0)
+                && !rest.is_empty()
+                && batch.len() < BATCH_BYTES
+            {
+                let bytes = reading.next(&replica, rest, Pace::Idle(class), true).await?;
+                hasher.update(&bytes);
+                batch.extend_from_slice(&bytes);
+            }
+            striper.append(batch.freeze()).await.map_err(unwritable)?;
         }
         if hasher.finalize() != title.hash {
             return Err(Failure::Damaged("it does not match the title's hash".into()));

@@ -91,6 +91,7 @@ fn record(data: &[u8]) -> Arc<Record> {
         created_unix_s: 0,
         mark: Some(Mark { epoch: 1, revision: 1 }),
         layout: None,
+        folder: None,
     })
 }
 

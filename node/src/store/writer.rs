@@ -72,6 +72,7 @@ impl Store {
             slot,
             stripes: striper.stripes.clone().into(),
             written: progress,
+            wanted: watch::Sender::default(),
             is_relayed,
         });
         self.insert(&replica, title)?;
@@ -88,6 +89,14 @@ impl Writer {
         &self.replica
     }
 
+    pub fn written(&self) -> u64 {
+        self.striper.written()
+    }
+
+    pub fn has_readers(&self) -> bool {
+        Arc::strong_count(&self.replica) > 1
+    }
+
     pub async fn append(&mut self, data: Bytes) -> Result<(), Failure> {
         let size = self.replica.size();
         if self.striper.received() + data.len() as u64 > size {
@@ -96,7 +105,7 @@ impl Writer {
             )));
         }
         // The copy of a deleted title goes on only for the sake of those who are watching it.
-        if Arc::strong_count(&self.replica) == 1 && !self.store.holds(&self.replica.slot) {
+        if !self.has_readers() && !self.store.holds(&self.replica.slot) {
             return Err(Failure::version_gone());
         }
 

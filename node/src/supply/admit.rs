@@ -15,7 +15,6 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::tap::{LocalTap, RemoteTap};
 use super::{Feed, Supply, Tap, Use};
-use crate::copy;
 use crate::leader::{Booking, Granted, no_leader};
 use crate::store::{Need, Origin};
 
@@ -69,9 +68,9 @@ impl Supply {
         }
 
         let booking = match &failed.tap {
-            Tap::Local(_) if self.usage != Use::Bulk => return self.ask_leader(u64::MAX, None).await,
-            Tap::Local(_) => None,
             Tap::Remote(_) => failed.booking.clone(),
+            _ if self.is_bulk() => None,
+            _ => return self.ask_leader(u64::MAX, None).await,
         };
         if self.node.leader.is_in_touch()
             && let Ok(Ok(listing)) =
@@ -121,7 +120,7 @@ impl Supply {
     }
 
     async fn ask_leader(self: &Arc<Self>, offset: u64, at_home: Option<&Refusal>) -> Result<Feed, Failure> {
-        let seeking = offset > PIECE_BYTES;
+        let seeking = offset > self.title.index_bytes() + PIECE_BYTES;
         let admit = internal::Admit {
             id: *self.request_id.lock(),
             version: self.title.version.to_wire(),
@@ -151,19 +150,6 @@ impl Supply {
         }
         booking.set_purpose(Purpose::Viewing);
         Ok(feed)
-    }
-
-    /// Turns `relay` into a copy, and returns a feed that follows that copy.
-    fn ride(self: &Arc<Self>, relay: Feed, writer: crate::store::Writer) -> Feed {
-        let pace = if self.usage.borrows() { Use::Granted } else { Use::Steady };
-        let copy = Self::new(self.node.clone(), self.title.clone(), pace(Purpose::Keeping));
-        copy.sources.lock().clone_from(&self.sources.lock());
-        copy.install(relay);
-
-        let tap =
-            LocalTap { replica: writer.replica().clone(), flow: self.node.throttle.relayed(self.title.rate) };
-        tokio::spawn(copy::keep(copy, writer, Arc::downgrade(self)));
-        Feed { tap: Tap::Local(tap), booking: None }
     }
 
     /// A hold on the first of `sources` that will have it. A source alone grants its bandwidth, so it may

@@ -7,6 +7,7 @@
 mod admit;
 mod mend;
 mod reader;
+mod ride;
 mod tap;
 
 use std::sync::Arc;
@@ -18,6 +19,7 @@ use matinee_proto::{Failure, Record};
 use parking_lot::Mutex;
 
 pub use self::reader::Reader;
+pub use self::ride::Ride;
 use self::tap::RemoteTap;
 pub use self::tap::{LocalTap, ReadAhead};
 use crate::Node;
@@ -70,6 +72,8 @@ pub struct Feed {
 
 enum Tap {
     Local(LocalTap),
+    /// On the copy that the viewer's own stream fills.
+    Riding(LocalTap, Ride),
     Remote(Box<RemoteTap>),
 }
 
@@ -103,8 +107,7 @@ impl Supply {
     }
 
     pub fn is_local(&self) -> bool {
-        let is_riding = |feed: &Feed| feed.booking.is_none() && self.usage != Use::Bulk;
-        self.current().is_some_and(|feed| matches!(feed.tap, Tap::Local(_)) && !is_riding(&feed))
+        self.current().is_some_and(|feed| matches!(feed.tap, Tap::Local(_)))
     }
 
     /// Gives the grant back. A reader that goes on later asks for another.
@@ -134,20 +137,6 @@ impl Supply {
         };
         self.install(feed);
         Ok(())
-    }
-
-    /// For a viewer whose copy has ended, well or badly: they go local, or else take over its grant.
-    pub async fn dismount(self: &Arc<Self>, copy: &Self) {
-        let _changing = self.changing.lock().await;
-        if self.current().is_none_or(|feed| feed.booking.is_some()) {
-            return;
-        }
-        if let Ok(Some(feed)) = self.local_feed(0, Need::Complete).await {
-            self.install(feed);
-        } else if let Some(feed) = copy.current() {
-            feed.booking.iter().for_each(|booking| booking.set_purpose(Purpose::Viewing));
-            self.install(feed);
-        }
     }
 
     fn current(&self) -> Option<Arc<Feed>> {
@@ -203,7 +192,7 @@ impl Supply {
 
     fn source_of<'a>(&'a self, feed: &'a Feed) -> &'a MemberName {
         match &feed.tap {
-            Tap::Local(_) => &self.node.config.name,
+            Tap::Local(_) | Tap::Riding(..) => &self.node.config.name,
             Tap::Remote(tap) => &tap.source,
         }
     }

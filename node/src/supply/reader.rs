@@ -38,6 +38,8 @@ struct Cursor {
     pieces: Option<Streaming<internal::Piece>>,
     /// It has overtaken a copy, or found the disks too slow, and has nowhere else to go. So it waits.
     follows: bool,
+    /// It is past the copy that it rides on, and reads from that copy's source.
+    detour: Option<(Weak<Feed>, tokio::sync::watch::Receiver<()>)>,
 }
 
 impl Reader {
@@ -90,9 +92,15 @@ impl Reader {
         if !std::ptr::eq(self.cursor.feed.as_ptr(), Arc::as_ptr(feed)) {
             self.cursor = Cursor { feed: Arc::downgrade(feed), ..Cursor::default() };
         }
-        let (Cursor { ahead, pieces, follows, .. }, range) = (&mut self.cursor, self.range.clone());
-        match &feed.tap {
-            Tap::Local(tap) => tap.pull(ahead, range, *follows).await,
+        let (Cursor { ahead, pieces, follows, detour, .. }, range) = (&mut self.cursor, self.range.clone());
+        if let (Tap::Riding(tap, ride), None) = (&feed.tap, &detour)
+            && !tap.replica.reaches(range.start)
+        {
+            *detour = ride.detour().map(|(relay, hold_up)| (Arc::downgrade(&relay), hold_up));
+        }
+        let relay = detour.as_ref().and_then(|(relay, _)| relay.upgrade());
+        match &relay.as_ref().unwrap_or(feed).tap {
+            Tap::Local(tap) | Tap::Riding(tap, _) => tap.pull(ahead, range, *follows).await,
             Tap::Remote(tap) => tap.pull(pieces, self.supply.title.version, range, *follows).await,
         }
     }
@@ -107,7 +115,7 @@ impl Reader {
     ) -> Result<(), Failure> {
         let source = self.supply.source_of(failed);
         tracing::debug!(%source, %cause, offset = self.range.start, "a feed has failed");
-        (self.cursor.pieces, self.cursor.ahead) = Default::default();
+        (self.cursor.pieces, self.cursor.ahead, self.cursor.detour) = Default::default();
         if matches!(cause, Failure::Damaged(_) | Failure::OutOfRange(_)) {
             avoid.push(source.clone());
         }

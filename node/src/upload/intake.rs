@@ -1,6 +1,7 @@
 //! An upload, at a node that is to hold it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::Stream;
@@ -49,7 +50,14 @@ impl Intake {
         mut draft: internal::TitleRecord,
     ) -> Result<internal::StoreReply, Failure> {
         let writer = self.writer.take().ok_or_else(out_of_order)?;
-        let video = probe::examine(writer.replica().clone(), &draft.name).await;
+        let mut video = match &draft.folder {
+            Some(folder) => probe::Video {
+                content_type: probe::type_by_name(&folder.playlist).unwrap_or(probe::UNKNOWN_TYPE).into(),
+                ..Default::default()
+            },
+            None => probe::examine(writer.replica().clone(), &draft.name).await,
+        };
+        video.duration = draft.duration_ms.map(Duration::from_millis).or(video.duration);
         let own_rate = video.duration.and_then(|duration| rate_for(Size(draft.size_bytes), duration));
 
         let mut warnings = Vec::new();

@@ -4,6 +4,7 @@
 //! clears up by itself when its part of the upload is dropped.
 
 mod intake;
+mod paused;
 mod probe;
 mod sink;
 
@@ -14,55 +15,166 @@ use bytes::Bytes;
 use futures::future::{join_all, try_join_all};
 use futures::{Stream, StreamExt};
 use matinee_model::playback::check_rate;
-use matinee_model::{MemberName, Rate, Size, TitleName, Version};
+use matinee_model::{MemberName, Rate, TitleName, Version};
 use matinee_proto::{Failure, Wire, check_copies, check_layout, internal, v1};
+use tokio::time::{Instant, timeout};
 
 pub use self::intake::receive;
+pub use self::paused::Paused;
+pub use self::probe::{UNKNOWN_TYPE, type_by_name};
 use self::sink::Sink;
+use crate::folder::Index;
 use crate::{Node, unix_s};
 
 /// An uploader who sends nothing for this long has gone.
 const IDLE_PATIENCE: Duration = Duration::from_secs(60);
+/// One who can resume is given up on sooner, so that the upload is ready for their return.
+const RESUMABLE_PATIENCE: Duration = Duration::from_secs(10);
 /// The most that is passed on at once, so that a node holds little of any upload.
 const CHUNK_BYTES: usize = 1024 * 1024;
 
+struct Transfer {
+    header: v1::PutHeader,
+    version: Version,
+    sinks: Vec<Sink>,
+    /// Of what the uploader has sent.
+    content: blake3::Hasher,
+    /// For a folder, the length of its index, and the hash of that and the content together.
+    folder: Option<(u64, blake3::Hasher)>,
+    began: Instant,
+}
+
+/// It runs to its end even if the caller is dropped, so that no holder is left in the middle of a chunk.
 pub async fn put(
     node: &Arc<Node>,
     header: v1::PutHeader,
-    data: impl Stream<Item = Result<Bytes, Failure>>,
+    data: impl Stream<Item = Result<Bytes, Failure>> + Send + 'static,
 ) -> Result<v1::PutResponse, Failure> {
-    let name: TitleName = header.name.parse()?;
-    header.rate_bps.map(|rate| check_rate(Rate(rate))).transpose()?;
-    header.copies.map(check_copies).transpose()?;
-    check_layout(&header.layout)?;
-
-    let (version, mut sinks) = open_sinks(node, &name, &header).await?;
-    let hash = pour(data, Size(header.size_bytes), &mut sinks).await?;
-
-    let draft = internal::TitleRecord {
-        version: version.to_wire(),
-        name: name.to_string(),
-        size_bytes: header.size_bytes,
-        rate_bps: header.rate_bps.unwrap_or(0),
-        blake3: Bytes::copy_from_slice(hash.as_bytes()),
-        copies: header.copies,
-        layout: header.layout,
-        created_unix_s: unix_s() as i64,
-        ..Default::default()
-    };
-    let stored = try_join_all(sinks.iter_mut().map(|sink| sink.finish(draft.clone()))).await?;
-    let internal::StoreReply { title, warnings } = stored.into_iter().next().unwrap_or_default();
-
-    let entry =
-        &internal::CatalogEntry { title, holders: sinks.iter().map(|sink| sink.node.to_string()).collect() };
-    let committed = node.leader.call(|mut leader| async move { leader.commit(entry.clone()).await }).await;
-    let title = committed.map_err(|cause| match cause {
-        Failure::Unavailable(cause) => {
-            Failure::Unavailable(format!("the title may or may not have been stored: {cause}"))
+    let node = node.clone();
+    let upload = async move {
+        let mut transfer = match node.paused.take(&header) {
+            Some(transfer) => transfer,
+            None if header.offset > 0 => {
+                return Err(Failure::Conflict(
+                    "the start of the upload is no longer here; put it whole".into(),
+                ));
+            }
+            None => Transfer::open(&node, header).await?,
+        };
+        match transfer.pour(data).await? {
+            None => transfer.commit(&node).await,
+            Some(break_off) => {
+                Paused::keep(&node, transfer);
+                Err(break_off)
+            }
         }
-        cause => cause,
-    })?;
-    Ok(v1::PutResponse { title: Some(title), warnings })
+    };
+    tokio::spawn(upload).await.map_err(|cause| Failure::Internal(cause.to_string()))?
+}
+
+impl Transfer {
+    async fn open(node: &Arc<Node>, header: v1::PutHeader) -> Result<Self, Failure> {
+        let name: TitleName = header.name.parse()?;
+        header.rate_bps.map(|rate| check_rate(Rate(rate))).transpose()?;
+        header.copies.map(check_copies).transpose()?;
+        check_layout(&header.layout)?;
+
+        let index = (!header.files.is_empty() || !header.playlist.is_empty())
+            .then(|| Index::write(&header))
+            .transpose()?;
+        let index_bytes = index.as_ref().map_or(0, |index| index.len() as u64);
+        let (version, sinks) =
+            open_sinks(node, &name, &header, header.size_bytes.saturating_add(index_bytes)).await?;
+
+        let folder = index.is_some().then(|| (index_bytes, blake3::Hasher::new()));
+        let mut transfer =
+            Self { header, version, sinks, content: blake3::Hasher::new(), folder, began: Instant::now() };
+        transfer.pass_on(index.unwrap_or_default()).await?;
+        Ok(transfer)
+    }
+
+    fn is_for(&self, header: &v1::PutHeader) -> bool {
+        self.header == v1::PutHeader { offset: self.header.offset, ..header.clone() }
+    }
+
+    /// Passes the rest of the title to every holder. If the uploader breaks off first, it returns why.
+    async fn pour(
+        &mut self,
+        data: impl Stream<Item = Result<Bytes, Failure>>,
+    ) -> Result<Option<Failure>, Failure> {
+        let (mut data, size) = (std::pin::pin!(data), self.header.size_bytes);
+        let patience = if self.header.resumable { RESUMABLE_PATIENCE } else { IDLE_PATIENCE };
+        loop {
+            let broke_off = format!(
+                "the upload broke off after {} of {size} bytes; nothing was stored",
+                self.content.count()
+            );
+            let bytes = match timeout(patience, data.next()).await {
+                Ok(Some(Ok(bytes))) => bytes,
+                Ok(Some(Err(cause))) => return Ok(Some(cause)),
+                Ok(None) => return Ok((self.content.count() < size).then_some(Failure::Invalid(broke_off))),
+                Err(_) => return Ok(Some(Failure::Unavailable(broke_off))),
+            };
+            if self.content.count() + bytes.len() as u64 > size {
+                return Err(Failure::Invalid(format!(
+                    "the upload is longer than the {size} bytes that it announced; nothing was stored"
+                )));
+            }
+            self.content.update(&bytes);
+            self.pass_on(bytes).await?;
+        }
+    }
+
+    async fn pass_on(&mut self, bytes: Bytes) -> Result<(), Failure> {
+        self.folder.iter_mut().for_each(|(_, stored)| _ = stored.update(&bytes));
+        for chunk in bytes.chunks(CHUNK_BYTES).map(|chunk| bytes.slice_ref(chunk)) {
+            try_join_all(self.sinks.iter_mut().map(|sink| sink.write(chunk.clone()))).await?;
+        }
+        Ok(())
+    }
+
+    async fn commit(self, node: &Node) -> Result<v1::PutResponse, Failure> {
+        let Self { header, version, mut sinks, content, folder, .. } = self;
+        let hash = |hasher: &blake3::Hasher| Bytes::copy_from_slice(hasher.finalize().as_bytes());
+        let stored = folder.as_ref().map_or(&content, |(_, stored)| stored);
+        let playlist = TitleName::normalize(&header.playlist);
+        let draft = internal::TitleRecord {
+            version: version.to_wire(),
+            name: header.name,
+            size_bytes: stored.count(),
+            rate_bps: header.rate_bps.unwrap_or(0),
+            duration_ms: header
+                .duration_s
+                .map(|seconds| (seconds * 1000.0) as u64)
+                .filter(|&millis| millis > 0),
+            blake3: hash(stored),
+            copies: header.copies,
+            layout: header.layout,
+            created_unix_s: unix_s() as i64,
+            folder: folder.as_ref().map(|&(index_bytes, _)| internal::Folder {
+                index_bytes,
+                playlist,
+                blake3: hash(&content),
+            }),
+            ..Default::default()
+        };
+        let stored = try_join_all(sinks.iter_mut().map(|sink| sink.finish(draft.clone()))).await?;
+        let internal::StoreReply { title, warnings } = stored.into_iter().next().unwrap_or_default();
+
+        let entry = &internal::CatalogEntry {
+            title,
+            holders: sinks.iter().map(|sink| sink.node.to_string()).collect(),
+        };
+        let committed =
+            node.leader.call(|mut leader| async move { leader.commit(entry.clone()).await }).await;
+        let title = committed.map_err(|cause| match cause {
+            Failure::Unavailable(cause) => {
+                Failure::Unavailable(format!("the title may or may not have been stored: {cause}"))
+            }
+            cause => cause,
+        })?;
+        Ok(v1::PutResponse { title: Some(title), warnings })
+    }
 }
 
 /// Asks the leader where the title should go, and again without any node that turns it down.
@@ -70,10 +182,11 @@ async fn open_sinks(
     node: &Arc<Node>,
     name: &TitleName,
     header: &v1::PutHeader,
+    size_bytes: u64,
 ) -> Result<(Version, Vec<Sink>), Failure> {
     let mut request = internal::PlaceRequest {
         name: name.to_string(),
-        size_bytes: header.size_bytes,
+        size_bytes,
         copies: header.copies,
         first: header.node.clone(),
         entry: node.config.name.to_string(),
@@ -90,7 +203,7 @@ async fn open_sinks(
         let version = Version(rand::random());
         let part = internal::store_part::Header {
             version: version.to_wire(),
-            size_bytes: header.size_bytes,
+            size_bytes,
             layout: header.layout.clone(),
         };
         let opened = join_all(targets.iter().map(|target| Sink::open(node, target, part.clone()))).await;
@@ -102,42 +215,6 @@ async fn open_sinks(
         {
             request.avoid.push(target.to_string());
             first_failure.get_or_insert(cause);
-        }
-    }
-}
-
-/// Passes exactly `size` bytes to every sink, and returns their hash.
-async fn pour(
-    data: impl Stream<Item = Result<Bytes, Failure>>,
-    Size(size): Size,
-    sinks: &mut [Sink],
-) -> Result<blake3::Hash, Failure> {
-    let mut data = std::pin::pin!(data);
-    let mut hasher = blake3::Hasher::new();
-    loop {
-        let cut_short = |received| {
-            Failure::Invalid(format!(
-                "the upload broke off after {received} of {size} bytes; nothing was stored"
-            ))
-        };
-        let next =
-            tokio::time::timeout(IDLE_PATIENCE, data.next()).await.map_err(|_| cut_short(hasher.count()))?;
-        let Some(bytes) = next.transpose()? else {
-            return if hasher.count() == size {
-                Ok(hasher.finalize())
-            } else {
-                Err(cut_short(hasher.count()))
-            };
-        };
-        if hasher.count() + bytes.len() as u64 > size {
-            return Err(Failure::Invalid(format!(
-                "the upload is longer than the {size} bytes that it announced; nothing was stored"
-            )));
-        }
-
-        for chunk in bytes.chunks(CHUNK_BYTES).map(|chunk| bytes.slice_ref(chunk)) {
-            hasher.update(&chunk);
-            try_join_all(sinks.iter_mut().map(|sink| sink.write(chunk.clone()))).await?;
         }
     }
 }

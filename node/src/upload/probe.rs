@@ -13,6 +13,7 @@ use tokio::runtime::Handle;
 
 use crate::store::{Pace, Reading, Replica};
 
+pub const UNKNOWN_TYPE: &str = "application/octet-stream";
 /// More than the index of a very long film.
 const MAX_READ_BYTES: u64 = 64 * 1024 * 1024;
 /// Transport streams carry a clock reference at least every 100 ms.
@@ -34,13 +35,10 @@ pub async fn examine(replica: Arc<Replica>, name: &str) -> Video {
         .await
         .unwrap_or_default();
     let sniffed = Some(video.content_type.as_str()).filter(|sniffed| !sniffed.is_empty());
-    Video {
-        content_type: type_by_name(name).or(sniffed).unwrap_or("application/octet-stream").into(),
-        ..video
-    }
+    Video { content_type: type_by_name(name).or(sniffed).unwrap_or(UNKNOWN_TYPE).into(), ..video }
 }
 
-fn type_by_name(name: &str) -> Option<&'static str> {
+pub fn type_by_name(name: &str) -> Option<&'static str> {
     let extension = name.rsplit_once('.')?.1.to_ascii_lowercase();
     match extension.as_str() {
         "ts" | "m2ts" | "mts" => Some("video/mp2t"),

@@ -1,0 +1,168 @@
+//! The bytes of one title on this machine: a file, or the files of an HLS or DASH folder in a row.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Context;
+use bytes::Bytes;
+use matinee_client::Upload;
+use matinee_model::playback::{MAX_RATE, MIN_RATE, rate_for, with_headroom};
+use matinee_model::{Rate, Size, TitleName};
+use tokio::io::AsyncRead;
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::io::StreamReader;
+
+use super::playlist::Needs;
+
+const READ_BYTES: u64 = 512 * 1024;
+
+pub struct Source {
+    /// What the user named.
+    pub path: PathBuf,
+    /// Each file, with its size.
+    files: Vec<(PathBuf, u64)>,
+    folder: Option<Folder>,
+}
+
+struct Folder {
+    playlist: String,
+    /// Those of `files`, within the folder.
+    paths: Vec<String>,
+    rate: Option<Rate>,
+    length: Option<Duration>,
+}
+
+impl Source {
+    pub fn file(path: &Path) -> anyhow::Result<Self> {
+        Ok(Self { path: path.into(), files: vec![(path.into(), size_of(path)?)], folder: None })
+    }
+
+    /// `paths` are all that is in `folder`, and `playlists` are those of them that are playlists at its top.
+    pub fn folder(folder: &Path, mut paths: Vec<String>, playlists: &[String]) -> anyhow::Result<Self> {
+        let all_needs =
+            playlists.iter().map(|playlist| Needs::of(folder, playlist)).collect::<Result<Vec<_>, _>>()?;
+        let present: std::collections::HashSet<_> =
+            paths.iter().map(|path| TitleName::normalize(path)).collect();
+        for (playlist, needs) in playlists.iter().zip(&all_needs) {
+            let missing: Vec<_> =
+                needs.files.keys().filter(|path| !present.contains(&TitleName::normalize(path))).collect();
+            anyhow::ensure!(
+                missing.is_empty(),
+                "{folder:?} lacks what its playlist {playlist:?} needs: {}",
+                super::inputs::some_of(&missing)
+            );
+        }
+
+        // The one to open is the one that leads to the most, and HLS before DASH since more players have it.
+        let reach = |index: &usize| {
+            (!playlists[*index].to_ascii_lowercase().ends_with(".mpd"), all_needs[*index].files.len())
+        };
+        let main = (0..playlists.len()).rev().max_by_key(reach).context("there is no playlist")?;
+        let needs = &all_needs[main];
+
+        // In the order of play, a copy that has only begun can already serve the title's opening.
+        let needed_at = |path: &String| {
+            if playlists.contains(path) { -2.0 } else { needs.files.get(path).copied().unwrap_or(f64::MAX) }
+        };
+        paths.sort_by(|one, other| needed_at(one).total_cmp(&needed_at(other)));
+        let files: Vec<_> = paths
+            .iter()
+            .map(|path| folder.join(path))
+            .map(|path| Ok((path.clone(), size_of(&path)?)))
+            .collect::<anyhow::Result<_>>()?;
+
+        let played = Size(
+            paths
+                .iter()
+                .zip(&files)
+                .filter(|(path, _)| needs.files.contains_key(*path))
+                .map(|(_, (_, size))| size)
+                .sum(),
+        );
+        let stated = needs.peak_bps.map(|bits| with_headroom(Rate(bits)).clamp(MIN_RATE, MAX_RATE));
+        let rate = stated.or_else(|| rate_for(played, needs.length?));
+        Ok(Self {
+            path: folder.into(),
+            files,
+            folder: Some(Folder { playlist: playlists[main].clone(), paths, rate, length: needs.length }),
+        })
+    }
+
+    pub fn size(&self) -> u64 {
+        self.files.iter().map(|(_, size)| size).sum()
+    }
+
+    pub fn upload(&self, name: &TitleName) -> Upload {
+        let Some(Folder { playlist, paths, rate, length }) = &self.folder else {
+            return Upload::new(name.as_str(), self.size());
+        };
+        let mut upload = Upload::folder(
+            name.as_str(),
+            playlist,
+            paths.iter().zip(&self.files).map(|(path, &(_, size))| (path, size)),
+        );
+        if let Some(rate) = rate {
+            upload = upload.rate_bps(rate.0);
+        }
+        length.iter().fold(upload, |upload, &length| upload.duration(length))
+    }
+
+    /// The hash of the first `length` bytes, in hexadecimal.
+    pub fn hash(&self, length: u64) -> anyhow::Result<String> {
+        let mut hasher = blake3::Hasher::new();
+        let add = |bytes: Bytes| {
+            hasher.update(&bytes[..bytes.len().min((length - hasher.count()) as usize)]).count() < length
+        };
+        tokio::task::block_in_place(|| read_from(&self.files, 0, add))?;
+        Ok(hasher.finalize().to_string())
+    }
+
+    pub fn read(&self, offset: u64) -> impl AsyncRead + Unpin + use<> {
+        let (files, (parts, queue)) = (self.files.clone(), tokio::sync::mpsc::channel(2));
+        std::thread::spawn(move || {
+            read_from(&files, offset, |bytes| parts.blocking_send(Ok(bytes)).is_ok())
+                .or_else(|cause| parts.blocking_send(Err(cause)))
+                .ok()
+        });
+        StreamReader::new(ReceiverStream::new(queue))
+    }
+}
+
+fn size_of(path: &Path) -> anyhow::Result<u64> {
+    Ok(File::open(path)
+        .and_then(|file| file.metadata())
+        .with_context(|| format!("cannot read {path:?}"))?
+        .len())
+}
+
+/// Hands the files' bytes from `offset` on to `take`, for as long as it wants more. It blocks.
+fn read_from(
+    files: &[(PathBuf, u64)],
+    mut offset: u64,
+    mut take: impl FnMut(Bytes) -> bool,
+) -> io::Result<()> {
+    for (path, size) in files {
+        let named = |cause: io::Error| io::Error::other(format!("{path:?}: {cause}"));
+        let mut position = offset.min(*size);
+        offset -= position;
+
+        let mut file = File::open(path).map_err(named)?;
+        file.seek(SeekFrom::Start(position)).map_err(named)?;
+        loop {
+            let mut bytes = Vec::with_capacity(READ_BYTES.min(size.saturating_sub(position)) as usize);
+            position += (&mut file).take(READ_BYTES).read_to_end(&mut bytes).map_err(named)? as u64;
+            if position > *size || (bytes.is_empty() && position < *size) {
+                return Err(named(io::Error::other("its size has changed")));
+            }
+            if bytes.is_empty() {
+                break;
+            }
+            if !take(bytes.into()) {
+                return Ok(());
+            }
+        }
+    }
+    Ok(())
+}
