@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
+use super::exploit::LONG;
 use crate::Time;
 
 /// Every stream has only a few reads waiting, so only a disk that has hung fills its queue.
@@ -157,10 +158,17 @@ impl<Key: Clone + Eq + Hash, Asker> Scheduler<Key, Asker> {
     }
 
     /// How long work of `class` would wait for each of `disks`, in typical reads of the quickest of them.
+    ///
+    /// A slower disk is also charged what it would lose on a long queue of reads. Its own queue is short
+    /// whenever it has been spared for a while, and the groups that begin then would swamp it later.
     pub fn queues(&self, now: Time, disks: &[usize], class: Class) -> Vec<f64> {
-        let unit = disks.iter().map(|&disk| self.pace(disk)).fold(f64::INFINITY, f64::min)
-            * self.read_bytes.max(1.0);
-        disks.iter().map(|&disk| self.seconds_until_done(now, disk, class, 0) / unit).collect()
+        let quickest = disks.iter().map(|&disk| self.pace(disk)).fold(f64::INFINITY, f64::min);
+        let queue = |&disk: &usize| {
+            let waiting =
+                self.seconds_until_done(now, disk, class, 0) / (quickest * self.read_bytes.max(1.0));
+            waiting + LONG * (self.pace(disk) / quickest - 1.0)
+        };
+        disks.iter().map(queue).collect()
     }
 
     pub fn has_hung(&self, now: Time, disk: usize) -> bool {

@@ -230,6 +230,21 @@ fn a_slow_disk_gets_less_and_a_hung_one_loses_what_waits_for_it() {
 }
 
 #[test]
+fn a_slow_disk_is_read_round_even_while_its_queue_is_empty() {
+    let mut scheduler = Scheduler::new(4, true);
+    for (disk, takes) in [(0, 0.01), (1, 0.04), (2, 0.012), (3, 0.01)] {
+        scheduler.submit(Time::ORIGIN, read(Class::Stream, 0, &[disk], 0), "").unwrap();
+        let started = scheduler.start(Time::ORIGIN, disk, Class::Scrub).unwrap();
+        scheduler.finish(seconds(takes), &started, true);
+    }
+    let skipped = |disks: [usize; 3]| {
+        let queues = scheduler.queues(seconds(1.0), &disks, Class::Stream);
+        Exploit::Anywhere.skip(&queues[..2], queues[2])
+    };
+    assert_eq!([[0, 1, 3], [0, 2, 3], [0, 3, 1]].map(skipped), [Some(1), None, None]);
+}
+
+#[test]
 fn parity_is_read_only_to_get_round_a_disk_that_is_well_behind_or_dead() {
     assert_eq!(Exploit::Selective.skip(&[9.0, 12.0, 1.0], 5.0), Some(1));
     assert_eq!(Exploit::Selective.skip(&[9.0, 12.0, 1.0], 6.0), None);
