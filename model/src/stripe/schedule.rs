@@ -203,14 +203,15 @@ impl<Key: Clone + Eq + Hash, Asker> Scheduler<Key, Asker> {
             return Some((only, only));
         }
         // For each disk reached, the work that would come to it, and from where.
-        let mut reached: BTreeMap<usize, Option<(usize, Turn)>> =
-            work.disks.iter().map(|&disk| (disk, None)).collect();
+        let mut reached: Vec<Option<Option<(usize, Turn)>>> = vec![None; self.disks.len()];
+        work.disks.iter().for_each(|&disk| reached[disk] = Some(None));
+        let mut unreached = reached.iter().filter(|way| way.is_none()).count();
         let mut frontier: VecDeque<_> = work.disks.iter().copied().collect();
         let mut best: Option<(f64, usize)> = None;
         while let Some(disk) = frontier.pop_front() {
             let seconds = self.seconds_until_done(now, disk, work.due.class, work.bytes);
             best = best.filter(|&(least, _)| least <= seconds).or(Some((seconds, disk)));
-            if seconds.is_infinite() {
+            if seconds.is_infinite() || unreached == 0 {
                 continue;
             }
             let peers = self.disks[disk]
@@ -220,17 +221,18 @@ impl<Key: Clone + Eq + Hash, Asker> Scheduler<Key, Asker> {
                 .filter(|((due, _), _)| due.class == work.due.class);
             for (&turn, (waiting, _)) in peers {
                 for &other in &waiting.disks {
-                    reached.entry(other).or_insert_with(|| {
+                    if reached[other].is_none() {
+                        reached[other] = Some(Some((disk, turn)));
+                        unreached -= 1;
                         frontier.push_back(other);
-                        Some((disk, turn))
-                    });
+                    }
                 }
             }
         }
 
         let (_, last) = best?;
         let mut disk = last;
-        while let Some((from, turn)) = reached[&disk] {
+        while let Some((from, turn)) = reached[disk].flatten() {
             let (moved, askers) = self.remove(from, turn)?;
             self.insert(disk, turn.1, moved, askers);
             disk = from;
