@@ -3,7 +3,9 @@
 //! A [`Scenario`] describes a cluster and its audience, [`simulate`] runs it, and a [`Search`] finds the
 //! link that it needs. This crate is internal and may change in any release.
 
+mod agenda;
 pub mod benchmark;
+pub mod disks;
 mod error;
 pub mod log;
 pub mod papers;

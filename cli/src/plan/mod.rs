@@ -1,6 +1,7 @@
 //! `matinee plan`: answers from the simulation, with no cluster running.
 
 mod benchmark;
+mod disks;
 mod link;
 mod options;
 mod output;
@@ -24,6 +25,8 @@ pub enum Command {
     Link(link::Link),
     /// Show the trade of storage against link for a library and an audience, in real units
     Size(size::Size),
+    /// Compare the layouts on one node's disks: waits, buffer and space
+    Disks(disks::Disks),
     /// Write the papers' published results beside ours, as an HTML report
     Papers(papers::Papers),
     /// Time the simulation on small and large clusters
@@ -40,6 +43,7 @@ fn answer(command: Command) -> anyhow::Result<Answer> {
         Command::Compare(command) => command.run(),
         Command::Link(command) => command.run(),
         Command::Size(command) => command.run(),
+        Command::Disks(command) => command.run(),
         Command::Papers(command) => command.run(),
         Command::Benchmark(command) => command.run(),
     };

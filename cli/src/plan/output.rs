@@ -7,8 +7,9 @@ use std::time::Duration;
 use anyhow::Context;
 use indicatif::{ProgressBar, ProgressFinish};
 use matinee_model::Rate;
+use matinee_planner::report::Table;
 use matinee_planner::workload::Film;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 /// A command's result, for scripts and for people.
 pub struct Answer {
@@ -43,6 +44,10 @@ pub fn spinner(message: &'static str) -> ProgressBar {
     let spinner = ProgressBar::new_spinner().with_message(message).with_finish(ProgressFinish::AndClear);
     spinner.enable_steady_tick(Duration::from_millis(120));
     spinner
+}
+
+pub fn table_value(table: &Table) -> Value {
+    json!({"caption": table.caption, "columns": table.columns, "rows": table.rows})
 }
 
 pub fn link_text(link: Rate, film: Film) -> String {

@@ -4,12 +4,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::PossibleValuesParser;
-use matinee_planner::papers::{self, Effort, PARTS, Part};
+use matinee_planner::papers::{self, Effort, Part};
 use matinee_planner::report::Block;
 use serde_json::json;
 
 use super::options::days;
-use super::output::{Answer, prepare_folder, spinner, write};
+use super::output::{Answer, prepare_folder, spinner, table_value, write};
 
 #[derive(clap::Args)]
 pub struct Papers {
@@ -18,9 +18,9 @@ pub struct Papers {
     output: PathBuf,
     /// Run only these parts of the report
     #[arg(long, value_delimiter = ',', value_name = "PART")]
-    #[arg(value_parser = PossibleValuesParser::new(PARTS.iter().map(|part| part.name)))]
+    #[arg(value_parser = PossibleValuesParser::new(papers::parts().map(|part| part.name)))]
     only: Vec<String>,
-    /// Days to simulate in each run
+    /// Days to simulate in each run; the studies of disks are longer or shorter in proportion
     #[arg(long, default_value = "7", value_parser = days, value_name = "N")]
     days: Duration,
     /// Seeds for each figure
@@ -32,7 +32,7 @@ impl Papers {
     pub fn run(self) -> anyhow::Result<Answer> {
         prepare_folder(&self.output)?;
         let is_wanted = |part: &Part| self.only.is_empty() || self.only.iter().any(|name| name == part.name);
-        let parts: Vec<_> = PARTS.iter().copied().filter(is_wanted).collect();
+        let parts: Vec<_> = papers::parts().filter(is_wanted).collect();
         let report = {
             let spinner = spinner("simulating");
             let progress = |piece: &str| spinner.set_message(piece.to_owned());
@@ -47,11 +47,7 @@ impl Papers {
                 Block::Chart(chart) => {
                     write(&self.output.join(format!("{}.svg", chart.name)), &chart.to_svg()?)?
                 }
-                Block::Table(table) => {
-                    tables.push(
-                        json!({"caption": table.caption, "columns": table.columns, "rows": table.rows}),
-                    );
-                }
+                Block::Table(table) => tables.push(table_value(table)),
                 Block::Text(_) => {}
             }
         }

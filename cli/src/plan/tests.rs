@@ -106,3 +106,43 @@ fn no_extreme_value_of_a_flag_causes_a_panic() {
         }
     }
 }
+
+const DISKS: &str = "disks --rate 8kbit --disk-rate 40kbit --buffer 3m --reads 10000";
+
+#[test]
+fn disks_gives_each_layouts_cost_and_waits_or_null_where_it_falls_behind() {
+    let value = plan(&format!("{DISKS} --layout segment,mirror --load 0.5 --slow 20%")).unwrap();
+    let [mirror, segment] = [0, 1].map(|index| &value["layouts"][index]);
+    assert_eq!(value["viewers"], 10);
+    assert_eq!((&mirror["space"], &mirror["survives"]), (&2.0.into(), &1.into()));
+    assert!(mirror["wait_mean_s"].as_f64().unwrap() <= mirror["buffer_needed_s"].as_f64().unwrap());
+    assert_eq!((&segment["keeps_up"], segment.get("wait_p999_s")), (&false.into(), Some(&Value::Null)));
+}
+
+#[test]
+fn disks_refuses_what_it_cannot_plan_as_wrong_usage() {
+    for (flags, values) in [
+        ("--disks --viewers --load --reads", &["0", "-1", "nan", "inf", "1e300", "18446744073709551615"][..]),
+        ("--failed", &["4", "18446744073709551615"]),
+        ("--rate --disk-rate", &["0bit", "1bit", "unlimited"]),
+        ("--buffer", &["0s", "36600d"]),
+        ("--slow", &["0%"]),
+        ("--study", &["parity"]),
+    ] {
+        for (flag, value) in flags.split(' ').flat_map(|flag| values.iter().map(move |value| (flag, value))) {
+            assert!(plan(&with_flag(DISKS, flag, value)).unwrap_err().is::<clap::Error>(), "{flag} {value}");
+        }
+    }
+}
+
+#[test]
+fn disks_plans_for_the_ends_of_each_range() {
+    for flags in [
+        "--layout auto --disks 1 --slow 1%",
+        "--layout auto --failed 3 --mirrored 100%",
+        "--layout segment --segment 0B",
+        "--layout segment --segment unlimited",
+    ] {
+        plan(&format!("{DISKS} {flags}")).unwrap();
+    }
+}

@@ -1,8 +1,9 @@
 //! The papers' published results beside the planner's own, as one report.
 //!
-//! The report is the list [`PARTS`]. A part runs its own experiments and returns one section.
+//! The report is the list of [`parts`]. A part runs its own experiments and returns one section.
 
 mod hybrid;
+mod node;
 
 use std::time::Duration;
 
@@ -24,7 +25,13 @@ pub struct Part {
     run: fn(Effort<'_>) -> Result<Section, PlanError>,
 }
 
-pub const PARTS: &[Part] = &[
+impl Part {
+    pub fn run(&self, effort: Effort<'_>) -> Result<Section, PlanError> {
+        (self.run)(effort)
+    }
+}
+
+const CLUSTER_PARTS: &[Part] = &[
     Part { name: "link", run: hybrid::link_needed },
     Part { name: "striping", run: hybrid::against_wide_striping },
     Part { name: "sizing", run: hybrid::resources },
@@ -35,10 +42,26 @@ pub const PARTS: &[Part] = &[
     Part { name: "workloads", run: hybrid::other_workloads },
 ];
 
+pub const DISK_PARTS: &[Part] = &[
+    Part { name: "parity", run: node::parity },
+    Part { name: "mirror", run: node::mirror },
+    Part { name: "segment", run: node::segment },
+    Part { name: "auto", run: node::auto },
+    Part { name: "faults", run: node::faults },
+];
+
+pub fn parts() -> impl Iterator<Item = Part> {
+    CLUSTER_PARTS.iter().chain(DISK_PARTS).copied()
+}
+
 pub fn report(parts: &[Part], effort: Effort<'_>) -> Result<Report, PlanError> {
-    let mut sections = vec![hybrid::method(effort)];
-    for part in parts {
-        sections.push((part.run)(effort)?);
+    let mut sections = Vec::new();
+    for (family, method) in [(CLUSTER_PARTS, hybrid::method(effort)), (DISK_PARTS, node::method(effort))] {
+        let mut method = Some(method);
+        for part in parts.iter().filter(|part| family.iter().any(|member| member.name == part.name)) {
+            sections.extend(method.take());
+            sections.push(part.run(effort)?);
+        }
     }
     Ok(Report { title: "Matinee beside its papers".into(), sections })
 }

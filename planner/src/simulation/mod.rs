@@ -3,7 +3,6 @@
 //! The engine hears only what a live leader would: requests, ends, copies' progress and failures. It is
 //! never shown the workload.
 
-mod agenda;
 mod copies;
 mod outage;
 mod outcome;
@@ -14,7 +13,7 @@ mod viewers;
 
 use std::time::Duration;
 
-use agenda::Agenda;
+use crate::agenda::Agenda;
 use copies::Filling;
 use matinee_model::cluster::{GrantId, NodeId, NodeState, ReplicaState, Settings};
 use matinee_model::engine::Engine;

@@ -3,7 +3,7 @@
 use matinee_model::{Limit, Rate, Size, Time};
 
 use super::Outcome;
-use super::agenda::Agenda;
+use crate::agenda::Agenda;
 use crate::workload::{Audience, Film, Itinerary};
 use crate::{PlanError, Scenario};
 

@@ -12,6 +12,7 @@ pub use film::Film;
 pub use habits::Habits;
 pub(crate) use habits::Itinerary;
 pub use popularity::Shift;
+pub(crate) use popularity::Zipf;
 pub use synthetic::{Hit, Synthetic};
 
 use crate::PlanError;

@@ -7,7 +7,7 @@ use rand::Rng;
 use crate::seeds::Random;
 
 /// Draws ranks from 0, with chances in proportion to `1 / (rank + 1)^skew`.
-pub(super) struct Zipf {
+pub(crate) struct Zipf {
     running_totals: Vec<f64>,
 }
 

@@ -86,7 +86,7 @@ impl fmt::Display for Change {
 }
 
 pub(super) fn method(effort: Effort<'_>) -> Section {
-    let mut section = Section::new("How to read this");
+    let mut section = Section::new("Across nodes: how to read this");
     section.text(
         "The paper is \"Striping Doesn't Scale: How to Achieve Scalability for Continuous Media Servers with \
          Replication\", by Chou, Golubchik and Lui. Its policy is threshold, and its rival is wide striping. \

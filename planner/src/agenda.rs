@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 
 use matinee_model::Time;
 
-pub(super) struct Agenda<Event> {
+pub(crate) struct Agenda<Event> {
     events: BinaryHeap<Reverse<(Time, u64, Event)>>,
     entries: u64,
 }
