@@ -139,9 +139,9 @@ fn start_delays(section: &mut Section, effort: Effort<'_>) -> Result<(), PlanErr
     section.text(
         "The paper has only a chart. It finds long delays with one or two copies, and five seconds or more \
          even with three or four. Ours are about that at the full 250 viewers, and far shorter below. \
-         Random striping starts every viewer in its first round. The last row is Matinee's segment with \
-         segments of one block, where each clip begins on the disk after the last one's end and not on a \
-         random one.",
+         Random striping never delays a start: it reads the first block at once, or misses it. The last row \
+         is Matinee's segment with segments of one block, where each clip begins on the disk after the last \
+         one's end and not on a random one.",
     );
     Ok(())
 }

@@ -96,7 +96,7 @@ fn refusals(section: &mut Section, servers: &Servers, effort: Effort<'_>) -> Res
 
     section.table(table);
     section.text(format!(
-        "The paper's chart has segments refusing fewer than any whole-title placement, and so do these runs. \
+        "The paper finds that segments refuse fewer than any whole-title placement, as they do here. \
          A viewer is admitted here if every segment will have room when its time comes; the paper gives no \
          rule. Balance does not pool the groups: titles of one length begin on the same one or two, whose 20 \
          streams are the gate. Erlang's formula for 20 streams at this load refuses {}.",
