@@ -4,6 +4,7 @@
 
 mod access;
 mod copy;
+mod dashboard;
 mod folder;
 mod front;
 mod grpc;
@@ -53,6 +54,8 @@ pub struct Config {
     pub tokens: Tokens,
     /// Whether watching needs a token or a ticket.
     pub is_private: bool,
+    /// Where `matinee demo` takes orders from the dashboard's buttons. No other cluster has one.
+    pub demo_socket: Option<PathBuf>,
 }
 
 #[derive(Debug, thiserror::Error)]

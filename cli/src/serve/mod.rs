@@ -19,6 +19,8 @@ use crate::signals;
 
 /// Set for the children of `up`, which stop when their standard input closes, and so never outlive it.
 pub const STOP_WITH_INPUT: &str = "MATINEE_STOP_WITH_INPUT";
+/// Set for the children of `demo` alone: where it takes orders from the dashboard's buttons.
+pub const DEMO_SOCKET: &str = "MATINEE_DEMO_SOCKET";
 
 #[derive(clap::Args)]
 struct ServerOptions {

@@ -114,6 +114,7 @@ impl Node {
             credentials,
             tokens: Tokens::parse(&tokens).map_err(wrong_usage)?,
             is_private: self.private,
+            demo_socket: std::env::var_os(super::DEMO_SOCKET).map(PathBuf::from),
         };
         for address in config.coordinators.iter().chain([&config.advertise]) {
             config.credentials.channel(address).map_err(wrong_usage)?;

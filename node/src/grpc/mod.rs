@@ -22,7 +22,7 @@ type Answer<T> = Result<Response<T>, Status>;
 type Answers<T> = BoxStream<'static, Result<T, Status>>;
 
 #[derive(Clone)]
-struct Service(Arc<Node>);
+pub struct Service(pub Arc<Node>);
 
 impl Service {
     /// The message of a request that has the token.

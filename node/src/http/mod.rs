@@ -23,7 +23,7 @@ use crate::Node;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const RETRY_AFTER_S: &str = "5";
-const FRONT_PAGE: &str = "This is a Matinee node. Watch a title at /v/NAME; `matinee ls` lists them.\n";
+const NO_ROUTE: &str = "This is a Matinee node. Its dashboard is at /, and a title is at /v/NAME.\n";
 
 /// Everything that is not one of these routes and says that it is gRPC goes to `grpc`.
 pub fn router(node: Arc<Node>, grpc: Router) -> Router {
@@ -36,16 +36,16 @@ pub fn router(node: Arc<Node>, grpc: Router) -> Router {
         let content_type = request.headers().get(header::CONTENT_TYPE);
         match content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
             true => grpc.oneshot(request).await.into_response(),
-            false => (StatusCode::NOT_FOUND, FRONT_PAGE).into_response(),
+            false => (StatusCode::NOT_FOUND, NO_ROUTE).into_response(),
         }
     };
     titles
-        .route("/", get(FRONT_PAGE))
         .route("/metrics", get(metrics))
         .route("/healthz", get("alive\n"))
         .route("/readyz", get(readiness))
         .fallback(elsewhere)
-        .with_state(node)
+        .with_state(node.clone())
+        .merge(crate::dashboard::router(node))
 }
 
 pub fn encode_path(path: &str) -> String {
@@ -99,7 +99,7 @@ async fn allow_any_origin(mut response: Response) -> Response {
     response
 }
 
-struct HttpError(Failure);
+pub struct HttpError(Failure);
 
 impl<Cause: Into<Failure>> From<Cause> for HttpError {
     fn from(cause: Cause) -> Self {

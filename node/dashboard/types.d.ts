@@ -1,0 +1,106 @@
+// The JSON of the routes under /dashboard/, as node/src/dashboard/ writes it. A capacity of null is unlimited.
+
+interface Overview {
+  /** The node that answered. */
+  node: string;
+  /** By that node's clock, as are the samples. */
+  time_ms: number;
+  status: Status;
+  samples: Sample[];
+  /** Null in any cluster but the demo's. */
+  demo: Demo | null;
+}
+
+interface Status {
+  leader: string | null;
+  policy: string;
+  copies: number;
+  link: Budget;
+  link_used_bps: number;
+  nodes: Site[];
+  coordinators: Coordinator[];
+  titles: number;
+  library_bytes: number;
+  titles_at_risk: number;
+  at_risk: { title: string; replicas: number; copies: number }[];
+}
+
+interface Budget {
+  capacity_bps: number | null;
+  reserved_bps: number;
+}
+
+interface Site {
+  name: string;
+  /** Empty if the node does not know. */
+  url: string;
+  state: "up" | "down" | "draining";
+  streams: number;
+  copies_in: number;
+  bandwidth: Budget;
+  uplink: Budget;
+  downlink: Budget;
+  storage_bytes: number | null;
+  used_bytes: number;
+  replicas: number;
+  disks: Disk[];
+}
+
+interface Disk {
+  path: string;
+  state: "ok" | "missing" | "failed" | "rebuilding";
+}
+
+interface Coordinator {
+  name: string;
+  up: boolean;
+}
+
+interface Sample {
+  time_ms: number;
+  /** These three count the new viewers since the sample before. */
+  local: number;
+  remote: number;
+  refused: number;
+  reserved_bps: number;
+  used_bps: number;
+}
+
+interface Demo {
+  /** The processes that can be restarted. */
+  stopped: string[];
+  /** The title that is a sudden hit now. */
+  hit: string | null;
+}
+
+interface Title {
+  name: string;
+  size_bytes: number;
+  rate_bps: number;
+  duration_s: number | null;
+  content_type: string;
+  replicas: Replica[];
+}
+
+interface Replica {
+  node: string;
+  state: "copying" | "usable" | "complete";
+  layout: string;
+}
+
+interface TitlePage {
+  titles: Title[];
+  /** Empty on the last page. */
+  next_page: string;
+}
+
+interface ClusterEvent {
+  sequence: number;
+  time_unix_ms: number;
+  kind: string;
+  title: string;
+  node: string;
+  source: string;
+  rule: string;
+  message: string;
+}
