@@ -15,7 +15,7 @@ use matinee_model::policy::PolicyKind;
 use matinee_proto::durable::{self, FileError};
 use tokio::time::Instant;
 
-use self::children::Children;
+use self::children::{Children, Switches};
 pub use self::description::{Description, write_private};
 use self::shape::Shape;
 pub use self::shape::ShapeOptions;
@@ -80,9 +80,11 @@ impl Up {
                 .map(|node| [format!("  {}", node.name), node.url.clone()])
                 .collect();
             let text = format!(
-                "The cluster is up, in {}\n{}{watch}\nCtrl-C stops it.",
+                "The cluster is up, in {}\n{}{watch}\n\
+                 The dashboard is at {url}/, and the token that it asks for is in {}\nCtrl-C stops it.",
                 cluster.dir.display(),
-                output::columns(&nodes)
+                output::columns(&nodes),
+                cluster.dir.join("token").display(),
             );
             output::print(
                 options.json,
@@ -100,6 +102,7 @@ pub struct LocalCluster {
     pub dir: PathBuf,
     pub description: Description,
     pub client: Client,
+    pub switches: Switches,
 }
 
 impl LocalCluster {
@@ -113,14 +116,14 @@ impl LocalCluster {
     ) -> anyhow::Result<()> {
         let dir = std::path::absolute(dir).with_context(|| format!("cannot use {dir:?}"))?;
         let _lock = claim(&dir)?;
-        let mut children = Children::default();
+        let mut children = Children::new(shape.demo_socket.clone());
 
         let life = async {
             let cluster = Self::start(&dir, shape, settings, &mut children).await?;
             cluster.description.publish(&dir)?;
             tokio::select! {
                 outcome = work(&cluster) => outcome,
-                never = children.report_deaths() => match never {},
+                never = children.supervise() => match never {},
             }
         };
         let outcome = tokio::select! {
@@ -146,7 +149,7 @@ impl LocalCluster {
             let shape = Shape::settle(dir, options)?;
             let description = shape.launch(dir, settings, token.clone(), children)?;
             let client = Client::new(description.urls())?.with_token(&token)?;
-            let cluster = Self { dir: dir.into(), description, client };
+            let cluster = Self { dir: dir.into(), description, client, switches: children.switches() };
             let death = tokio::select! {
                 ready = cluster.wait_until_ready() => break ready.map(|()| cluster)?,
                 death = children.next_death() => death,

@@ -50,6 +50,9 @@ pub struct ShapeOptions {
     /// Require the token, or an address from `matinee url`, even to watch or list
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "true|false")]
     pub private: Option<bool>,
+    /// It is not remembered, so `up` on the demo's folder has no demo buttons.
+    #[arg(skip)]
+    pub demo_socket: Option<std::path::PathBuf>,
 }
 
 #[derive(Serialize, Deserialize)]

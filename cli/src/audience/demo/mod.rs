@@ -1,6 +1,8 @@
 //! `matinee demo`: three sites, a thin link, and an audience whose taste keeps shifting.
 
-use std::path::PathBuf;
+mod controls;
+
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use matinee_client::{Client, Title, Upload};
@@ -9,12 +11,13 @@ use matinee_planner::workload::{Audience, Film, Shift, Synthetic};
 use matinee_planner::{DAY, Scenario};
 use tokio::time::Instant;
 
+use self::controls::Controls;
 use super::crowd::{Crowd, Tally};
 use crate::local::{LocalCluster, SettingOptions, ShapeOptions};
 use crate::{Options, output, signals};
 
 /// Made by `scripts/make-demo-clip`.
-const CLIP: &[u8] = include_bytes!("../../assets/clip.mp4");
+const CLIP: &[u8] = include_bytes!("../../../assets/clip.mp4");
 const RATE: Rate = Rate(250_000);
 const NODES: u16 = 3;
 const REELS: usize = 12;
@@ -43,7 +46,10 @@ pub struct Demo {
 
 impl Demo {
     pub async fn run(self, options: &Options) -> anyhow::Result<()> {
-        let temporary = tempfile::Builder::new().prefix("matinee-demo-").tempdir()?;
+        let private = std::os::unix::fs::PermissionsExt::from_mode(0o700);
+        let temporary = tempfile::Builder::new().prefix("matinee-demo-").permissions(private).tempdir()?;
+        // Never under --dir, which others may be able to enter, and whose path may be too long for a socket.
+        let socket = temporary.path().join("controls");
         let dir = self.dir.unwrap_or_else(|| temporary.path().into());
         let is_unused = std::fs::read_dir(&dir).map_or(true, |mut entries| entries.next().is_none());
         let mark = dir.join("demo");
@@ -58,16 +64,22 @@ impl Demo {
             port: Some(self.port),
             nodes: Some(NODES),
             storage: Some(storage),
+            demo_socket: Some(socket.clone()),
             ..Default::default()
         };
         let settings =
             SettingOptions { copies: Some(1), link: Some(Rate(RATE.0 * LINK_STREAMS)), policy: None };
-        let show = async |cluster: &LocalCluster| show(cluster, self.duration, options.json).await;
+        let show = async |cluster: &LocalCluster| show(cluster, &socket, self.duration, options.json).await;
         LocalCluster::run(&dir, &shape, settings, signals::stop()?, show).await
     }
 }
 
-async fn show(cluster: &LocalCluster, duration: Option<Duration>, json: bool) -> anyhow::Result<()> {
+async fn show(
+    cluster: &LocalCluster,
+    socket: &Path,
+    duration: Option<Duration>,
+    json: bool,
+) -> anyhow::Result<()> {
     let (urls, token) = (cluster.description.urls(), &cluster.description.token);
     let home = |url| Client::new([url])?.with_token(token);
     let homes: Vec<_> = urls.iter().map(home).collect::<Result<_, _>>()?;
@@ -91,14 +103,17 @@ async fn show(cluster: &LocalCluster, duration: Option<Duration>, json: bool) ->
         output::line(format_args!(
             "{NODES} sites share a link of {}, enough for {LINK_STREAMS} of their {VIEWERS} viewers. Each has room for {} of the {REELS} reels.\n\
              Taste shifts every {TASTE_LASTS:?}, and the copies follow it.\n\n\
-             Watch {}/v/{WELCOME} in any player, or try `matinee status` and `matinee events --follow`.\n\
+             Open the dashboard, where you can kill a node or start a hit:\n  {url}/#token={token}\n\
+             Or watch {url}/v/{WELCOME} in any player, or try `matinee status` and `matinee events --follow`.\n\
              Ctrl-C stops it.",
             Rate(RATE.0 * LINK_STREAMS),
             SLOTS - 1,
-            urls[0],
+            url = urls[0],
         ))?;
     }
+    let controls = Controls::new(cluster, &crowd);
     tokio::select! {
+        never = controls.run(socket) => match never {},
         () = crowd.run(scenario.requests()?) => {}
         () = tokio::time::sleep(duration.unwrap_or(scenario.duration)) => {}
         outcome = narrate(&cluster.client, &crowd), if !json => outcome?,
