@@ -4,6 +4,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
 
+mod browser;
 pub mod chaos;
 mod cluster;
 mod command;
@@ -18,6 +19,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::{Instant, sleep};
 
+pub use crate::browser::Browser;
 pub use crate::cluster::{Cluster, Plan, TOKEN};
 pub use crate::command::{Finished, Process, Shell, memory, repository};
 pub use crate::up::Up;

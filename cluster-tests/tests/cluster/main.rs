@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
 
 mod admission;
+mod browser;
 mod change;
 mod chaos;
 mod commands;
