@@ -59,7 +59,7 @@ function draw({ time_ms: toMs, status: { link } }) {
     top: 1,
     points: series(localShareOf),
     headline: headlineOf(localShareOf(all)),
-    caption: local + remote ? `of those; ${remote} crossed the link` : "no new viewers",
+    caption: local + remote ? `of those; ${remote} crossed the link` : "nobody was admitted",
   });
 
   const points = series((covered) => ratio(sum(covered, "reserved_bps"), covered.length));
