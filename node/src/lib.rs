@@ -55,7 +55,7 @@ pub struct Config {
     /// Whether watching needs a token or a ticket.
     pub is_private: bool,
     /// Where `matinee demo` takes orders from the dashboard's buttons. No other cluster has one.
-    pub demo_socket: Option<PathBuf>,
+    pub demo_socket: Option<std::path::PathBuf>,
 }
 
 #[derive(Debug, thiserror::Error)]
