@@ -16,7 +16,10 @@ impl Options {
     pub fn client_of(&self, urls: &[String]) -> anyhow::Result<Client> {
         let client = Client::new(urls)?;
         let token = self.tokens()?.or_else(|| self.remembered_token());
-        match token.as_deref().and_then(|tokens| tokens.lines().find(|line| !line.trim().is_empty())) {
+        // A node's own file may have several, and comments.
+        let lines =
+            token.iter().flat_map(|tokens| tokens.lines()).filter(|line| !line.trim_start().starts_with('#'));
+        match lines.filter_map(|line| line.split_whitespace().next_back()).next() {
             Some(token) => Ok(client.with_token(token)?),
             None => Ok(client),
         }

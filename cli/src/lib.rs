@@ -8,6 +8,7 @@ mod config;
 mod connect;
 mod exit;
 mod local;
+mod manual;
 mod output;
 mod plan;
 mod serve;
@@ -101,6 +102,9 @@ enum Command {
     /// Work out what a cluster needs, by simulation
     #[command(subcommand)]
     Plan(Box<plan::Command>),
+    /// Write manual pages and shell completions to a folder
+    #[command(hide = true)]
+    Manual(manual::Manual),
 }
 
 pub fn main() -> ExitCode {
@@ -141,6 +145,7 @@ impl Command {
             Self::Backup(command) => command.run(options).await,
             Self::Restore(command) => command.run(options).await,
             Self::Load(command) => command.run(options).await,
+            Self::Manual(command) => command.run(Arguments::command()),
             Self::Plan(command) => plan::run(*command, options.json),
         }
     }

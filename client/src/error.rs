@@ -42,7 +42,7 @@ pub struct Refusal {
     pub limit: Limit,
     /// Whose limit it is, unless it is the whole cluster's.
     pub node: Option<String>,
-    /// In bytes for storage, and in bit/s otherwise.
+    /// In bytes for storage, in viewings for an address, and in bit/s otherwise.
     pub needed: u64,
     /// What was free, in the same unit.
     pub spare: u64,
@@ -64,6 +64,8 @@ pub enum Limit {
     Storage,
     /// No node that holds the title can be reached.
     Holders,
+    /// The viewings that one address may have at a node.
+    Address,
 }
 
 impl Error {
@@ -101,6 +103,7 @@ impl Refusal {
             matinee_model::Limit::Downlink => Limit::Downlink,
             matinee_model::Limit::Storage => Limit::Storage,
             matinee_model::Limit::Holders => Limit::Holders,
+            matinee_model::Limit::Address => Limit::Address,
         };
         let node = refusal.node.as_ref().map(ToString::to_string);
         Self { limit, node, needed: refusal.needed, spare: refusal.spare }

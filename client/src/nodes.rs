@@ -12,7 +12,7 @@ use matinee_proto::{Failure, peer};
 use tonic::metadata::{Ascii, MetadataValue};
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 use tonic::{Code, Request, Response, Status};
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_client::HealthClient;
@@ -51,6 +51,8 @@ type Service = InterceptedService<Channel, Token>;
 
 impl Client {
     /// A client of the nodes at `urls`, such as `http://10.0.0.1:7400`. The first that answers is its home.
+    ///
+    /// For `https`, it trusts the system's certificates, or those in the file that `SSL_CERT_FILE` names.
     pub fn new(urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
         let nodes: Arc<[_]> = urls.into_iter().map(|url| Node::at(url.as_ref())).collect::<Result<_, _>>()?;
         if nodes.is_empty() {
@@ -70,11 +72,7 @@ impl Client {
     /// Every node, from the one that last answered.
     pub(crate) fn connections(&self) -> impl Iterator<Item = Connection> {
         let (before, after) = self.nodes.split_at(self.current.load(Ordering::Relaxed));
-        after.iter().chain(before).map(|node| self.connect(node.clone()))
-    }
-
-    pub(crate) fn connect(&self, node: Node) -> Connection {
-        Connection { node, token: self.token.clone() }
+        after.iter().chain(before).map(|node| Connection { node: node.clone(), token: self.token.clone() })
     }
 
     /// Makes a call that may be repeated, on each node in turn until one can answer it.
@@ -136,9 +134,21 @@ impl Node {
             !authority.host().is_empty()
                 && (authority.port().is_some() || authority.as_str() == authority.host())
         });
-        if uri.scheme_str() != Some("http") || !is_whole || uri.path() != "/" {
+        if !matches!(uri.scheme_str(), Some("http" | "https")) || !is_whole || uri.path() != "/" {
             return Err(wrong());
         }
+
+        let endpoint = match uri.scheme_str() {
+            Some("https") => {
+                endpoint.tls_config(ClientTlsConfig::new().with_native_roots()).map_err(|_| {
+                    Error::new(
+                        ErrorKind::Invalid,
+                        "this system trusts no certificates; name a file of some in SSL_CERT_FILE",
+                    )
+                })?
+            }
+            _ => endpoint,
+        };
         Ok(Self {
             url,
             endpoint: peer::tune(endpoint).connect_timeout(CONNECT_PATIENCE),
@@ -148,6 +158,11 @@ impl Node {
 }
 
 impl Connection {
+    /// Another node, with the same token.
+    pub fn to(&self, node: Node) -> Self {
+        Self { node, token: self.token.clone() }
+    }
+
     pub fn library(&self) -> LibraryClient<Service> {
         LibraryClient::new(self.service()).max_decoding_message_size(peer::MAX_MESSAGE)
     }

@@ -34,6 +34,8 @@ pub struct Stream {
     chunks: Streaming<v1::Chunk>,
     /// The present node first.
     nodes: VecDeque<Connection>,
+    /// Those that the first node named. They are added when they are first needed.
+    other_urls: Vec<String>,
     /// Kept for a download, which is checked against the title's hash.
     hasher: Option<Box<blake3::Hasher>>,
     failovers: u32,
@@ -77,16 +79,21 @@ impl Client {
         let title = Title::of(first.title.unwrap_or_default());
         request.version.clone_from(&title.version);
 
-        let learnt =
-            first.other_nodes.iter().filter_map(|url| Node::at(url).ok()).map(|node| self.connect(node));
         let mut nodes = VecDeque::from([home]);
-        for other in self.connections().chain(learnt) {
-            if nodes.iter().all(|known| known.node.url != other.node.url) {
-                nodes.push_back(other);
-            }
-        }
+        nodes.extend(
+            self.connections().filter(|other| other.node.url != nodes[0].node.url).collect::<Vec<_>>(),
+        );
         let hasher = (pace == Pace::Download).then(Box::default);
-        Ok(Stream { title, route, request, chunks, nodes, hasher, failovers: 0 })
+        Ok(Stream {
+            title,
+            route,
+            request,
+            chunks,
+            nodes,
+            other_urls: first.other_nodes,
+            hasher,
+            failovers: 0,
+        })
     }
 }
 
@@ -140,6 +147,7 @@ impl Stream {
                 Err(status) => self.nodes[0].error(status),
             };
 
+            self.add_other_nodes();
             damaged += usize::from(*cause.kind() == ErrorKind::Damaged);
             let is_hopeless = match cause.kind() {
                 ErrorKind::Unavailable | ErrorKind::Internal => false,
@@ -158,6 +166,17 @@ impl Stream {
                 Err(Error::new(ErrorKind::Damaged, "the download does not match the title's hash"))
             }
             _ => Ok(None),
+        }
+    }
+
+    /// A token that has gone over TLS never goes in the clear.
+    fn add_other_nodes(&mut self) {
+        let is_secure = |url: &str| url.starts_with("https:");
+        for node in std::mem::take(&mut self.other_urls).iter().filter_map(|url| Node::at(url).ok()) {
+            let is_new = self.nodes.iter().all(|known| known.node.url != node.url);
+            if is_new && (is_secure(&node.url) || !is_secure(&self.nodes[0].node.url)) {
+                self.nodes.push_back(self.nodes[0].to(node));
+            }
         }
     }
 

@@ -156,10 +156,19 @@ impl Cluster {
     }
 
     /// Restarts a process with further flags, which it keeps.
-    pub async fn restart_with(&mut self, name: &str, flags: &str) {
+    pub fn relaunch(&mut self, name: &str, flags: &str) {
         self.member(name).argv.extend(flags.split_whitespace().map(String::from));
         self.restart(name);
+    }
+
+    /// The same, and waits until it is in touch.
+    pub async fn restart_with(&mut self, name: &str, flags: &str) {
+        self.relaunch(name, flags);
         self.ready().await;
+    }
+
+    pub fn signal(&self, name: &str, signal: Signal) {
+        self.members[name].process.iter().for_each(|process| process.signal(signal));
     }
 
     /// Kills a process, and takes away all that it had stored.
@@ -169,11 +178,11 @@ impl Cluster {
     }
 
     pub fn freeze(&self, name: &str) {
-        self.members[name].process.iter().for_each(|process| process.signal(Signal::STOP));
+        self.signal(name, Signal::STOP);
     }
 
     pub fn thaw(&self, name: &str) {
-        self.members[name].process.iter().for_each(|process| process.signal(Signal::CONT));
+        self.signal(name, Signal::CONT);
     }
 
     /// Cuts a process off from all the others, both ways. Clients still reach it.

@@ -17,6 +17,8 @@ pub const RESUMABLE_BYTES: u64 = 16 * 1024 * 1024;
 /// The longest that a quiet viewing keeps its grant.
 pub const MAX_LINGER: Duration = Duration::from_secs(60);
 const GRACE: Duration = Duration::from_secs(3);
+/// Longer while a response is open, as its viewer may only be on a slow line.
+const OPEN_GRACE: Duration = Duration::from_secs(20);
 const PROBE_GRACE: Duration = Duration::from_secs(1);
 const PROBE_BYTES: u64 = 128 * 1024;
 
@@ -81,7 +83,7 @@ impl Playhead {
     pub fn release_at(&self, response_open: bool) -> Time {
         let latest = self.last_delivery + MAX_LINGER;
         if response_open {
-            latest
+            latest.min(self.runs_dry.max(self.last_delivery) + OPEN_GRACE)
         } else if self.has_everything() {
             self.last_delivery
         } else if self.delivered <= PROBE_BYTES {
@@ -114,7 +116,7 @@ mod tests {
 
         assert_eq!(release(10_000_000, 10_000_000, false), 13.0);
         assert_eq!(release(90_000_000, 90_000_000, false), 60.0);
-        assert_eq!(release(1_000_000, 1_000_000, true), 60.0);
+        assert_eq!(release(1_000_000, 1_000_000, true), 21.0);
         assert_eq!(release(2, 2, false), 1.0, "a probe");
         assert_eq!(release(1_000_000, 100_000_000, false), 4.0, "an index at the end");
         assert_eq!(release(100_000_000, 100_000_000, false), 0.0, "the whole title");

@@ -13,6 +13,8 @@ pub enum Limit {
     Storage,
     /// No node that holds the title can be reached.
     Holders,
+    /// The viewings that one address may have at a node.
+    Address,
 }
 
 impl Limit {
@@ -24,6 +26,7 @@ impl Limit {
             Self::Downlink => "downlink",
             Self::Storage => "storage",
             Self::Holders => "holders",
+            Self::Address => "address",
         }
     }
 }
@@ -54,6 +57,13 @@ impl fmt::Display for Refusal {
             Limit::Storage => {
                 let (needed, spare) = (Size(self.needed), Size(self.spare));
                 return write!(formatter, "no room in the storage of {node}: {needed} needed, {spare} free");
+            }
+            Limit::Address => {
+                return write!(
+                    formatter,
+                    "this address already has {} viewings here, which is the limit",
+                    self.needed.saturating_sub(1)
+                );
             }
             Limit::Holders => return write!(formatter, "no node that holds the title can be reached"),
         }

@@ -3,6 +3,8 @@
 //! This crate is internal and may change in any release: use `matinee-client`.
 
 mod access;
+mod access_log;
+mod audience;
 mod copy;
 mod dashboard;
 mod folder;
@@ -20,7 +22,10 @@ mod ticket;
 mod upload;
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use matinee_model::{MemberName, TitleName, Version};
 use matinee_proto::internal::lookup_request::Key;
@@ -29,7 +34,10 @@ use matinee_proto::peer::{self, Credentials};
 use matinee_proto::{Failure, Record, Wire};
 use tokio::net::TcpListener;
 
-pub use crate::access::{ShortToken, Tokens};
+pub use crate::access::{BadTokens, Tokens};
+use crate::access_log::AccessLog;
+use crate::audience::Audience;
+pub use crate::front::{Tls, TlsError};
 use crate::http::Viewings;
 use crate::leader::{Journal, Leader};
 use crate::peers::Peers;
@@ -37,6 +45,9 @@ use crate::source::Source;
 use crate::store::Store;
 pub use crate::store::{DiskError, Plan as StorePlan};
 use crate::throttle::Throttle;
+
+/// How long a node that is stopping lets HTTP responses run on, as they cannot be moved.
+const FAREWELL: Duration = Duration::from_secs(3);
 
 pub struct Config {
     pub name: MemberName,
@@ -54,6 +65,10 @@ pub struct Config {
     pub tokens: Tokens,
     /// Whether watching needs a token or a ticket.
     pub is_private: bool,
+    pub tls: Option<Arc<Tls>>,
+    pub max_connections: usize,
+    pub viewings_per_address: u64,
+    pub access_log: Option<PathBuf>,
     /// Where `matinee demo` takes orders from the dashboard's buttons. No other cluster has one.
     pub demo_socket: Option<std::path::PathBuf>,
 }
@@ -62,6 +77,8 @@ pub struct Config {
 pub enum Error {
     #[error("cannot listen on {address}: {cause}; choose another with {flag}")]
     Listen { address: SocketAddr, flag: &'static str, cause: std::io::Error },
+    #[error("cannot write the access log: {0}")]
+    AccessLog(std::io::Error),
     #[error(transparent)]
     Disk(#[from] DiskError),
     #[error(transparent)]
@@ -81,6 +98,9 @@ struct Node {
     viewings: Viewings,
     indexes: folder::Indexes,
     paused: upload::Paused,
+    audience: Arc<Audience>,
+    access_log: Option<AccessLog>,
+    is_stopping: AtomicBool,
 }
 
 /// Runs a node until `stop` resolves or something fatal happens.
@@ -97,7 +117,8 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
         fatal = leader::attend(&node) => Err(fatal.into()),
         () = node.viewings.release_quiet_ones() => Ok(()),
         () = node.store.keep_up(&*node) => Ok(()),
-        () = stop => Ok(()),
+        () = node.config.tokens.follow_file() => Ok(()),
+        () = node.hand_over(stop) => Ok(()),
     }
 }
 
@@ -119,6 +140,14 @@ impl Node {
         let throttle =
             Throttle::start(config.name.clone(), store.bandwidth.subscribe(), config.store.capacity.uplink);
         Ok(Self {
+            audience: Audience::new(config.viewings_per_address),
+            access_log: config
+                .access_log
+                .clone()
+                .map(AccessLog::open)
+                .transpose()
+                .map_err(Error::AccessLog)?,
+            is_stopping: AtomicBool::new(false),
             config,
             journal,
             leader: Leader::new(),
@@ -131,8 +160,28 @@ impl Node {
         })
     }
 
+    /// Once `stop` resolves, gRPC viewers and other nodes go elsewhere at their next bytes, and new HTTP
+    /// requests are sent to another node.
+    async fn hand_over(&self, stop: impl Future<Output = ()>) {
+        stop.await;
+        self.is_stopping.store(true, Ordering::Relaxed);
+        tracing::info!("handing over");
+        let deadline = tokio::time::Instant::now() + FAREWELL;
+        while self.viewings.has_open_responses() && tokio::time::Instant::now() < deadline {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    }
+
+    fn check_running(&self) -> Result<(), Failure> {
+        if self.is_stopping.load(Ordering::Relaxed) {
+            Err(Failure::Unavailable(format!("{} is stopping", self.config.name)))
+        } else {
+            Ok(())
+        }
+    }
+
     fn check_viewer(&self, headers: &::http::HeaderMap) -> Result<(), Failure> {
-        if self.config.is_private { self.config.tokens.check(headers) } else { Ok(()) }
+        if self.config.is_private { self.config.tokens.may_write(headers).map(drop) } else { Ok(()) }
     }
 
     /// The version that has this name now. A title that is held here needs no leader.

@@ -63,7 +63,7 @@ impl Metrics {
     }
 }
 
-/// The text of OpenMetrics.
+/// In Prometheus's text format.
 pub fn render(node: &Node, status: &v1::StatusResponse) -> String {
     let mut registry = Registry::with_prefix("matinee");
     counts(&mut registry);
@@ -72,7 +72,19 @@ pub fn render(node: &Node, status: &v1::StatusResponse) -> String {
 
     let mut text = String::new();
     prometheus_client::encoding::text::encode(&mut text, &registry).ok();
-    text
+    from_open_metrics(&text)
+}
+
+/// The two formats differ in that Prometheus's own describes a counter by its whole name, and has no end mark.
+fn from_open_metrics(text: &str) -> String {
+    let counters: Vec<_> =
+        text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" counter")).collect();
+    let convert = |line: &str| match line.splitn(4, ' ').collect::<Vec<_>>()[..] {
+        ["#", "EOF"] => String::new(),
+        ["#", kind, name, rest] if counters.contains(&name) => format!("# {kind} {name}_total {rest}\n"),
+        _ => format!("{line}\n"),
+    };
+    text.lines().map(convert).collect()
 }
 
 fn counts(registry: &mut Registry) {

@@ -45,6 +45,7 @@ impl Source {
     }
 
     async fn open_tap(&self, request: internal::HoldRequest) -> Result<LocalTap, Failure> {
+        self.node.check_running()?;
         let priority = match request.priority() {
             hold_request::Priority::New => Priority::New,
             hold_request::Priority::Repair => Priority::Repair,
@@ -61,6 +62,7 @@ impl Source {
         if request.rate_bps > 0 && priority == Priority::New {
             self.node.store.note_viewer(replica.version());
         }
+        tracing::debug!(viewing = %request.grant, home = request.home, rate_bps = request.rate_bps, "feeding another node");
         Ok(LocalTap { replica, flow })
     }
 }
@@ -94,9 +96,11 @@ impl Peer for Source {
         let internal::ReadRequest { hold, mut start, end, follow } = request.into_inner();
         let tap = self.holds.lock().get(&hold).map_or_else(Weak::new, Arc::downgrade);
 
+        let node = self.node.clone();
         let pieces = async_stream::try_stream! {
             let mut ahead = ReadAhead::default();
             while start < end {
+                node.check_running()?;
                 let pull = async {
                     let tap = tap.upgrade().ok_or_else(|| Failure::Unavailable("the hold has ended".into()))?;
                     let data = tap.pull(&mut ahead, start..end, follow).await?;

@@ -62,6 +62,7 @@ impl Wire for Refusal {
             Limit::Uplink => v1::refusal::Limit::Uplink,
             Limit::Downlink => v1::refusal::Limit::Downlink,
             Limit::Storage => v1::refusal::Limit::Storage,
+            Limit::Address => v1::refusal::Limit::Address,
             Limit::Holders => v1::refusal::Limit::Holders,
         };
         let node = self.node.as_ref().map(ToString::to_string).unwrap_or_default();
@@ -75,6 +76,7 @@ impl Wire for Refusal {
             v1::refusal::Limit::Uplink => Limit::Uplink,
             v1::refusal::Limit::Downlink => Limit::Downlink,
             v1::refusal::Limit::Storage => Limit::Storage,
+            v1::refusal::Limit::Address => Limit::Address,
             v1::refusal::Limit::Holders => Limit::Holders,
             v1::refusal::Limit::Unspecified => return Err(Failure::malformed("a refusal's limit")),
         };

@@ -8,7 +8,7 @@ use anyhow::Context;
 use matinee_model::cluster::Capacity;
 use matinee_model::stripe::{Exploit, Layout};
 use matinee_model::{MemberName, Rate, Size};
-use matinee_node::{Config, StorePlan, Tokens};
+use matinee_node::{Config, StorePlan, Tls, Tokens};
 
 use super::ServerOptions;
 use crate::Options;
@@ -71,6 +71,21 @@ pub struct Node {
     /// Require the token, or an address from `matinee url`, even to watch or list
     #[arg(long)]
     private: bool,
+    /// Serve HTTPS and gRPC over TLS with this certificate chain, in PEM; a renewed one is taken up by itself
+    #[arg(long, requires = "tls_key", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key, in PEM
+    #[arg(long, requires = "tls_cert", value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// The connections of viewers and clients that may be open at once
+    #[arg(long, default_value_t = 20_000, value_parser = clap::value_parser!(u32).range(1..=10_000_000), value_name = "N")]
+    max_connections: u32,
+    /// The viewings that one address may have at once; lower it unless a proxy or a NAT is in front
+    #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u64).range(1..), value_name = "N")]
+    viewings_per_address: u64,
+    /// Add a line for each new viewer to this CSV file, which `matinee plan --trace` reads
+    #[arg(long, value_name = "FILE")]
+    access_log: Option<PathBuf>,
     #[command(flatten)]
     server: ServerOptions,
 }
@@ -84,10 +99,15 @@ impl Node {
         let tokens = options.tokens()?.ok_or_else(|| {
             wrong_usage("the token that clients must show is missing; give every node the same --token-file")
         })?;
+        let tls = self.tls_cert.zip(self.tls_key).map(|(chain, key)| Tls::open(chain, key)).transpose()?;
+        let scheme = if tls.is_some() { "https" } else { "http" };
         let url = self
             .url
-            .or_else(|| (!self.listen.ip().is_unspecified()).then(|| format!("http://{}", self.listen)));
-        url.iter().try_for_each(|url| matinee_client::Client::new([url]).map(drop))?;
+            .or_else(|| (!self.listen.ip().is_unspecified()).then(|| format!("{scheme}://{}", self.listen)));
+        // Only its form is checked, as this machine need not trust the certificate.
+        url.iter().try_for_each(|url| {
+            matinee_client::Client::new([url.replacen("https:", "http:", 1)]).map(drop)
+        })?;
 
         let config = Config {
             name: self.name,
@@ -112,8 +132,12 @@ impl Node {
                 disk_rate: self.disk_rate,
             },
             credentials,
-            tokens: Tokens::parse(&tokens).map_err(wrong_usage)?,
+            tokens: Tokens::parse(&tokens, options.token_file.clone()).map_err(wrong_usage)?,
             is_private: self.private,
+            tls,
+            max_connections: self.max_connections as usize,
+            viewings_per_address: self.viewings_per_address,
+            access_log: self.access_log,
             demo_socket: std::env::var_os(super::DEMO_SOCKET).map(PathBuf::from),
         };
         for address in config.coordinators.iter().chain([&config.advertise]) {

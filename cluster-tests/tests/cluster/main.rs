@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
 
+mod access;
 mod admission;
 mod browser;
 mod change;
@@ -12,10 +13,13 @@ mod disks;
 mod failover;
 mod folders;
 mod http;
+mod limits;
 mod policies;
 mod power_cuts;
+mod promises;
 mod python;
 mod recovery;
+mod running;
 mod servers;
 mod up;
 mod video;

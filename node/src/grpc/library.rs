@@ -1,5 +1,6 @@
 //! `matinee.v1.Library`.
 
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use futures::StreamExt;
@@ -11,7 +12,8 @@ use matinee_proto::{Failure, Record, v1};
 use tonic::{Request, Response, Streaming};
 
 use super::{Answer, Answers, Service};
-use crate::supply::{Reader, Supply, Use};
+use crate::http::Playback;
+use crate::supply::{Supply, Use};
 use crate::upload;
 
 impl Service {
@@ -33,24 +35,29 @@ impl Service {
         version: &str,
         offset: u64,
         usage: Use,
+        address: Option<IpAddr>,
     ) -> Result<Answers<v1::Chunk>, Failure> {
-        let (node, title) = (&self.0, self.title(name, version).await?);
+        self.0.check_running()?;
+        let (node, title) = (self.0.clone(), self.title(name, version).await?);
         let size = title.size.0 - title.index_bytes();
         if offset > size {
             return Err(Failure::OutOfRange(format!("the offset {offset} is past the title's {size} bytes")));
         }
 
         let supply = Supply::new(node.clone(), title.clone(), usage);
+        supply.set_address(address);
         if !version.is_empty() {
             supply.resume();
         }
-        let mut reader = Reader::open(supply, title.index_bytes() + offset..title.size.0).await?;
-        let route = if reader.supply().is_local() { v1::Route::Local } else { v1::Route::Remote };
+        let mut reader =
+            Playback::alone(node.clone(), supply, title.index_bytes() + offset..title.size.0).await?;
+        let route = if reader.is_local() { v1::Route::Local } else { v1::Route::Remote };
         let other_nodes = node.leader.urls_of_others(&node.config.name);
 
         let chunks = async_stream::try_stream! {
             yield v1::Chunk { title: Some(title.to_public()), route: route.into(), other_nodes, ..Default::default() };
             while let Some(data) = reader.next().await? {
+                node.check_running()?;
                 yield v1::Chunk { data, ..Default::default() };
             }
         };
@@ -90,13 +97,14 @@ impl Library for Service {
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Answer<Self::GetStream> {
         let v1::GetRequest { name, offset, version } = self.permitted(request)?;
-        Ok(Response::new(self.stream(&name, &version, offset, Use::Bulk).await?))
+        Ok(Response::new(self.stream(&name, &version, offset, Use::Bulk, None).await?))
     }
 
     async fn play(&self, request: Request<v1::PlayRequest>) -> Answer<Self::PlayStream> {
+        let address = request.extensions().get().map(SocketAddr::ip);
         let v1::PlayRequest { name, offset, version, steady } = self.permitted(request)?;
         let usage = if steady { Use::Steady(Purpose::Viewing) } else { Use::Granted(Purpose::Viewing) };
-        Ok(Response::new(self.stream(&name, &version, offset, usage).await?))
+        Ok(Response::new(self.stream(&name, &version, offset, usage, address).await?))
     }
 
     async fn list(&self, request: Request<v1::ListRequest>) -> Answer<v1::ListResponse> {

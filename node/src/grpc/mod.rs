@@ -12,11 +12,14 @@ use matinee_proto::{Failure, PUBLIC_DESCRIPTORS};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 use tonic_health::ServingStatus;
+use tower::ServiceExt;
 
 use crate::Node;
 
 /// Room for the header of a folder with the most files that one can have.
 const MAX_MESSAGE: usize = 16 * 1024 * 1024;
+/// A message is read before its call can look at the token, so without the token it must be small.
+const MAX_STRANGERS_MESSAGE: usize = 16 * 1024;
 
 type Answer<T> = Result<Response<T>, Status>;
 type Answers<T> = BoxStream<'static, Result<T, Status>>;
@@ -52,11 +55,20 @@ pub fn router(node: Arc<Node>) -> Result<axum::Router, Failure> {
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     let broken = |cause: tonic_reflection::server::Error| Failure::Internal(cause.to_string());
-    let routes =
-        Routes::new(LibraryServer::new(Service(node.clone())).max_decoding_message_size(MAX_MESSAGE))
-            .add_service(AdminServer::new(Service(node)))
-            .add_service(health)
-            .add_service(reflection().build_v1().map_err(broken)?)
-            .add_service(reflection().build_v1alpha().map_err(broken)?);
-    Ok(routes.prepare().into_axum_router())
+    let routes = |max_message| {
+        let routes =
+            Routes::new(LibraryServer::new(Service(node.clone())).max_decoding_message_size(max_message))
+                .add_service(AdminServer::new(Service(node.clone())).max_decoding_message_size(max_message))
+                .add_service(health.clone().max_decoding_message_size(max_message))
+                .add_service(reflection().build_v1().map_err(broken)?.max_decoding_message_size(max_message))
+                .add_service(
+                    reflection().build_v1alpha().map_err(broken)?.max_decoding_message_size(max_message),
+                );
+        Ok::<_, Failure>(routes.prepare().into_axum_router())
+    };
+
+    let (trusted, strangers) = (routes(MAX_MESSAGE)?, routes(MAX_STRANGERS_MESSAGE)?);
+    Ok(axum::Router::new().fallback(move |request: axum::extract::Request| {
+        if node.config.tokens.check(request.headers()).is_ok() { trusted } else { strangers }.oneshot(request)
+    }))
 }

@@ -9,7 +9,8 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::{Request, State};
-use axum::response::{IntoResponse, Response};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::get;
 use http::StatusCode;
 use http::header::{self, HeaderValue};
@@ -18,7 +19,7 @@ use matinee_proto::Failure;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use tower::ServiceExt;
 
-pub use self::viewings::Viewings;
+pub use self::viewings::{Playback, Viewings};
 use crate::Node;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -30,6 +31,7 @@ pub fn router(node: Arc<Node>, grpc: Router) -> Router {
     let titles = Router::new()
         .route("/v/{*name}", get(watch::by_name).put(write::put).delete(write::delete).options(preflight))
         .route("/s/{ticket}/{*name}", get(watch::by_ticket).options(preflight))
+        .layer(axum::middleware::from_fn_with_state(node.clone(), send_elsewhere_if_stopping))
         .layer(axum::middleware::map_response(allow_any_origin));
 
     let elsewhere = |request: Request| async move {
@@ -41,11 +43,33 @@ pub fn router(node: Arc<Node>, grpc: Router) -> Router {
     };
     titles
         .route("/metrics", get(metrics))
-        .route("/healthz", get("alive\n"))
-        .route("/readyz", get(readiness))
+        .merge(health())
         .fallback(elsewhere)
         .with_state(node.clone())
         .merge(crate::dashboard::router(node))
+}
+
+/// What a node that serves TLS still answers in the clear.
+pub fn router_without_tls(node: Arc<Node>) -> Router {
+    health()
+        .fallback(async || (StatusCode::BAD_REQUEST, "this node speaks TLS; use https://\n"))
+        .with_state(node)
+}
+
+fn health() -> Router<Arc<Node>> {
+    let alive = Router::new().route("/healthz", get("alive\n"));
+    alive.route("/readyz", get(readiness))
+}
+
+async fn send_elsewhere_if_stopping(
+    State(node): State<Arc<Node>>,
+    request: Request,
+    next: Next,
+) -> Result<Response, HttpError> {
+    let Err(stopping) = node.check_running() else { return Ok(next.run(request).await) };
+    let other = node.leader.urls_of_others(&node.config.name).into_iter().next().ok_or(stopping)?;
+    let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
+    Ok(Redirect::temporary(&format!("{}{path}", other.trim_end_matches('/'))).into_response())
 }
 
 pub fn encode_path(path: &str) -> String {
@@ -63,8 +87,8 @@ fn path_in(path: &str, skip: usize) -> Result<TitleName, Failure> {
 
 /// A node without a leader still serves what it holds, so it is ready once it has looked for one.
 async fn readiness(State(node): State<Arc<Node>>) -> (StatusCode, &'static str) {
-    if node.leader.is_draining(&node.config.name) {
-        return (StatusCode::SERVICE_UNAVAILABLE, "draining\n");
+    if node.check_running().is_err() || node.leader.is_draining(&node.config.name) {
+        return (StatusCode::SERVICE_UNAVAILABLE, "draining or stopping\n");
     }
     match (node.leader.has_caught_up(), node.leader.is_in_touch()) {
         (true, true) => (StatusCode::OK, "ready\n"),
@@ -76,8 +100,7 @@ async fn readiness(State(node): State<Arc<Node>>) -> (StatusCode, &'static str) 
 async fn metrics(State(node): State<Arc<Node>>, headers: http::HeaderMap) -> Result<Response, HttpError> {
     node.check_viewer(&headers)?;
     let text = crate::metrics::render(&node, &node.status().await);
-    Ok(([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
-        .into_response())
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
 }
 
 async fn preflight() -> impl IntoResponse {

@@ -5,11 +5,13 @@
 //! new viewers.
 
 use std::collections::{BTreeMap, HashMap};
+use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use matinee_model::cluster::Purpose;
 use matinee_model::playback::Playhead;
 use matinee_model::{Rate, Time, TitleName};
 use matinee_proto::{Failure, Record};
@@ -29,25 +31,38 @@ const MAX_REMEMBERED: usize = 50_000;
 const OVERLAP: Duration = Duration::from_secs(2);
 
 /// Whatever tells one viewer from another, hashed, so that its length is not the client's to choose.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy)]
 pub struct Viewer {
     hash: blake3::Hash,
     /// Whether it is one person, and not just an address.
     pub is_named: bool,
+    address: Option<IpAddr>,
 }
 
 impl Viewer {
-    pub fn new(description: &str, is_named: bool) -> Self {
-        Self { hash: blake3::hash(description.as_bytes()), is_named }
+    pub fn new(description: &str, is_named: bool, request: &http::request::Parts) -> Self {
+        Self {
+            hash: blake3::hash(description.as_bytes()),
+            is_named,
+            address: request.extensions.get().map(SocketAddr::ip),
+        }
+    }
+
+    fn supply(self, node: &Arc<Node>, title: &Arc<Record>) -> Arc<Supply> {
+        let supply = Supply::viewing(node.clone(), title.clone());
+        supply.set_address(self.address);
+        supply
     }
 }
 
 #[derive(Default)]
-pub struct Viewings(Mutex<HashMap<(Viewer, TitleName), Arc<Viewing>>>);
+pub struct Viewings(Mutex<HashMap<(blake3::Hash, TitleName), Arc<Viewing>>>);
 
 struct Viewing {
     supply: Arc<Supply>,
     began: Instant,
+    /// It is one gRPC stream, and ends with it.
+    is_alone: bool,
     state: Mutex<State>,
 }
 
@@ -62,8 +77,9 @@ struct State {
 pub struct Playback {
     node: Arc<Node>,
     reader: Reader,
-    /// None once the response has become a viewing of its own.
-    seat: Option<Seat>,
+    seat: Seat,
+    /// It has had to leave its viewing, and has no grant of its own yet.
+    is_on_loan: bool,
     next_review: Instant,
 }
 
@@ -76,13 +92,13 @@ impl Viewings {
     /// The version that a viewer is watching of the title at `path`, or of the folder title that it is in.
     pub fn title_of(&self, viewer: Viewer, path: &TitleName) -> Option<Arc<Record>> {
         let viewings = self.0.lock();
-        let title = &path.lineage().find_map(|name| viewings.get(&(viewer, name)))?.supply.title;
+        let title = &path.lineage().find_map(|name| viewings.get(&(viewer.hash, name)))?.supply.title;
         (title.name == *path || title.folder.is_some()).then(|| title.clone())
     }
 
     /// Whether a viewer has a grant on this title, and should still be playing.
     pub fn is_mid_title(&self, viewer: Viewer, title: &Record) -> bool {
-        self.0.lock().get(&(viewer, title.name.clone())).is_some_and(|viewing| {
+        self.0.lock().get(&(viewer.hash, title.name.clone())).is_some_and(|viewing| {
             let state = viewing.state.lock();
             state.playhead.is_mid_title()
                 && viewing.now() < state.playhead.release_at(!state.responses.is_empty())
@@ -110,33 +126,37 @@ impl Viewings {
         }
     }
 
+    pub fn has_open_responses(&self) -> bool {
+        self.0.lock().values().any(|viewing| !viewing.state.lock().responses.is_empty())
+    }
+
     fn seat(&self, node: &Arc<Node>, viewer: Viewer, title: &Arc<Record>) -> Seat {
         let mut viewings = self.0.lock();
-        let viewing =
-            viewings.entry((viewer, title.name.clone())).or_insert_with(|| Viewing::new(node, title));
+        let new = || Viewing::new(viewer.supply(node, title), false);
+        let viewing = viewings.entry((viewer.hash, title.name.clone())).or_insert_with(new);
         if viewing.supply.title.version != title.version || !viewing.sweep(MEMORY) {
-            *viewing = Viewing::new(node, title);
+            *viewing = new();
         }
-
-        let state = &mut *viewing.state.lock();
-        state.last_response += 1;
-        state.responses.insert(state.last_response, Instant::now());
-        state.playhead.stir(viewing.now());
-        Seat { viewing: viewing.clone(), number: state.last_response }
+        viewing.seat()
     }
 }
 
 impl Viewing {
-    fn new(node: &Arc<Node>, title: &Arc<Record>) -> Arc<Self> {
+    fn seat(self: &Arc<Self>) -> Seat {
+        let state = &mut *self.state.lock();
+        state.last_response += 1;
+        state.responses.insert(state.last_response, Instant::now());
+        state.playhead.stir(self.now());
+        Seat { viewing: self.clone(), number: state.last_response }
+    }
+
+    fn new(supply: Arc<Supply>, is_alone: bool) -> Arc<Self> {
+        let title = &supply.title;
         let mean_rate =
             title.duration.map_or(title.rate, |duration| Rate::of(title.size.0, duration).min(title.rate));
         let playhead = Playhead::new(Time::ORIGIN, title.size, mean_rate);
         let state = State { playhead, responses: BTreeMap::new(), last_response: 0 };
-        Arc::new(Self {
-            supply: Supply::viewing(node.clone(), title.clone()),
-            began: Instant::now(),
-            state: state.into(),
-        })
+        Arc::new(Self { supply, is_alone, began: Instant::now(), state: state.into() })
     }
 
     fn now(&self) -> Time {
@@ -148,11 +168,11 @@ impl Viewing {
         let (state, now) = (self.state.lock(), self.now());
         let is_open = !state.responses.is_empty();
         let release_at = state.playhead.release_at(is_open);
-        if now < release_at {
+        if now < release_at && (is_open || !self.is_alone) {
             return true;
         }
         self.supply.release();
-        is_open || (state.playhead.is_mid_title() && now - release_at < memory)
+        is_open || (!self.is_alone && state.playhead.is_mid_title() && now - release_at < memory)
     }
 }
 
@@ -188,17 +208,27 @@ impl Playback {
         range: Range<u64>,
         is_part: bool,
     ) -> Result<Self, Failure> {
-        let seat =
-            Some(node.viewings.seat(&node, viewer, &title)).filter(|seat| is_part || !seat.is_crowded());
-        let supply = seat
-            .as_ref()
-            .map_or_else(|| Supply::viewing(node.clone(), title), |seat| seat.viewing.supply.clone());
-        Ok(Self {
-            reader: Reader::open(supply, range).await?,
-            node,
-            seat,
-            next_review: Instant::now() + OVERLAP,
-        })
+        let seat = node.viewings.seat(&node, viewer, &title);
+        if !is_part && seat.is_crowded() {
+            return Self::alone(node.clone(), viewer.supply(&node, &title), range).await;
+        }
+        Self::seated(node, seat, range).await
+    }
+
+    /// A viewing of one response. Like any other, it gives its grant back while it is not being read.
+    pub async fn alone(node: Arc<Node>, supply: Arc<Supply>, range: Range<u64>) -> Result<Self, Failure> {
+        let key = (blake3::Hash::from_bytes(rand::random()), supply.title.name.clone());
+        let seat = Viewing::new(supply, true).seat();
+        // A download has no grant to give back.
+        if !seat.viewing.supply.is_bulk() {
+            node.viewings.0.lock().insert(key, seat.viewing.clone());
+        }
+        Self::seated(node, seat, range).await
+    }
+
+    async fn seated(node: Arc<Node>, seat: Seat, range: Range<u64>) -> Result<Self, Failure> {
+        let reader = Reader::open(seat.viewing.supply.clone(), range).await?;
+        Ok(Self { node, reader, seat, is_on_loan: false, next_review: Instant::now() + OVERLAP })
     }
 
     pub fn is_local(&self) -> bool {
@@ -211,7 +241,7 @@ impl Playback {
         }
 
         let bytes = self.reader.next().await?;
-        if let (Some(Seat { viewing, number }), Some(bytes)) = (&self.seat, &bytes) {
+        if let (Seat { viewing, number }, Some(bytes)) = (&self.seat, &bytes) {
             let mut state = viewing.state.lock();
             state.playhead.deliver(viewing.now(), bytes.len() as u64, self.reader.remaining().start);
             state.responses.insert(*number, Instant::now());
@@ -223,18 +253,25 @@ impl Playback {
     /// be had it runs on lent capacity, and so takes nothing from the person who came first.
     async fn review(&mut self) {
         self.next_review = Instant::now() + OVERLAP;
-        let has_no_grant = self.reader.supply().is_bulk();
-        if !has_no_grant && !self.seat.as_ref().is_some_and(Seat::is_crowded) {
+        if !self.is_on_loan && !self.seat.is_crowded() {
             return;
         }
 
-        let (title, rest) = (self.reader.supply().title.clone(), self.reader.remaining());
-        let mut reader = Reader::open(Supply::viewing(self.node.clone(), title.clone()), rest.clone()).await;
-        if reader.is_err() && !has_no_grant {
-            reader = Reader::open(Supply::new(self.node.clone(), title, Use::Bulk), rest).await;
-        }
-        if let Ok(reader) = reader {
-            (self.reader, self.seat) = (reader, None);
+        let (old, rest) = (self.reader.supply().clone(), self.reader.remaining());
+        let node = self.node.clone();
+        let leave_for = |usage| {
+            let supply = Supply::new(node.clone(), old.title.clone(), usage);
+            supply.set_address(old.address());
+            Self::alone(node.clone(), supply, rest.clone())
+        };
+        match leave_for(Use::Granted(Purpose::Viewing)).await {
+            Ok(playback) => *self = playback,
+            Err(_) if self.is_on_loan => {}
+            Err(_) => {
+                if let Ok(playback) = leave_for(Use::Bulk).await {
+                    *self = Self { is_on_loan: true, ..playback };
+                }
+            }
         }
     }
 }

@@ -60,7 +60,7 @@ pub async fn by_ticket(State(node): State<Arc<Node>>, request: Parts) -> Result<
         Err(cause) => return Ok((StatusCode::FORBIDDEN, format!("{cause}\n")).into_response()),
     };
 
-    let viewer = Viewer::new(&format!("ticket {}", ticket.viewer), true);
+    let viewer = Viewer::new(&format!("ticket {}", ticket.viewer), true, &request);
     let title = match node.viewings.title_of(viewer, &path).filter(|title| title.version == ticket.version) {
         Some(title) => title,
         None => node.title_of(ticket.version).await?,
@@ -95,7 +95,7 @@ fn viewer_of(request: &Parts) -> Viewer {
         .or_else(|| cookies.find_map(|cookie| cookie.trim().strip_prefix(VIEWER_COOKIE)?.strip_prefix('=')));
 
     match named.filter(|name| !name.is_empty()) {
-        Some(name) => Viewer::new(&format!("named {name}"), true),
+        Some(name) => Viewer::new(&format!("named {name}"), true, request),
         None => Viewer::new(
             &format!(
                 "at {:?} with {:?}",
@@ -103,6 +103,7 @@ fn viewer_of(request: &Parts) -> Viewer {
                 text(header::USER_AGENT).next()
             ),
             false,
+            request,
         ),
     }
 }

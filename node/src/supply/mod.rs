@@ -10,6 +10,7 @@ mod reader;
 mod ride;
 mod tap;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -23,6 +24,7 @@ pub use self::ride::Ride;
 use self::tap::RemoteTap;
 pub use self::tap::{LocalTap, ReadAhead};
 use crate::Node;
+use crate::audience::Counted;
 use crate::leader::{Booking, Granted};
 use crate::metrics::METRICS;
 use crate::store::Need;
@@ -62,6 +64,8 @@ pub struct Supply {
     has_begun: AtomicBool,
     /// Names this supply's request, and its claim if it is refused, until the request is granted.
     request_id: Mutex<u64>,
+    /// The viewer's address, and their place in its count while they have a grant.
+    address: Mutex<(Option<IpAddr>, Option<Counted>)>,
 }
 
 pub struct Feed {
@@ -80,7 +84,7 @@ enum Tap {
 impl Supply {
     /// A supply that has asked for nothing yet.
     pub fn new(node: Arc<Node>, title: Arc<Record>, usage: Use) -> Arc<Self> {
-        let (feed, changing, sources, has_begun) = Default::default();
+        let (feed, changing, sources, has_begun, address) = Default::default();
         Arc::new(Self {
             node,
             title,
@@ -89,12 +93,21 @@ impl Supply {
             changing,
             sources,
             has_begun,
+            address,
             request_id: Mutex::new(rand::random()),
         })
     }
 
     pub fn viewing(node: Arc<Node>, title: Arc<Record>) -> Arc<Self> {
         Self::new(node, title, Use::Granted(Purpose::Viewing))
+    }
+
+    pub fn address(&self) -> Option<IpAddr> {
+        self.address.lock().0
+    }
+
+    pub fn set_address(&self, address: Option<IpAddr>) {
+        self.address.lock().0 = address;
     }
 
     /// Has the viewer count as one who was already watching.
@@ -114,6 +127,7 @@ impl Supply {
     pub fn release(&self) {
         let feed = self.feed.lock().take();
         drop(feed);
+        self.address.lock().1 = None;
     }
 
     /// Starts from a grant that the leader has already made.
@@ -151,20 +165,37 @@ impl Supply {
         let _changing = self.changing.lock().await;
         match self.current() {
             Some(feed) => Ok(feed),
-            None => {
-                let is_new_viewer = self.usage.purpose() == Some(Purpose::Viewing) && !self.is_returning();
-                let feed = self.admit(offset).await.map(|feed| self.install(feed));
-                if is_new_viewer {
-                    METRICS.count_admission(match &feed {
-                        Ok(_) if self.is_local() => "local",
-                        Ok(_) => "remote",
-                        Err(Failure::Refused(_)) => "refused",
-                        Err(_) => "failed",
-                    });
-                }
-                feed
-            }
+            None if self.usage.purpose() == Some(Purpose::Viewing) => self.admit_viewer(offset).await,
+            None => Ok(self.install(self.admit(offset).await?)),
         }
+    }
+
+    async fn admit_viewer(self: &Arc<Self>, offset: u64) -> Result<Arc<Feed>, Failure> {
+        let (is_returning, viewing) = (self.is_returning(), *self.request_id.lock());
+        let admit = async {
+            let counted =
+                self.address().map(|address| self.node.audience.enter(address, is_returning)).transpose()?;
+            let feed = self.install(self.admit(offset).await?);
+            self.address.lock().1 = counted;
+            Ok(feed)
+        };
+        let feed = admit.await;
+
+        let result = match &feed {
+            Ok(_) if self.is_local() => "local",
+            Ok(_) => "remote",
+            Err(Failure::Refused(_)) => "refused",
+            Err(_) => "failed",
+        };
+        tracing::debug!(%viewing, title = self.title.name.as_str(), is_returning, result, "a viewer has asked");
+        if !is_returning {
+            METRICS.count_admission(result);
+            self.node
+                .access_log
+                .iter()
+                .for_each(|log| log.record(&self.title, &self.node.config.name, result, viewing));
+        }
+        feed
     }
 
     /// Makes one attempt to replace `failed`, by any node but those to `avoid`.

@@ -128,7 +128,8 @@ impl Reader {
                 if !matches!(cause, Failure::OutOfRange(_)) {
                     let (title, offset) = (self.supply.title.name.as_str(), self.range.start);
                     METRICS.failovers.inc();
-                    tracing::info!(title, offset, %cause, "a stream has failed over");
+                    let viewing = failed.booking.as_ref().map_or(0, |booking| booking.id);
+                    tracing::info!(%viewing, title, offset, %cause, "a stream has failed over");
                 }
                 return Ok(());
             };

@@ -52,7 +52,7 @@ impl Refusals {
             Limit::Link => &mut self.link,
             Limit::Bandwidth => &mut self.bandwidth,
             Limit::Uplink | Limit::Downlink => &mut self.line,
-            Limit::Holders | Limit::Storage => &mut self.no_holder,
+            Limit::Holders | Limit::Storage | Limit::Address => &mut self.no_holder,
         } += 1;
     }
 }

@@ -1,0 +1,177 @@
+//! Installing, deploying and watching a cluster.
+
+use std::io::Write;
+
+use cluster_tests::{Plan, Shell, http, noise, read_all, repository, until};
+
+use crate::{MB, MBIT};
+
+#[tokio::test]
+async fn the_deployment_pages_commands_give_a_working_private_cluster() {
+    let page = std::fs::read_to_string(repository().join("docs/deployment.md")).unwrap();
+    let network = format!("127.{}.{}.", rand::random_range(1..255), rand::random::<u8>());
+    let section = page
+        .split("## Three sites")
+        .nth(1)
+        .unwrap()
+        .split("\n## ")
+        .next()
+        .unwrap()
+        .replace("10.0.0.", &network);
+    let blocks: Vec<_> =
+        section.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
+    let [secrets, site, client] = blocks[..] else { panic!("{blocks:?}") };
+
+    let mut shell = Shell::default();
+    std::fs::create_dir(shell.path("bin")).unwrap();
+    std::os::unix::fs::symlink(Shell::binary(), shell.path("bin/matinee")).unwrap();
+    shell
+        .variables
+        .push(("PATH".into(), format!("{}:{}", shell.path("bin").display(), std::env::var("PATH").unwrap())));
+    shell.run_program(&["sh", "-ec", secrets]).await.ok();
+
+    // What a shell starts in the background loses its input, by which the servers know that the test has ended.
+    let mut servers = Vec::new();
+    for (number, name) in (1..).zip(["north", "south", "west"]) {
+        let site = site.replacen("SITE=north", &format!("SITE={name}"), 1).replacen(
+            &format!("HERE={network}1"),
+            &format!("HERE={network}{number}"),
+            1,
+        );
+        let script = format!(
+            "mkdir {name}; cp secret token {name}; cd {name}; exec 3<&0\n{}wait",
+            site.replace(" &\n", " <&3 &\n")
+        );
+        servers.push(shell.start(name, &["sh".into(), "-ec".into(), script]));
+    }
+    for number in 1..=3 {
+        let check = format!(
+            "matinee status --token-file token --server {network}{number}:7400 | grep -c '^[a-z]*  *up'"
+        );
+        until("all are up", async || {
+            (shell.run_program(&["sh", "-c", &check]).await.stdout == b"3\n").then_some(())
+        })
+        .await;
+    }
+
+    let film = noise("film", MB);
+    shell.write("film.mp4", &film);
+    let printed = shell.run_program(&["sh", "-ec", client]).await.text();
+    assert!(http::get(printed.lines().last().unwrap(), &[]).await.body == film);
+    assert_eq!(http::get(&format!("http://{network}2:7400/v/film.mp4"), &[]).await.status, 401);
+}
+
+#[tokio::test]
+async fn the_packaged_configuration_starts_a_cluster() {
+    let (mut shell, host) =
+        (Shell::default(), format!("127.{}.{}.1", rand::random_range(1..255), rand::random::<u8>()));
+    ["secret", "token"].into_iter().for_each(|name| shell.write(name, "sixteen-characters-or-more"));
+    let start = |role: &str, flags: String| {
+        let text = std::fs::read_to_string(repository().join(format!("packaging/{role}.toml"))).unwrap();
+        shell.write(
+            &format!("{role}.toml"),
+            text.replace("/etc/matinee/", "").replace("/var/lib/matinee/", "").replace("127.0.0.1", &host),
+        );
+        let line = format!("{} {role} --config {role}.toml {flags}", Shell::binary().display());
+        shell.start(role, &line.split(' ').map(String::from).collect::<Vec<_>>())
+    };
+    let _servers = [
+        start("coordinator", format!("--listen {host}:7500")),
+        start("node", format!("--listen {host}:7400 --peer-listen {host}:7450")),
+    ];
+
+    shell.variables.push(("MATINEE_SERVER".into(), format!("{host}:7400")));
+    until("it takes a title", async || {
+        (shell.run("put node.toml --token-file token").await.status == Some(0)).then_some(())
+    })
+    .await;
+    shell.run("manual pages").await.ok();
+    assert!(std::fs::read_to_string(shell.path("pages/matinee-node.1")).unwrap().contains("disk"));
+}
+
+#[tokio::test]
+async fn metrics_and_the_example_alerts_pass_promtool_and_agree() {
+    let cluster = Plan::new(2, "", "--copies 1 --policy static --link 1Mbit").start().await;
+    let film = cluster.put("film", 10 * MB, MBIT, "n1").await;
+    let _viewer = cluster.watch("film", "n2", &film).await;
+    cluster.client_at("n2").play("film", 0).await.unwrap_err();
+
+    let metrics = http::get(&format!("{}/metrics", cluster.url("n2")), &[]).await.text();
+    for line in [
+        "matinee_admissions_total{result=\"remote\"} 1",
+        "matinee_admissions_total{result=\"refused\"} 1",
+        "matinee_cluster_link_reserved_bytes_per_second 125000",
+    ] {
+        assert!(metrics.contains(line), "{line} is not in {metrics}");
+    }
+    cluster.shell.write("metrics", &metrics);
+    let (promtool, alerts) =
+        (repository().join("target/prometheus/usr/bin/promtool"), repository().join("packaging/alerts.yml"));
+    let check =
+        format!("{0} check metrics < metrics && {0} check rules {1}", promtool.display(), alerts.display());
+    cluster.shell.run_program(&["sh", "-c", &check]).await.ok();
+
+    let rules = std::fs::read_to_string(alerts).unwrap();
+    let words = rules
+        .lines()
+        .filter(|line| line.contains("expr:"))
+        .flat_map(|line| line.split([' ', '(', ')', '[', '{']));
+    for name in words.filter(|word| word.starts_with("matinee_")) {
+        assert!(metrics.lines().any(|line| line.split([' ', '{']).next() == Some(name)), "{name}");
+    }
+}
+
+#[tokio::test]
+async fn the_planner_reads_the_access_log_and_a_viewing_has_one_id_on_both_nodes() {
+    let cluster =
+        Plan::new(2, "--log debug --log-json --access-log access.csv", "--copies 1 --policy static")
+            .start()
+            .await;
+    let name = "a \"film\", with commas";
+    cluster.put(name, MB, MBIT, "n1").await;
+    for _ in 0..3 {
+        read_all(cluster.client_at("n2").play(name, 0).await).await.unwrap();
+    }
+
+    let rows = || std::fs::read_to_string(cluster.shell.path("access.csv")).unwrap();
+    until("they are logged", async || (rows().matches(",remote,").count() == 3).then_some(())).await;
+    cluster
+        .shell
+        .run("plan simulate --trace access.csv --streams 5 --slots 1 --link 5 --warm-up 0s")
+        .await
+        .ok();
+
+    let viewing = rows().lines().last().unwrap().rsplit(',').next().unwrap().to_owned();
+    for node in ["n1", "n2"] {
+        let records = cluster
+            .shell
+            .log(node)
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect::<Vec<serde_json::Value>>();
+        assert!(records.iter().any(|record| record["viewing"] == *viewing), "{node}");
+    }
+}
+
+#[tokio::test]
+async fn a_node_that_is_told_to_stop_hands_its_viewers_over() {
+    let mut cluster = Plan::new(2, "", "--policy static").start().await;
+    let film = cluster.put("film", 10 * MB, MBIT, "n1").await;
+    let mut viewer = cluster.watch("film", "n1", &film).await;
+
+    // A response that is still open keeps the node for a moment, in which new players are sent elsewhere.
+    let _open = http::open(&cluster.url("n1"), "/v/film", "bytes=0-").await;
+    cluster.signal("n1", rustix::process::Signal::TERM);
+    let mut player = std::net::TcpStream::connect(cluster.url("n1").trim_start_matches("http://")).unwrap();
+    until("it is stopping", async || cluster.shell.log("n1").contains("handing over").then_some(())).await;
+    player.write_all(b"GET /v/film?viewer=x HTTP/1.0\r\n\r\n").unwrap();
+    assert!(
+        std::io::read_to_string(player)
+            .unwrap()
+            .contains(&format!("location: {}/v/film?viewer=x", cluster.url("n2")))
+    );
+
+    viewer.goes_on(200_000).await;
+    assert_eq!(viewer.failovers(), 1);
+    cluster.stop("n1").await;
+}

@@ -1,0 +1,164 @@
+//! The one port for viewers and clients: HTTP/1.1, HTTP/2 and gRPC together, and the limits on connections.
+
+mod tls;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::Body;
+use http_body_util::BodyExt;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto;
+use matinee_proto::{Failure, peer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Semaphore, watch};
+use tokio::time::timeout;
+use tower::ServiceExt;
+
+pub use self::tls::{Tls, TlsError};
+use crate::{Node, grpc, http};
+
+/// A connection with no request under way is closed after this long. A request begins with its last header.
+const IDLE_PATIENCE: Duration = Duration::from_secs(30);
+const MAX_HEADER_BYTES: usize = 64 * 1024;
+const MAX_STREAMS: u32 = 1000;
+/// An HTTP/2 client that has vanished is found out, and its grants freed, within these two together.
+const PING_EVERY: Duration = Duration::from_secs(15);
+const PING_PATIENCE: Duration = Duration::from_secs(45);
+/// What may wait for a slow viewer, in the server and again in the kernel.
+const SEND_AHEAD_BYTES: usize = 128 * 1024;
+const TLS_HANDSHAKE: u8 = 0x16;
+const TOO_MANY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 5\r\nConnection: close\r\nContent-Length: 35\r\n\r\nthis node has too many connections\n";
+
+struct Front {
+    server: auto::Builder<TokioExecutor>,
+    router: Router,
+    /// With the routes that still answer in the clear.
+    tls: Option<(Arc<Tls>, Router)>,
+}
+
+/// Returns only if it cannot start.
+pub async fn serve(node: Arc<Node>, listener: TcpListener) -> Result<(), Failure> {
+    let tls = node.config.tls.clone().inspect(|tls| drop(tokio::spawn(tls.clone().follow_files())));
+    let front = Arc::new(Front {
+        server: server(),
+        router: http::router(node.clone(), grpc::router(node.clone())?),
+        tls: tls.map(|tls| (tls, http::router_without_tls(node.clone()))),
+    });
+
+    let places = Arc::new(Semaphore::new(node.config.max_connections));
+    loop {
+        let (stream, from) = peer::accept(&listener).await;
+        let Ok(place) = places.clone().try_acquire_owned() else {
+            turn_away(&stream);
+            continue;
+        };
+        let front = front.clone();
+        tokio::spawn(async move {
+            front.greet(stream, from).await;
+            drop(place);
+        });
+    }
+}
+
+fn server() -> auto::Builder<TokioExecutor> {
+    let mut server = auto::Builder::new(TokioExecutor::new());
+    server.http1().timer(TokioTimer::new()).header_read_timeout(None).max_buf_size(MAX_HEADER_BYTES);
+    server
+        .http2()
+        .timer(TokioTimer::new())
+        .max_header_list_size(MAX_HEADER_BYTES as u32)
+        .initial_stream_window_size(peer::STREAM_WINDOW)
+        .initial_connection_window_size(16 * peer::STREAM_WINDOW)
+        .max_frame_size(peer::MAX_FRAME)
+        .max_send_buf_size(SEND_AHEAD_BYTES)
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_pending_accept_reset_streams(MAX_STREAMS as usize)
+        .keep_alive_interval(PING_EVERY)
+        .keep_alive_timeout(PING_PATIENCE);
+    server
+}
+
+/// Answers without waiting. Closing on a request that is unread would reset the answer away.
+fn turn_away(stream: &TcpStream) {
+    let socket = socket2::SockRef::from(stream);
+    std::io::Read::read(&mut &*socket, &mut [0; 4096]).ok();
+    socket.send(TOO_MANY).ok();
+}
+
+impl Front {
+    async fn greet(&self, stream: TcpStream, from: SocketAddr) -> Option<()> {
+        #[cfg(target_os = "linux")]
+        socket2::SockRef::from(&stream).set_tcp_notsent_lowat(SEND_AHEAD_BYTES as u32).ok();
+
+        // Until it speaks, a connection costs no buffers.
+        let mut first = [0];
+        timeout(IDLE_PATIENCE, stream.peek(&mut first)).await.ok()?.ok()?;
+        match (&self.tls, first) {
+            (None, _) => self.converse(stream, from, &self.router).await,
+            (Some((tls, _)), [TLS_HANDSHAKE]) => {
+                let stream =
+                    timeout(IDLE_PATIENCE, Box::pin(tls.acceptor().accept(stream))).await.ok()?.ok()?;
+                Box::pin(self.converse(stream, from, &self.router)).await;
+            }
+            (Some((_, plain)), _) => self.converse(stream, from, plain).await,
+        }
+        Some(())
+    }
+
+    async fn converse(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        from: SocketAddr,
+        router: &Router,
+    ) {
+        // Each request holds a receiver until its response has ended.
+        let (requests, router) = (watch::Sender::new(0_u64), router.clone());
+        let counter = requests.clone();
+        let service =
+            hyper::service::service_fn(move |mut request: ::http::Request<hyper::body::Incoming>| {
+                request.extensions_mut().insert(from);
+                counter.send_modify(|count| *count += 1);
+                let (under_way, answer) = (counter.subscribe(), router.clone().oneshot(request));
+                async move { answer.await.map(|response| response.map(|body| holding(body, under_way))) }
+            });
+
+        let idle = async {
+            loop {
+                requests.closed().await;
+                let count = *requests.borrow();
+                tokio::time::sleep(IDLE_PATIENCE).await;
+                if *requests.borrow() == count {
+                    break;
+                }
+            }
+        };
+        let mut connection = std::pin::pin!(self.server.serve_connection(TokioIo::new(stream), service));
+        let outcome = tokio::select! {
+            outcome = &mut connection => outcome,
+            () = idle => {
+                // The end of a response may still be on its way to a slow viewer.
+                connection.as_mut().graceful_shutdown();
+                let grace = if *requests.borrow() == 0 { Duration::ZERO } else { 10 * IDLE_PATIENCE };
+                tokio::select! {
+                    outcome = connection => outcome,
+                    () = async { requests.closed().await; tokio::time::sleep(grace).await } => Ok(()),
+                }
+            }
+        };
+        if let Err(cause) = outcome {
+            tracing::debug!(%from, %cause, "a connection ended badly");
+        }
+    }
+}
+
+/// `body`, which keeps `held` for as long as it lives.
+fn holding(body: Body, held: impl Send + 'static) -> Body {
+    Body::new(body.map_err(move |error| {
+        let _held = &held;
+        error
+    }))
+}
