@@ -74,17 +74,26 @@ function troublesOf({ nodes, coordinators, titles_at_risk: atRisk }) {
     inState(nodes, "node", "draining"),
     [coordinators.filter((coordinator) => !coordinator.up).length, "coordinator", "down"],
     ...["failed", "missing", "rebuilding"].map((state) => inState(disks, "disk", state)),
+    [nodes.reduce((sum, site) => sum + site.degraded, 0), "replica", "degraded"],
+    [damagedOn(nodes).length, "title", "damaged"],
     [atRisk, "title", "at risk"],
   ];
   const found = tallies.filter(([amount]) => amount > 0);
   return found.map(([amount, noun, state]) => `${count(amount, noun)} ${state}`);
 }
 
+/** @param {Site[]} nodes */
+function damagedOn(nodes) {
+  return [...new Set(nodes.flatMap((site) => site.damaged))];
+}
+
 /** @param {Status} status */
-function showRisks({ at_risk: worst, titles_at_risk: all }) {
+function showRisks({ nodes, at_risk: worst, titles_at_risk: all }) {
   const named = worst.slice(0, RISKS_NAMED).map((risk) => `${risk.title} (${risk.replicas} of ${risk.copies})`);
   const more = all > named.length ? `, and ${(all - named.length).toLocaleString("en")} more` : "";
-  setText(find("risks"), all ? `Short of copies: ${named.join(", ")}${more}.` : "");
+  const damaged = damagedOn(nodes).join(", ");
+  const lines = [all && `Short of copies: ${named.join(", ")}${more}.`, damaged && `Damaged: ${damaged}.`];
+  setText(find("risks"), lines.filter(Boolean).join(" "));
 }
 
 /**

@@ -102,7 +102,8 @@ function placesOf({ replicas }) {
     const replica = replicas.find((one) => one.node === node);
     if (!replica) return sites.length > SITES_IN_COLUMNS ? [] : [{ node, state: "absent", description: "" }];
     if (siteState === "down") return [{ node, state: "down", description: `On ${node}, which is down` }];
-    return [{ node, state: replica.state, description: `On ${node}: ${replica.state}, ${replica.layout} layout` }];
+    const layout = replica.layout && `, ${replica.layout} layout`;
+    return [{ node, state: replica.state, description: `On ${node}: ${replica.state}${layout}` }];
   });
 }
 

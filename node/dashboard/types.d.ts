@@ -43,6 +43,10 @@ interface Site {
   storage_bytes: number | null;
   used_bytes: number;
   replicas: number;
+  /** Replicas that have lost a disk, and are not yet rebuilt. */
+  degraded: number;
+  /** Titles with a block that nothing can repair. */
+  damaged: string[];
   disks: Disk[];
 }
 
@@ -85,6 +89,7 @@ interface Title {
 interface Replica {
   node: string;
   state: "copying" | "usable" | "complete";
+  /** Empty if its node has not said. */
   layout: string;
 }
 

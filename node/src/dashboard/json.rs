@@ -71,6 +71,8 @@ fn node(node: &v1::NodeStatus) -> Value {
         "storage_bytes": node.storage_bytes,
         "used_bytes": node.used_bytes,
         "replicas": node.replicas,
+        "degraded": node.upkeep.as_ref().map_or(0, |upkeep| upkeep.degraded),
+        "damaged": node.upkeep.as_ref().map_or(&[][..], |upkeep| &upkeep.damaged),
         "disks": node.disks.iter().map(disk).collect::<Value>(),
     })
 }
