@@ -96,6 +96,32 @@ async fn a_video_is_uploaded_played_remotely_and_sought_and_outlives_its_source_
 }
 
 #[tokio::test]
+async fn a_folder_title_plays_where_the_browser_can_and_otherwise_gives_its_address() {
+    let cluster = Plan::new(2, "", "--copies 1 --policy static").start().await;
+    for (name, muxer) in [("hls", "-hls_playlist_type vod hls/index.m3u8"), ("dash", "dash/index.mpd")] {
+        std::fs::create_dir(cluster.shell.path(name)).unwrap();
+        let line = format!("ffmpeg -v error -i {SAMPLE} -c copy {muxer}");
+        cluster.shell.run_program(&line.split(' ').collect::<Vec<_>>()).await.ok();
+        cluster.shell.run(&format!("put {name} --node n1")).await.ok();
+    }
+    let browser = Browser::start(&cluster.shell).await;
+    browser.open(&cluster.url("n2")).await;
+
+    for (name, content_type) in [("hls", "application/vnd.apple.mpegurl"), ("dash", "application/dash+xml")] {
+        browser.click(&labelled(&format!("Play {name}"))).await;
+        if browser.evaluate(&format!("{VIDEO}.canPlayType({content_type:?})")).await == "" {
+            browser.sees("#curtain", "This browser cannot play it").await;
+        } else {
+            browser.sees("#route", "Remote").await;
+            starts_to_play(&browser).await;
+        }
+        let address = browser.evaluate("document.querySelector('#address').value").await;
+        assert_eq!(http::get(address.as_str().unwrap(), &[]).await.header("content-type"), content_type);
+    }
+    assert_eq!(browser.complaints().await, [""; 0]);
+}
+
+#[tokio::test]
 async fn the_library_pages_searches_and_deletes_and_shows_names_as_text() {
     let cluster = Plan::new(1, "", "").start().await;
     let odd = "<img src=x onerror=alert(1)>/50% #1? ä+&.mp4";
