@@ -16,7 +16,7 @@ use tokio::task::JoinSet;
 use crate::{Process, Shell, Viewer, Wires, noise, until};
 
 pub const TOKEN: &str = "a-token-for-the-tests";
-const SECRET: &str = "a-secret-for-the-tests";
+pub const SECRET: &str = "a-secret-for-the-tests";
 
 #[derive(Clone)]
 pub struct Plan {
@@ -28,6 +28,8 @@ pub struct Plan {
     pub settings: String,
     /// Words that go in front of every server's command.
     pub wrapper: Vec<String>,
+    /// Without them, nothing between the processes is counted or can be cut, and nothing slows it.
+    pub has_relays: bool,
 }
 
 impl Plan {
@@ -39,6 +41,7 @@ impl Plan {
             coordinators: 1,
             settings: settings.into(),
             wrapper: Vec::new(),
+            has_relays: true,
         }
     }
 
@@ -203,7 +206,7 @@ impl Cluster {
     }
 
     async fn add(&mut self, name: &str, line: &str) {
-        let listener = TcpListener::bind(self.address(name)).await.unwrap();
+        let listener = TcpListener::bind(self.port(name, 7600)).await.unwrap();
         self.relays.spawn(self.wires.clone().relay(listener, name.into(), self.behind_relay(name)));
 
         let mut argv = self.plan.wrapper.clone();
@@ -234,7 +237,7 @@ impl Cluster {
 
     /// Where the other processes reach one.
     pub fn address(&self, name: &str) -> SocketAddr {
-        self.port(name, 7600)
+        if self.plan.has_relays { self.port(name, 7600) } else { self.behind_relay(name) }
     }
 
     pub fn disks(&self, node: &str) -> Vec<PathBuf> {

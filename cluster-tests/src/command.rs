@@ -32,14 +32,22 @@ pub fn repository() -> &'static Path {
 
 impl Default for Shell {
     fn default() -> Self {
-        Self {
-            folder: tempfile::Builder::new().prefix("matinee-test-").tempdir().unwrap(),
-            variables: Vec::new(),
-        }
+        Self::under(&std::env::temp_dir())
     }
 }
 
 impl Shell {
+    pub fn in_memory() -> Self {
+        Self::under(Path::new("/dev/shm"))
+    }
+
+    fn under(parent: &Path) -> Self {
+        Self {
+            folder: tempfile::Builder::new().prefix("matinee-test-").tempdir_in(parent).unwrap(),
+            variables: Vec::new(),
+        }
+    }
+
     /// `MATINEE_BINARY`, or else the one that was built with the tests.
     pub fn binary() -> PathBuf {
         let built =
@@ -100,6 +108,15 @@ impl Shell {
             .stdout(log.try_clone().unwrap())
             .stderr(log);
         Process(command.spawn().unwrap())
+    }
+
+    /// Makes a new `cert.pem` for the address `host`, and its `key.pem`.
+    pub async fn certify(&self, host: &str) {
+        let line = format!(
+            "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test \
+             -addext subjectAltName=IP:{host} -addext basicConstraints=CA:FALSE -keyout key.pem -out cert.pem"
+        );
+        self.run_program(&line.split(' ').collect::<Vec<_>>()).await.ok();
     }
 
     pub fn log(&self, name: &str) -> String {
@@ -173,4 +190,19 @@ pub fn memory(pid: u32, field: &str) -> u64 {
     let kibibytes =
         status.lines().find(|line| line.starts_with(field)).and_then(|line| line.split_whitespace().nth(1));
     1024 * kibibytes.map_or(0, |number| number.parse().unwrap())
+}
+
+/// The time that all of a process's threads have run.
+pub fn cpu_seconds(pid: u32) -> f64 {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
+    let ticks: u64 = stat
+        .rsplit(") ")
+        .next()
+        .unwrap()
+        .split(' ')
+        .skip(11)
+        .take(2)
+        .map(|field| field.parse::<u64>().unwrap())
+        .sum();
+    ticks as f64 / 100.0
 }

@@ -17,11 +17,12 @@ mod wires;
 use std::time::Duration;
 
 use bytes::Bytes;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::time::{Instant, sleep};
 
 pub use crate::browser::Browser;
-pub use crate::cluster::{Cluster, Plan, TOKEN};
-pub use crate::command::{Finished, Process, Shell, memory, repository};
+pub use crate::cluster::{Cluster, Plan, SECRET, TOKEN};
+pub use crate::command::{Finished, Process, Shell, cpu_seconds, memory, repository};
 pub use crate::up::Up;
 pub use crate::viewer::{Viewer, read_all};
 pub use crate::wires::Wires;
@@ -39,6 +40,11 @@ pub async fn until<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> 
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         sleep(Duration::from_millis(40)).await;
     }
+}
+
+pub fn allow_many_files() {
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
 }
 
 /// Bytes that differ for each `seed`, and never repeat.

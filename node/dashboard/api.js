@@ -105,10 +105,11 @@ export async function routeOf(address) {
   return (await send("GET", address, { Range: "bytes=0-0" })).headers.get("Matinee-Route");
 }
 
-/** @param {string} token */
-export async function checkToken(token) {
-  await send("GET", "dashboard/token", bearer(token));
-}
+/**
+ * Rejects a token that is not the cluster's.
+ * @type {(token: string) => Promise<boolean>}
+ */
+export const mayWrite = (token) => read(token, "token", {});
 
 /**
  * @param {string} token

@@ -57,7 +57,10 @@ export function askForToken(reason) {
 export async function withToken(reason, change) {
   while (token || await askForToken(reason)) {
     try {
-      return await change(token);
+      if (await api.mayWrite(token)) return await change(token);
+      const reader = token;
+      await askForToken(`${reason} The one that you gave is read-only.`);
+      if (token === reader) break;
     } catch (cause) {
       if (!api.hasStatus(cause, 401)) throw cause;
       setToken("");
@@ -70,7 +73,7 @@ async function submit() {
   const typed = input.value.trim();
   try {
     if (!/^[ -~]+$/.test(typed)) throw new Error("that cannot be a token, which is plain ASCII");
-    await api.checkToken(typed);
+    await api.mayWrite(typed);
     setToken(typed);
     dialog.close();
   } catch (cause) {

@@ -19,6 +19,7 @@ pub use record::{Mark, Record};
 /// The descriptors of `matinee.v1`, for reflection.
 pub const PUBLIC_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/public.bin"));
 
+#[allow(clippy::large_enum_variant, reason = "a message lives only on its way to or from the wire")]
 mod generated {
     pub mod v1 {
         tonic::include_proto!("matinee.v1");

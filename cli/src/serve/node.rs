@@ -59,6 +59,9 @@ pub struct Node {
     /// The size of a segment; 0B is plain round-robin [default: the mean title over the number of disks]
     #[arg(long, value_name = "SIZE")]
     segment_size: Option<Size>,
+    /// The memory for the verified bytes of titles in demand
+    #[arg(long, default_value = "256MiB", value_name = "SIZE")]
+    cache: Size,
     /// Make each disk this slow, to see how the node copes
     #[arg(long, default_value = "unlimited", value_parser = disk_rate, value_name = "RATE")]
     disk_rate: Rate,
@@ -129,6 +132,7 @@ impl Node {
                 mirrors: self.mirrors,
                 segment: self.segment_size,
                 exploit: if self.no_detours { Exploit::Never } else { Exploit::default() },
+                cache: self.cache,
                 disk_rate: self.disk_rate,
             },
             credentials,

@@ -3,9 +3,13 @@
 #![allow(clippy::unwrap_used, reason = "a failure here is a failed benchmark")]
 
 mod admission;
+mod client;
 mod disks;
 mod faults;
 mod large;
+mod leader;
+mod scale;
+mod speed;
 
 use std::time::Duration;
 
@@ -14,6 +18,7 @@ const MBIT: u64 = 1_000_000;
 #[tokio::main]
 async fn main() {
     let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    cluster_tests::allow_many_files();
     let number = |index: usize, usual: u64| words.get(index).map_or(usual, |word| word.parse().unwrap());
     match words.first().map_or("", String::as_str) {
         "admission" => admission::measure().await,
@@ -24,9 +29,14 @@ async fn main() {
         "failover" => faults::failover().await,
         "calm" => faults::calm(Duration::from_secs(number(1, 300))).await,
         "chaos" => faults::chaos(number(1, 1), number(2, 500) as usize).await,
-        _ => println!(
-            "choose one: admission, plan, large [GIB], slow-disks, lost-disk, failover, calm [SECONDS], chaos [SEED] [FAULTS]"
-        ),
+        "speed" => speed::measure(words.get(1).map_or("", String::as_str)).await,
+        "viewers" => scale::viewers(number(1, 5000) as usize, Duration::from_secs(number(2, 60))).await,
+        "titles" => scale::titles(number(1, 100_000) as usize).await,
+        "leader" => {
+            leader::admissions(number(1, 100_000), words.get(2).map_or("demand", String::as_str)).await
+        }
+        "idle" => scale::idle().await,
+        _ => println!("name a benchmark; docs/figures.md lists them"),
     }
 }
 

@@ -4,6 +4,10 @@ use std::collections::BTreeSet;
 
 use cluster_tests::{Cluster, Plan, TOKEN, http, repository, until};
 use matinee_client::Client;
+use tonic::Code;
+use tonic::client::Grpc;
+use tonic::transport::Endpoint;
+use tonic_prost::ProstCodec;
 
 use crate::MBIT;
 
@@ -86,19 +90,22 @@ fn routes() -> BTreeSet<String> {
     found
 }
 
-/// The gRPC status of a call with an empty message, if it comes at once.
-async fn grpc_status(cluster: &Cluster, url: &str, token: &str) -> Option<u32> {
-    cluster.shell.write("empty", [0; 5]);
-    let bearer = format!(
-        "authorization:{}",
-        if token.is_empty() { String::new() } else { format!(" Bearer {token}") }
-    );
-    let curl = "curl -sk --http2-prior-knowledge -D - -o /dev/null --data-binary @empty -H content-type:application/grpc -H";
-    let printed =
-        cluster.shell.run_program(&curl.split(' ').chain([&bearer, url]).collect::<Vec<_>>()).await.stdout;
-    String::from_utf8_lossy(&printed)
-        .lines()
-        .find_map(|line| line.strip_prefix("grpc-status: ")?.trim().parse().ok())
+/// How `call` answers an empty message.
+async fn grpc_code(url: &str, call: &str, token: &str) -> Code {
+    let mut grpc = Grpc::new(Endpoint::new(url.to_owned()).unwrap().connect().await.unwrap());
+    let mut request = tonic::Request::new(());
+    if !token.is_empty() {
+        request.metadata_mut().insert("authorization", format!("Bearer {token}").parse().unwrap());
+    }
+    grpc.ready().await.unwrap();
+    let answer = grpc.server_streaming(request, call.parse().unwrap(), ProstCodec::<(), ()>::default()).await;
+    answer.map_or_else(|status| status.code(), |_| Code::Ok)
+}
+
+/// Whether anything at `url` answers a client that has no certificate.
+async fn is_answered(cluster: &Cluster, url: &str) -> bool {
+    let curl = "curl -sk --http2-prior-knowledge -X POST -H content-type:application/grpc";
+    cluster.shell.run_program(&curl.split(' ').chain([url]).collect::<Vec<_>>()).await.status == Some(0)
 }
 
 async fn with_tokens(flags: &str) -> Cluster {
@@ -112,21 +119,20 @@ async fn with_tokens(flags: &str) -> Cluster {
 
 #[tokio::test]
 async fn every_call_and_route_needs_the_token_that_it_should() {
-    const UNAUTHENTICATED: u32 = 16;
-
     let (calls, routes) = (calls("proto/matinee/v1"), routes());
     assert!(calls.len() >= 17 && routes.len() >= 17, "{calls:?} {routes:?}");
     for flags in ["", "--private"] {
         let cluster = with_tokens(flags).await;
         for token in ["", "not-this-clusters-token", READER] {
             let is_allowed = |name: &str| {
-                OPEN.contains(&name) || (READING.contains(&name) && (flags.is_empty() || token == READER))
+                OPEN.contains(&name)
+                    || (name == "GET /dashboard/token" && token == READER)
+                    || (READING.contains(&name) && (flags.is_empty() || token == READER))
             };
             for call in &calls {
-                let status =
-                    grpc_status(&cluster, &format!("{}{call}", cluster.url("n1")), token).await.unwrap();
+                let status = grpc_code(&cluster.url("n1"), call, token).await;
                 assert_eq!(
-                    status != UNAUTHENTICATED,
+                    status != Code::Unauthenticated,
                     is_allowed(call.rsplit('/').next().unwrap()),
                     "{call} {flags} with {token:?}: {status}"
                 );
@@ -155,21 +161,13 @@ async fn every_call_and_route_needs_the_token_that_it_should() {
 
 #[tokio::test]
 async fn no_peer_call_is_reached_without_the_secret_and_no_secret_is_logged() {
-    const UNIMPLEMENTED: u32 = 12;
-
     let cluster = with_tokens("--log debug").await;
     for call in calls("proto/matinee/internal") {
-        assert_eq!(
-            grpc_status(&cluster, &format!("{}{call}", cluster.url("n1")), TOKEN).await,
-            Some(UNIMPLEMENTED)
-        );
+        assert_eq!(grpc_code(&cluster.url("n1"), &call, TOKEN).await, Code::Unimplemented);
+        assert!(is_answered(&cluster, &format!("{}{call}", cluster.url("n1"))).await);
         let member = cluster.address(if call.contains(".Peer/") { "n1" } else { "c1" });
         for scheme in ["http", "https"] {
-            assert_eq!(
-                grpc_status(&cluster, &format!("{scheme}://{member}{call}"), TOKEN).await,
-                None,
-                "{call}"
-            );
+            assert!(!is_answered(&cluster, &format!("{scheme}://{member}{call}")).await, "{call}");
         }
     }
     let shown =
@@ -229,10 +227,7 @@ async fn https_and_grpc_over_tls_are_served_and_a_renewed_certificate_is_taken_u
     let mut cluster = with_tokens("").await;
     let url = cluster.url("n1").replace("http:", "https:");
     let host = url[8..].split(':').next().unwrap();
-    let make = format!(
-        "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test -addext subjectAltName=IP:{host} -addext basicConstraints=CA:FALSE -keyout key.pem -out cert.pem"
-    );
-    cluster.shell.run_program(&make.split(' ').collect::<Vec<_>>()).await.ok();
+    cluster.shell.certify(host).await;
     cluster.relaunch("n1", "--tls-cert cert.pem --tls-key key.pem");
     cluster
         .shell
@@ -256,7 +251,7 @@ async fn https_and_grpc_over_tls_are_served_and_a_renewed_certificate_is_taken_u
                 played.stdout
             );
         }
-        cluster.shell.run_program(&make.split(' ').collect::<Vec<_>>()).await.ok();
+        cluster.shell.certify(host).await;
     }
     assert_eq!(http::get(&format!("{}/v/film", cluster.url("n1")), &[]).await.status, 400);
     assert_eq!(http::get(&format!("{}/readyz", cluster.url("n1")), &[]).await.status, 200);

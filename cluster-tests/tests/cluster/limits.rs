@@ -20,12 +20,7 @@ async fn answer(mut connection: TcpStream) -> String {
 
 #[tokio::test]
 async fn idle_connections_and_oversized_input_leave_a_viewer_playing_under_a_cap_on_memory() {
-    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
-    rustix::process::setrlimit(
-        rustix::process::Resource::Nofile,
-        rustix::process::Rlimit { current: limit.maximum, ..limit },
-    )
-    .unwrap();
+    cluster_tests::allow_many_files();
     let wrapper = ["prlimit", "--data=268435456"].map(String::from).into();
     let mut cluster = Plan { wrapper, ..Plan::new(1, "", "") }.start().await;
     let film = cluster.put("film", 30 * MB, MBIT, "n1").await;

@@ -24,6 +24,7 @@ async fn real_videos_come_back_byte_for_byte_from_every_node() {
     }
     let made = [
         ("mov", "mpeg4", "video/quicktime"),
+        ("avi", "mpeg4", "video/x-msvideo"),
         ("mkv", "mpeg4", "video/x-matroska"),
         ("webm", "libvpx", "video/webm"),
         ("ts", "mpeg2video", "video/mp2t"),
@@ -40,7 +41,7 @@ async fn real_videos_come_back_byte_for_byte_from_every_node() {
 
     let up = Up::start(&shell, "--copies 1 --policy static --coordinators 1").await;
     let titles = shell.run("put videos --json").await.json();
-    assert_eq!(titles.as_array().unwrap().len(), 8);
+    assert_eq!(titles.as_array().unwrap().len(), 9);
 
     for name in titles.as_array().unwrap().iter().map(|title| title["name"].as_str().unwrap()) {
         let original = std::fs::read(shell.path(&format!("videos/{name}"))).unwrap();

@@ -14,6 +14,8 @@ use super::notices::Notice;
 use super::state::{Holding, Receipt, Session, State};
 use crate::catalog::{Duty, node_record};
 
+const MAX_WAITING: usize = 1024;
+
 impl State {
     pub fn welcome(&self, join: &internal::Join) -> Result<internal::Welcome, Failure> {
         let name: MemberName = join.node.parse()?;
@@ -218,7 +220,12 @@ impl State {
             Err(refusal) => {
                 let refusal = at_home.filter(|_| refusal.limit == Limit::Holders).unwrap_or(refusal);
                 self.admissions.refused += is_new;
-                self.notify_refusal(&request, &refusal);
+                // One who was watching asks ten times a second, and is one refusal.
+                if !self.waiting.contains(&request.id) {
+                    self.notify_refusal(&request, &refusal);
+                    self.waiting.truncate(MAX_WAITING);
+                    request.returning.then(|| self.waiting.push_front(request.id));
+                }
                 verdict::Answer::Refusal(refusal.to_wire())
             }
         }

@@ -34,6 +34,8 @@ pub struct State {
     /// The settings as they will be once every command has been applied.
     pub proposed_settings: Settings,
     pub admissions: v1::Admissions,
+    /// The returning viewers who were last refused, latest first.
+    pub waiting: VecDeque<GrantId>,
     pub lease: Instant,
     pub is_settled: bool,
     pub has_resigned: bool,
@@ -93,6 +95,7 @@ impl State {
             pending: HashSet::new(),
             proposed_settings: settings,
             admissions: v1::Admissions::default(),
+            waiting: VecDeque::new(),
             lease: Instant::now(),
             is_settled: false,
             has_resigned: false,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::extract::{Query, State};
 use futures::TryStreamExt;
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
 use matinee_proto::v1;
 use matinee_proto::v1::admin_server::Admin;
 use matinee_proto::v1::library_server::Library;
@@ -99,13 +99,9 @@ pub async fn ticket(
     Ok(Json(json!({"path": dashboard.service.ticket(request).await?.into_inner().path})))
 }
 
-/// Lets the page try a token before it sends a whole video with it.
-pub async fn token(
-    State(dashboard): State<Arc<Dashboard>>,
-    headers: HeaderMap,
-) -> Result<StatusCode, HttpError> {
-    dashboard.node.config.tokens.check(&headers)?;
-    Ok(StatusCode::NO_CONTENT)
+/// Whether a token may write. The page asks before it sends a whole video with it.
+pub async fn token(State(dashboard): State<Arc<Dashboard>>, headers: HeaderMap) -> Result<String, HttpError> {
+    Ok(dashboard.node.config.tokens.may_write(&headers)?.to_string())
 }
 
 /// A gRPC request with the credentials of an HTTP one.

@@ -2,13 +2,18 @@
 
 mod tls;
 
+use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
 use axum::body::Body;
+use axum::http::header::CONNECTION;
+use axum::http::{Request, StatusCode};
+use axum::response::{IntoResponse, Response};
 use http_body_util::BodyExt;
+use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
 use matinee_proto::{Failure, peer};
@@ -118,13 +123,12 @@ impl Front {
         // Each request holds a receiver until its response has ended.
         let (requests, router) = (watch::Sender::new(0_u64), router.clone());
         let counter = requests.clone();
-        let service =
-            hyper::service::service_fn(move |mut request: ::http::Request<hyper::body::Incoming>| {
-                request.extensions_mut().insert(from);
-                counter.send_modify(|count| *count += 1);
-                let (under_way, answer) = (counter.subscribe(), router.clone().oneshot(request));
-                async move { answer.await.map(|response| response.map(|body| holding(body, under_way))) }
-            });
+        let service = hyper::service::service_fn(move |mut request: Request<Incoming>| {
+            request.extensions_mut().insert(from);
+            counter.send_modify(|count| *count += 1);
+            let (under_way, answer) = (counter.subscribe(), answer(router.clone(), request));
+            async move { Ok::<_, Infallible>(answer.await.map(|body| holding(body, under_way))) }
+        });
 
         let idle = async {
             loop {
@@ -153,6 +157,17 @@ impl Front {
             tracing::debug!(%from, %cause, "a connection ended badly");
         }
     }
+}
+
+/// The server's own limit on headers lets through whatever arrives in one read.
+async fn answer(router: Router, request: Request<Incoming>) -> Response {
+    let sizes = request.headers().iter().map(|(name, value)| name.as_str().len() + value.len());
+    if sizes.sum::<usize>() > MAX_HEADER_BYTES {
+        let status = StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
+        let text = format!("the headers are over {MAX_HEADER_BYTES} bytes\n");
+        return (status, [(CONNECTION, "close")], text).into_response();
+    }
+    router.oneshot(request).await.into_response()
 }
 
 /// `body`, which keeps `held` for as long as it lives.

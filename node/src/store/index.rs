@@ -1,6 +1,7 @@
 //! What the node holds, in memory. Every change of a replica's state goes to the journal, and so to the leader.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
 use matinee_model::stripe::{Heat, Layout};
@@ -37,6 +38,8 @@ pub struct Slot {
     pub version: Version,
     pub seating: Mutex<Arc<Seating>>,
     pub workshop: Arc<Workshop>,
+    /// Whether it was in demand when its last viewer came.
+    pub is_hot: AtomicBool,
     room: Room,
     /// Held while the replica's files are renamed, rewritten or removed.
     pub turn: tokio::sync::Mutex<()>,
@@ -95,6 +98,7 @@ impl Store {
             return;
         };
         let is_hot = heat.get_or_insert_with(|| Heat::new(now, title.length(), false)).add_viewer(now);
+        slot.is_hot.store(is_hot, Ordering::Relaxed);
         if is_hot && slot.seating().layout != Layout::Mirror && self.is_auto(title) {
             self.workshop.wake();
         }
@@ -277,6 +281,7 @@ impl Slot {
             version: seating.version,
             seating: seating.into(),
             workshop,
+            is_hot: AtomicBool::new(false),
             room,
             turn: tokio::sync::Mutex::default(),
         }

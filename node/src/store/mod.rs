@@ -3,6 +3,7 @@
 //! The disks alone say what the node holds. A replica that has been committed is removed only on the
 //! leader's order.
 
+mod cache;
 mod disk;
 mod identity;
 mod index;
@@ -69,6 +70,8 @@ pub struct Plan {
     /// The size of a segment under `segment`, if not the mean title's share of one disk.
     pub segment: Option<Size>,
     pub exploit: Exploit,
+    /// The memory for the verified bytes of titles in demand.
+    pub cache: Size,
     /// Unless it is unlimited, each disk is made to be this slow.
     pub disk_rate: Rate,
 }
@@ -105,7 +108,7 @@ impl Store {
             disks: disks.working,
             identity: disks.identity.into(),
             space: Space::new(node, condition, journal.clone()),
-            workshop: Workshop::new(disks.queues, plan.exploit),
+            workshop: Workshop::new(disks.queues, plan),
             bandwidth: tokio::sync::watch::Sender::new(bandwidth),
             index,
             journal,

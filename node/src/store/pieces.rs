@@ -45,20 +45,23 @@ pub fn write(file: &File, place: Place, version: Version, data: &[u8]) -> io::Re
 
 /// Reads and verifies whole pieces. It blocks.
 pub fn read(file: &File, place: Place, version: Version) -> io::Result<Bytes> {
-    read_with(place, version, |slices, position| rustix::io::preadv(file, slices, position))
+    let mut data = vec![0; place.length as usize];
+    read_with(place, version, &mut data, |slices, position| rustix::io::preadv(file, slices, position))?;
+    Ok(data.into())
 }
 
 /// The same if all of it is in the page cache, and otherwise `None`. It never blocks.
 #[cfg(target_os = "linux")]
-pub fn read_cached(file: &File, place: Place, version: Version) -> Option<io::Result<Bytes>> {
+pub fn read_cached(file: &File, place: Place, version: Version, data: &mut [u8]) -> Option<io::Result<()>> {
     let flags = rustix::io::ReadWriteFlags::NOWAIT;
-    let read =
-        read_with(place, version, |slices, position| rustix::io::preadv2(file, slices, position, flags));
+    let read = read_with(place, version, data, |slices, position| {
+        rustix::io::preadv2(file, slices, position, flags)
+    });
     Some(read).filter(|read| !read.as_ref().is_err_and(|cause| cause.raw_os_error().is_some()))
 }
 
 #[cfg(not(target_os = "linux"))]
-pub fn read_cached(_: &File, _: Place, _: Version) -> Option<io::Result<Bytes>> {
+pub fn read_cached(_: &File, _: Place, _: Version, _: &mut [u8]) -> Option<io::Result<()>> {
     None
 }
 
@@ -75,9 +78,9 @@ pub fn forget_cached(_: &File, _: Place) {}
 fn read_with(
     place: Place,
     version: Version,
+    data: &mut [u8],
     read: impl Fn(&mut [IoSliceMut<'_>], u64) -> rustix::io::Result<usize>,
-) -> io::Result<Bytes> {
-    let mut data = vec![0; place.length as usize];
+) -> io::Result<()> {
     let mut stored = vec![[0; CHECKSUM_BYTES]; data.len().div_ceil(PIECE)];
 
     // One call puts the pieces side by side, and their checksums apart.
@@ -95,8 +98,8 @@ fn read_with(
         }
     }
 
-    if !checksums(version, place, &data).eq(stored) {
+    if !checksums(version, place, data).eq(stored) {
         return Err(io::Error::new(io::ErrorKind::InvalidData, "a block does not match its checksum"));
     }
-    Ok(data.into())
+    Ok(())
 }

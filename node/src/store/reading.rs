@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -20,6 +21,8 @@ use super::stripes::{Attempt, Stripes, xor_of};
 const LEAD: Duration = Duration::from_secs(1);
 /// The same for a reader who takes all that it gets.
 const EAGER_BYTES: u64 = 2 * 1024 * 1024;
+/// Few enough to stay in the processor's cache from their check to their sending.
+const MAX_CACHED_READ_BYTES: u64 = 4 * PIECE_BYTES;
 /// A stream that is this far ahead of its viewer waits like a download.
 const FAR_AHEAD: Duration = Duration::from_secs(10);
 /// A stream whose bytes are this late should try another holder.
@@ -102,10 +105,23 @@ impl Reading {
     /// While the page cache has it, the kernel does the reading ahead.
     fn read_cached(&mut self, replica: &Replica, range: Range<u64>, pace: Pace) -> Option<Bytes> {
         let stripes = replica.stripes();
-        let end = wanted_end(replica, &range)
-            .min(range.start + self.run_bytes.next_multiple_of(PIECE_BYTES).max(PIECE_BYTES));
-        let bytes =
-            stripes.map.copies(range.start..end).into_iter().find_map(|copy| stripes.read_cached(copy))?;
+        let (end, written) = (wanted_end(replica, &range), *replica.written.borrow());
+        let is_hot = matches!(pace, Pace::Stream(_))
+            && replica.slot.is_hot.load(Ordering::Relaxed)
+            && written == stripes.map.size();
+        let at_hand = is_hot.then(|| {
+            stripes
+                .workshop
+                .cache
+                .get(replica.version(), written, range.start..end, |span| stripes.read_all_cached(span))
+        });
+
+        let length =
+            self.run_bytes.next_multiple_of(PIECE_BYTES).clamp(2 * PIECE_BYTES, MAX_CACHED_READ_BYTES);
+        let length = if self.run_bytes == 0 && self.clock.is_some() { PIECE_BYTES } else { length };
+        let bytes = at_hand
+            .flatten()
+            .or_else(|| stripes.read_all_cached(range.start..end.min(range.start + length)))?;
         self.due(&stripes, bytes.len() as u64, pace);
         self.run_bytes += bytes.len() as u64;
         Some(bytes)

@@ -92,11 +92,30 @@ impl Stripes {
         disks.iter().map(|disk| disk.and_then(|_| lengths.next()).unwrap_or(f64::INFINITY)).collect()
     }
 
-    /// Skips the queue, where that cannot block.
-    pub fn read_cached(&self, place: Place) -> Option<Bytes> {
-        let file = self.files.opened(place.disk).filter(|_| !self.workshop.queues.is_imitating())?;
-        let read = pieces::read_cached(&file, place, self.seating.version)?;
-        read.inspect_err(|cause| self.workshop.note_bad_block(&self.seating, place, cause)).ok()
+    /// Skips the queue, where all of `places` can be read with no risk of blocking.
+    fn read_cached(&self, places: &[Place]) -> Option<Bytes> {
+        if self.workshop.queues.is_imitating() {
+            return None;
+        }
+        let mut data = vec![0; places.iter().map(|place| place.length as usize).sum()];
+        let mut rest = &mut data[..];
+        for &place in places {
+            let (file, part) = (self.files.opened(place.disk)?, rest.split_off_mut(..place.length as usize)?);
+            let read = pieces::read_cached(&file, place, self.seating.version, part)?;
+            read.inspect_err(|cause| self.workshop.note_bad_block(&self.seating, place, cause)).ok()?;
+        }
+        Some(data.into())
+    }
+
+    /// The same for a range of the title.
+    pub fn read_all_cached(&self, mut range: Range<u64>) -> Option<Bytes> {
+        let mut places = Vec::new();
+        while !range.is_empty() {
+            let place = self.map.copies(range.clone()).into_iter().find(|&copy| self.is_in_service(copy))?;
+            range.start += place.length;
+            places.push(place);
+        }
+        self.read_cached(&places)
     }
 
     /// Queues a read at once, for whichever of `copies` can serve it soonest. A scrub reads the disk itself.
@@ -132,7 +151,7 @@ impl Stripes {
 
     /// The same, from the page cache if it is there.
     pub fn fetch(&self, place: Place, due: Due) -> Attempt {
-        self.read_cached(place)
+        self.read_cached(&[place])
             .map_or_else(|| self.read(&[place], due), |bytes| std::future::ready(Some(bytes)).boxed())
     }
 

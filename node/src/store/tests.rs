@@ -32,6 +32,7 @@ impl Site {
             mirrors: 2,
             segment: None,
             exploit: Exploit::default(),
+            cache: Size(0),
             disk_rate: Rate::UNLIMITED,
         };
         Self { folder, plan }

@@ -4,16 +4,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use matinee_model::stripe::{Exploit, Place};
-use matinee_model::{TitleName, Version};
+use matinee_model::{Size, TitleName, Version};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use super::Plan;
+use super::cache::Cache;
 use super::queue::Queues;
 use super::seating::Seating;
 
 pub struct Workshop {
     pub queues: Arc<Queues>,
     pub exploit: Exploit,
+    pub cache: Cache,
     pub agenda: Mutex<Agenda>,
     /// Changes whenever there may be new work.
     pub bell: watch::Sender<()>,
@@ -32,8 +35,15 @@ pub struct Agenda {
 }
 
 impl Workshop {
-    pub fn new(queues: Arc<Queues>, exploit: Exploit) -> Arc<Self> {
-        Arc::new(Self { queues, exploit, agenda: Mutex::default(), bell: watch::Sender::default() })
+    pub fn new(queues: Arc<Queues>, plan: &Plan) -> Arc<Self> {
+        let cache = Cache::new(if queues.is_imitating() { Size(0) } else { plan.cache });
+        Arc::new(Self {
+            queues,
+            exploit: plan.exploit,
+            cache,
+            agenda: Mutex::default(),
+            bell: watch::Sender::default(),
+        })
     }
 
     pub fn wake(&self) {

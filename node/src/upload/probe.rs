@@ -58,13 +58,17 @@ fn examine_file(file: &mut (impl Read + Seek)) -> io::Result<Video> {
         [_, _, _, _, b'f', b't', b'y', b'p', ..] => "video/mp4",
         [0x1a, 0x45, 0xdf, 0xa3, ..] if head.windows(4).take(64).any(|word| word == b"webm") => "video/webm",
         [0x1a, 0x45, 0xdf, 0xa3, ..] => "video/x-matroska",
+        _ if head.starts_with(b"RIFF") && head.get(8..12) == Some(b"AVI ") => "video/x-msvideo",
         _ if packets(&head).is_some() => "video/mp2t",
         _ => "",
     };
 
     let has_index_at_end = has_index_at_end(file)?;
-    let duration =
-        if content_type == "video/mp2t" { transport_duration(file, size)? } else { track_duration(file) };
+    let duration = match content_type {
+        "video/mp2t" => transport_duration(file, size)?,
+        "video/x-msvideo" => avi_duration(&head),
+        _ => track_duration(file),
+    };
     Ok(Video { duration, content_type: content_type.into(), has_index_at_end })
 }
 
@@ -86,6 +90,14 @@ fn track_duration(file: &mut (impl Read + Seek)) -> Option<Duration> {
         EntryValue::U64(milliseconds) => Some(Duration::from_millis(*milliseconds)),
         _ => None,
     }
+}
+
+/// From the first stream's header, which counts all frames even in a file of over a gigabyte.
+fn avi_duration(head: &[u8]) -> Option<Duration> {
+    let header = &head[head.windows(4).position(|tag| tag == b"strh")? + 8..];
+    let field = |offset: usize| Some(f64::from(u32::from_le_bytes(*header.get(offset..)?.first_chunk()?)));
+    let (scale, rate, length) = (field(20)?, field(24)?, field(32)?);
+    Duration::try_from_secs_f64(length * scale / rate).ok()
 }
 
 /// Whether an MP4's media data comes before its index.
