@@ -57,6 +57,7 @@ export function askForToken(reason) {
 export async function withToken(reason, change) {
   while (token || await askForToken(reason)) {
     try {
+      // A browser may see nothing but a broken connection if it is turned away in mid-upload.
       if (await api.mayWrite(token)) return await change(token);
       const reader = token;
       await askForToken(`${reason} The one that you gave is read-only.`);

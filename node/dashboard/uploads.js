@@ -50,8 +50,6 @@ function addRow(name) {
  * @param {string} token
  */
 async function send(file, row, token) {
-  // A browser may see nothing but a broken connection if it is turned away in mid-upload.
-  await api.checkToken(token);
   const warning = `The library already has “${file.name}”. The upload would take its place.`;
   if (await api.title(token, file.name) && !await ask("Replace this title?", warning, "Replace")) {
     return row.finish("skipped", "Not uploaded: the title that was there stays.");
