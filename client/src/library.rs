@@ -11,7 +11,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use crate::title::hex;
 use crate::{Client, Error, ErrorKind, File, Title};
 
-const PART_BYTES: usize = 512 * 1024;
+const PART_BYTES: usize = 1024 * 1024;
 
 /// What to store, and how.
 #[derive(Clone, Debug)]

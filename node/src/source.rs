@@ -14,6 +14,7 @@ use matinee_proto::{Failure, Wire, piece_checksum};
 use parking_lot::Mutex;
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::grpc::messages;
 use crate::store::Need;
 use crate::supply::{LocalTap, ReadAhead};
 use crate::{Node, upload};
@@ -103,19 +104,21 @@ impl Peer for Source {
                 node.check_running()?;
                 let pull = async {
                     let tap = tap.upgrade().ok_or_else(|| Failure::Unavailable("the hold has ended".into()))?;
-                    let data = tap.pull(&mut ahead, start..end, follow).await?;
-                    Ok::<_, Failure>(internal::Piece { checksum: piece_checksum(tap.replica.version(), start, &data), data })
+                    Ok::<_, Failure>((tap.replica.version(), tap.pull(&mut ahead, start..end, follow).await?))
                 };
                 let mut pull = Box::pin(pull);
-                let piece = loop {
+                let (version, bytes) = loop {
                     match tokio::time::timeout(SIGN_OF_LIFE, &mut pull).await {
-                        Ok(piece) => break piece?,
+                        Ok(pulled) => break pulled?,
                         Err(_) => yield internal::Piece::default(),
                     }
                 };
                 drop(pull);
-                start += piece.data.len() as u64;
-                yield piece;
+                for data in messages(bytes) {
+                    let checksum = piece_checksum(version, start, &data);
+                    start += data.len() as u64;
+                    yield internal::Piece { data, checksum };
+                }
             }
         };
         Ok(Response::new(pieces.boxed()))

@@ -14,7 +14,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::crypto::CryptoProvider;
 use tokio_rustls::rustls::pki_types::PrivatePkcs8KeyDer;
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
-use tokio_rustls::rustls::{RootCertStore, ServerConfig};
+use tokio_rustls::rustls::{CipherSuite, RootCertStore, ServerConfig};
 use tokio_rustls::server::TlsStream;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity, Server};
@@ -31,6 +31,8 @@ pub const MAX_MESSAGE: usize = 64 * 1024 * 1024;
 /// A backup takes about 200 bytes a title.
 pub const MAX_BACKUP: usize = 1024 * 1024 * 1024;
 
+/// What is encrypted before it is given to the kernel.
+const WRITE_BYTES: usize = 512 * 1024;
 const PEER_NAME: &str = "peer.matinee.invalid";
 const PING_EVERY: Duration = Duration::from_secs(2);
 const PATIENCE: Duration = Duration::from_secs(4);
@@ -77,7 +79,10 @@ impl Credentials {
 
         let mut roots = RootCertStore::empty();
         roots.add(root.der().clone())?;
-        let provider = provider();
+        let mut provider = Arc::unwrap_or_clone(provider());
+        // It is faster than the library's first choice, and as strong as the keys are.
+        provider.cipher_suites.sort_by_key(|suite| suite.suite() != CipherSuite::TLS13_AES_128_GCM_SHA256);
+        let provider = Arc::new(provider);
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()?;
         let mut server = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()?
@@ -86,6 +91,7 @@ impl Credentials {
                 vec![own.der().clone()],
                 PrivatePkcs8KeyDer::from(key.serialize_der()).into(),
             )?;
+        server.ignore_client_order = true;
         server.alpn_protocols = vec![b"h2".to_vec()];
 
         let client = ClientTlsConfig::new()
@@ -129,7 +135,8 @@ impl Credentials {
         tokio::spawn(async move {
             while !admitted.is_closed() {
                 let (stream, from) = accept(&listener).await;
-                let (handshake, admitted) = (acceptor.accept(stream), admitted.clone());
+                let handshake = acceptor.accept_with(stream, |tls| tls.set_buffer_limit(Some(WRITE_BYTES)));
+                let admitted = admitted.clone();
                 tokio::spawn(async move {
                     match tokio::time::timeout(PATIENCE, handshake).await {
                         Ok(Ok(stream)) => drop(admitted.send(Ok(stream)).await),

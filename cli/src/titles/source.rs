@@ -16,7 +16,7 @@ use tokio_util::io::StreamReader;
 
 use super::playlist::Needs;
 
-const READ_BYTES: u64 = 512 * 1024;
+const READ_BYTES: u64 = 1024 * 1024;
 
 pub struct Source {
     /// What the user named.

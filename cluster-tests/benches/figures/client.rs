@@ -77,6 +77,7 @@ impl Connection {
             range.end - 1
         );
         self.stream.write_all(request.as_bytes()).await.unwrap();
+        self.stream.flush().await.unwrap();
 
         let mut filled = 0;
         let head_bytes = loop {

@@ -17,7 +17,7 @@ fn plan() -> Plan {
 
 pub async fn idle() {
     let cluster = Plan { has_relays: false, ..Plan::new(3, "", "").disks(4).coordinators(3) }.start().await;
-    let (leader, span) = (cluster.leader().await, Duration::from_secs(20));
+    let (leader, span) = (cluster.leader().await, Duration::from_secs(60));
     let pids = ["n1", &leader].map(|name| cluster.pid(name));
     let before = pids.map(cpu_seconds);
     sleep(span).await;

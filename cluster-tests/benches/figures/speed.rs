@@ -109,6 +109,15 @@ impl Stage {
             let upload = Upload::new(title.to_string(), data.len() as u64).rate_bps(10_000_000).node("n1");
             cluster.client_at("n1").put(upload, &data[..]).await.unwrap();
         }
+        // Titles in demand are mirrored in the background, which is over before anything is measured.
+        for title in (0..TITLES).map(|title| title.to_string()) {
+            until("it is mirrored", async || {
+                drop(cluster.client_at("n1").play(&title, 0).await);
+                let info = cluster.client().info(&title).await.unwrap();
+                (info.replicas[0].layout.as_deref() == Some("mirror")).then_some(())
+            })
+            .await;
+        }
         shell.certify(&host).await;
         shell.run_program(&["sync"]).await.ok();
 

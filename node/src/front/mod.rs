@@ -1,5 +1,6 @@
 //! The one port for viewers and clients: HTTP/1.1, HTTP/2 and gRPC together, and the limits on connections.
 
+mod outlet;
 mod tls;
 
 use std::convert::Infallible;
@@ -23,6 +24,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 use tower::ServiceExt;
 
+use self::outlet::{LEAST_AHEAD_BYTES, Outlet};
 pub use self::tls::{Tls, TlsError};
 use crate::{Node, grpc, http};
 
@@ -33,8 +35,6 @@ const MAX_STREAMS: u32 = 1000;
 /// An HTTP/2 client that has vanished is found out, and its grants freed, within these two together.
 const PING_EVERY: Duration = Duration::from_secs(15);
 const PING_PATIENCE: Duration = Duration::from_secs(45);
-/// What may wait for a slow viewer, in the server and again in the kernel.
-const SEND_AHEAD_BYTES: usize = 128 * 1024;
 const TLS_HANDSHAKE: u8 = 0x16;
 const TOO_MANY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 5\r\nConnection: close\r\nContent-Length: 35\r\n\r\nthis node has too many connections\n";
 
@@ -79,7 +79,7 @@ fn server() -> auto::Builder<TokioExecutor> {
         .initial_stream_window_size(peer::STREAM_WINDOW)
         .initial_connection_window_size(16 * peer::STREAM_WINDOW)
         .max_frame_size(peer::MAX_FRAME)
-        .max_send_buf_size(SEND_AHEAD_BYTES)
+        .max_send_buf_size(LEAST_AHEAD_BYTES)
         .max_concurrent_streams(MAX_STREAMS)
         .max_pending_accept_reset_streams(MAX_STREAMS as usize)
         .keep_alive_interval(PING_EVERY)
@@ -96,12 +96,10 @@ fn turn_away(stream: &TcpStream) {
 
 impl Front {
     async fn greet(&self, stream: TcpStream, from: SocketAddr) -> Option<()> {
-        #[cfg(target_os = "linux")]
-        socket2::SockRef::from(&stream).set_tcp_notsent_lowat(SEND_AHEAD_BYTES as u32).ok();
-
         // Until it speaks, a connection costs no buffers.
         let mut first = [0];
         timeout(IDLE_PATIENCE, stream.peek(&mut first)).await.ok()?.ok()?;
+        let stream = Outlet::new(stream);
         match (&self.tls, first) {
             (None, _) => self.converse(stream, from, &self.router).await,
             (Some((tls, _)), [TLS_HANDSHAKE]) => {

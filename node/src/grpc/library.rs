@@ -56,9 +56,11 @@ impl Service {
 
         let chunks = async_stream::try_stream! {
             yield v1::Chunk { title: Some(title.to_public()), route: route.into(), other_nodes, ..Default::default() };
-            while let Some(data) = reader.next().await? {
+            while let Some(bytes) = reader.next().await? {
                 node.check_running()?;
-                yield v1::Chunk { data, ..Default::default() };
+                for data in super::messages(bytes) {
+                    yield v1::Chunk { data, ..Default::default() };
+                }
             }
         };
         Ok(chunks.boxed())

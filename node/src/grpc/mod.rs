@@ -5,6 +5,7 @@ mod library;
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures::stream::BoxStream;
 use matinee_proto::v1::admin_server::{self, AdminServer};
 use matinee_proto::v1::library_server::{self, LibraryServer};
@@ -20,6 +21,9 @@ use crate::Node;
 const MAX_MESSAGE: usize = 16 * 1024 * 1024;
 /// A message is read before its call can look at the token, so without the token it must be small.
 const MAX_STRANGERS_MESSAGE: usize = 16 * 1024;
+
+/// Few enough to stay in the processor's cache while they are encoded and encrypted.
+const DATA_PER_MESSAGE: usize = 256 * 1024;
 
 type Answer<T> = Result<Response<T>, Status>;
 type Answers<T> = BoxStream<'static, Result<T, Status>>;
@@ -39,6 +43,11 @@ impl Service {
         self.0.check_viewer(request.metadata().as_ref())?;
         Ok(request.into_inner())
     }
+}
+
+/// Video, cut to the length that a message should carry.
+pub fn messages(mut bytes: Bytes) -> impl Iterator<Item = Bytes> {
+    std::iter::from_fn(move || (!bytes.is_empty()).then(|| bytes.split_to(bytes.len().min(DATA_PER_MESSAGE))))
 }
 
 pub fn router(node: Arc<Node>) -> Result<axum::Router, Failure> {

@@ -31,8 +31,7 @@ pub fn router(node: Arc<Node>, grpc: Router) -> Router {
     let titles = Router::new()
         .route("/v/{*name}", get(watch::by_name).put(write::put).delete(write::delete).options(preflight))
         .route("/s/{ticket}/{*name}", get(watch::by_ticket).options(preflight))
-        .layer(axum::middleware::from_fn_with_state(node.clone(), send_elsewhere_if_stopping))
-        .layer(axum::middleware::map_response(allow_any_origin));
+        .layer(axum::middleware::from_fn_with_state(node.clone(), around_titles));
 
     let elsewhere = |request: Request| async move {
         let content_type = request.headers().get(header::CONTENT_TYPE);
@@ -61,15 +60,17 @@ fn health() -> Router<Arc<Node>> {
     alive.route("/readyz", get(readiness))
 }
 
-async fn send_elsewhere_if_stopping(
-    State(node): State<Arc<Node>>,
-    request: Request,
-    next: Next,
-) -> Result<Response, HttpError> {
-    let Err(stopping) = node.check_running() else { return Ok(next.run(request).await) };
-    let other = node.leader.urls_of_others(&node.config.name).into_iter().next().ok_or(stopping)?;
+async fn around_titles(State(node): State<Arc<Node>>, request: Request, next: Next) -> Response {
+    allow_any_origin(match node.check_running() {
+        Ok(()) => next.run(request).await,
+        Err(stopping) => send_elsewhere(&node, &request).ok_or(HttpError(stopping)).into_response(),
+    })
+}
+
+fn send_elsewhere(node: &Node, request: &Request) -> Option<Redirect> {
+    let other = node.leader.urls_of_others(&node.config.name).into_iter().next()?;
     let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
-    Ok(Redirect::temporary(&format!("{}{path}", other.trim_end_matches('/'))).into_response())
+    Some(Redirect::temporary(&format!("{}{path}", other.trim_end_matches('/'))))
 }
 
 pub fn encode_path(path: &str) -> String {
@@ -113,7 +114,7 @@ async fn preflight() -> impl IntoResponse {
 }
 
 /// Lets a player on any page read responses, errors included. No right here comes from a cookie.
-async fn allow_any_origin(mut response: Response) -> Response {
+fn allow_any_origin(mut response: Response) -> Response {
     let exposed = "Accept-Ranges, Content-Length, Content-Range, ETag, Matinee-Route, Retry-After";
     let headers = response.headers_mut();
     headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));

@@ -139,7 +139,7 @@ async fn respond(
     let created = Duration::from_secs(title.created_unix_s.clamp(0, LAST_DATE_UNIX_S) as u64);
     let validators = Validators { etag: format!("\"{}\"", title.version), modified: UNIX_EPOCH + created };
     let size = stored.end - stored.start;
-    let mut headers = HeaderMap::new();
+    let mut headers = HeaderMap::with_capacity(16);
     let mut set =
         |name, value: &str| HeaderValue::from_str(value).map(|value| headers.insert(name, value)).ok();
     set(header::ETAG, &validators.etag);
@@ -192,5 +192,7 @@ async fn respond(
             }
         }
     };
-    Ok((status, headers, Body::from_stream(body)).into_response())
+    let mut response = Response::new(Body::from_stream(body));
+    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    Ok(response)
 }

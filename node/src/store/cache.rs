@@ -9,6 +9,10 @@ use quick_cache::Weighter;
 /// What is cached together. It is a whole number of blocks.
 const SPAN_BYTES: u64 = 1024 * 1024;
 
+/// A full cache takes one in this many of the spans that it lacks, so that those in most demand win in the end,
+/// and a demand that is too wide to fit costs little.
+const MISSES_PER_ENTRY: u32 = 64;
+
 pub struct Cache(Option<quick_cache::sync::Cache<(Version, u64), Bytes, ByLength>>);
 
 #[derive(Clone, Default)]
@@ -26,7 +30,7 @@ impl Cache {
         Self((spans > 1).then(|| quick_cache::sync::Cache::with_weighter(spans, bytes, ByLength)))
     }
 
-    /// The start of `range`, in a title of `size`. What is not here is kept if `read` gives it.
+    /// The start of `range`, in a title of `size`. What is not here may be kept, if `read` gives it.
     pub fn get(
         &self,
         version: Version,
@@ -36,7 +40,9 @@ impl Cache {
     ) -> Option<Bytes> {
         let (spans, start) = (self.0.as_ref()?, range.start - range.start % SPAN_BYTES);
         let keep = || {
-            read(start..size.min(start + SPAN_BYTES))
+            let has_room = spans.weight() < spans.capacity() / 8 * 7;
+            (has_room || rand::random_ratio(1, MISSES_PER_ENTRY))
+                .then(|| read(start..size.min(start + SPAN_BYTES)))?
                 .inspect(|span| spans.insert((version, start), span.clone()))
         };
         let span = spans.get(&(version, start)).or_else(keep)?;

@@ -3,6 +3,7 @@
 //! The disks alone say what the node holds. A replica that has been committed is removed only on the
 //! leader's order.
 
+mod buffers;
 mod cache;
 mod disk;
 mod identity;

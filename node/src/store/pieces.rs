@@ -12,6 +12,8 @@ use rustix::io::retry_on_intr;
 
 const PIECE: usize = PIECE_BYTES as usize;
 const CHECKSUM_BYTES: usize = 4;
+/// Each stretch of this length is started on its way to the disk, so that a sync finds little left to do.
+const WRITE_OUT_BYTES: u64 = 2 * 1024 * 1024;
 /// Added to the offset under a parity piece's checksum, so that it never passes for data.
 const PARITY_OFFSET: u64 = 1 << 63;
 
@@ -40,6 +42,11 @@ pub fn write(file: &File, place: Place, version: Version, data: &[u8]) -> io::Re
         IoSlice::advance_slices(&mut unwritten, count);
         position += count as u64;
     }
+
+    let stretch = place.disk_offset / WRITE_OUT_BYTES * WRITE_OUT_BYTES;
+    if place.disk_offset + place.length >= stretch + WRITE_OUT_BYTES {
+        forget_cached(file, Place { disk_offset: stretch, length: WRITE_OUT_BYTES, ..place });
+    }
     Ok(())
 }
 
@@ -65,7 +72,8 @@ pub fn read_cached(_: &File, _: Place, _: Version, _: &mut [u8]) -> Option<io::R
     None
 }
 
-/// Has the next read of `place` come from the disk itself. It blocks.
+/// Has the next read of `place` come from the disk itself. What is not yet on the disk stays in memory, and
+/// starts to be written. It blocks.
 #[cfg(target_os = "linux")]
 pub fn forget_cached(file: &File, place: Place) {
     let length = place.length + place.length.div_ceil(PIECE_BYTES) * CHECKSUM_BYTES as u64;

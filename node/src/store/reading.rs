@@ -12,17 +12,18 @@ use futures::{FutureExt, StreamExt};
 use matinee_model::stripe::{Class, Due, PIECE_BYTES, Place, Shape};
 use matinee_model::{Rate, Time};
 use matinee_proto::Failure;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::Replica;
+use super::buffers::LARGE_READ_BYTES;
 use super::stripes::{Attempt, Stripes, xor_of};
 
 /// How much of a stream is asked of the disks before it is needed.
 const LEAD: Duration = Duration::from_secs(1);
 /// The same for a reader who takes all that it gets.
 const EAGER_BYTES: u64 = 2 * 1024 * 1024;
-/// Few enough to stay in the processor's cache from their check to their sending.
-const MAX_CACHED_READ_BYTES: u64 = 4 * PIECE_BYTES;
+/// One who leaves this long between reads is not such a reader.
+const DAWDLE: Duration = Duration::from_millis(100);
 /// A stream that is this far ahead of its viewer waits like a download.
 const FAR_AHEAD: Duration = Duration::from_secs(10);
 /// A stream whose bytes are this late should try another holder.
@@ -45,8 +46,9 @@ pub struct Reading {
     fetches: VecDeque<Fetch>,
     /// When the next bytes to be asked for are needed.
     clock: Option<Time>,
-    /// The bytes that it has taken since it was last held back by its rate.
+    /// The bytes that it has taken since it was last held back, by its rate or by its viewer.
     run_bytes: u64,
+    last_taken: Option<Instant>,
 }
 
 struct Fetch {
@@ -76,13 +78,18 @@ impl Reading {
     ) -> Result<Bytes, Failure> {
         let start = range.start - range.start % PIECE_BYTES;
         replica.note_reader(range.start);
+        if self.last_taken.is_some_and(|taken| taken.elapsed() > DAWDLE) {
+            self.slow_down();
+        }
         if self.fetches.is_empty() {
             replica.wait_for(range.start, is_patient).await?;
             if let Some(bytes) = self.read_cached(replica, start..range.end, pace) {
-                return Ok(trim(bytes, start, range));
+                return Ok(self.take(bytes, start, range));
             }
         }
-        self.ask_ahead(replica, start..range.end, pace);
+        if !self.is_cached_ahead(replica, &range) {
+            self.ask_ahead(replica, start..range.end, pace);
+        }
 
         let fetch = self.fetches.pop_front().ok_or_else(|| Failure::malformed("the range"))?;
         let patience = match pace {
@@ -98,8 +105,14 @@ impl Reading {
             Err(_) => Err(Failure::OutOfRange("the disks cannot serve it in time".into())),
         };
         let bytes = outcome.inspect_err(|_| self.fetches.clear())?;
+        Ok(self.take(bytes, start, range))
+    }
+
+    /// The part of `bytes`, which begin at `start`, that is in `range`.
+    fn take(&mut self, bytes: Bytes, start: u64, range: Range<u64>) -> Bytes {
         self.run_bytes += bytes.len() as u64;
-        Ok(trim(bytes, start, range))
+        self.last_taken = Some(Instant::now());
+        bytes.slice((range.start - start) as usize..(range.end - start).min(bytes.len() as u64) as usize)
     }
 
     /// While the page cache has it, the kernel does the reading ahead.
@@ -116,15 +129,23 @@ impl Reading {
                 .get(replica.version(), written, range.start..end, |span| stripes.read_all_cached(span))
         });
 
-        let length =
-            self.run_bytes.next_multiple_of(PIECE_BYTES).clamp(2 * PIECE_BYTES, MAX_CACHED_READ_BYTES);
-        let length = if self.run_bytes == 0 && self.clock.is_some() { PIECE_BYTES } else { length };
+        // A start takes in a range that straddles two pieces.
+        let least = if self.clock.is_none() { 2 * PIECE_BYTES } else { PIECE_BYTES };
+        let length = (self.run_bytes / 4).next_multiple_of(PIECE_BYTES).clamp(least, LARGE_READ_BYTES);
         let bytes = at_hand
             .flatten()
             .or_else(|| stripes.read_all_cached(range.start..end.min(range.start + length)))?;
         self.due(&stripes, bytes.len() as u64, pace);
-        self.run_bytes += bytes.len() as u64;
         Some(bytes)
+    }
+
+    /// Whether an eager reader can leave the queues once its fetches are in. One miss must not keep it there.
+    fn is_cached_ahead(&self, replica: &Replica, range: &Range<u64>) -> bool {
+        let Some(next) = self.fetches.back().map(|fetch| fetch.range.end) else { return false };
+        let piece = next..wanted_end(replica, range).min(next + PIECE_BYTES);
+        self.run_bytes >= EAGER_BYTES
+            && !piece.is_empty()
+            && replica.stripes().read_all_cached(piece).is_some()
     }
 
     fn ask_ahead(&mut self, replica: &Replica, range: Range<u64>, pace: Pace) {
@@ -255,9 +276,4 @@ fn wanted_end(replica: &Replica, range: &Range<u64>) -> u64 {
 /// Whether a group's parity has been written.
 fn is_group_whole(replica: &Replica, stripes: &Stripes, offset: u64) -> bool {
     stripes.map.group_at(offset).end <= *replica.written.borrow()
-}
-
-/// The part of `bytes`, which begin at `start`, that is in `range`.
-fn trim(bytes: Bytes, start: u64, range: Range<u64>) -> Bytes {
-    bytes.slice((range.start - start) as usize..(range.end - start).min(bytes.len() as u64) as usize)
 }

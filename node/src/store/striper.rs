@@ -141,14 +141,18 @@ impl Striper {
         self.pending.extend_from_slice(&rest);
 
         let version = self.stripes.seating.version;
-        let writes = writes.into_iter().map(|(place, part): (Place, Bytes)| {
-            let Draft { disk, path, file } = &self.drafts[place.disk];
-            let (file, path) = (file.clone(), path.clone());
-            disk.write(self.class, place.length, move |_| {
-                pieces::write(&file, place, version, &part).at(&path)
+        writes.sort_by_key(|(place, _)| place.disk);
+        let jobs = writes.chunk_by(|(one, _), (other, _)| one.disk == other.disk).map(|parts| {
+            let Draft { disk, path, file } = &self.drafts[parts[0].0.disk];
+            let (file, path, parts) = (file.clone(), path.clone(), parts.to_vec());
+            disk.write(self.class, parts.iter().map(|(place, _)| place.length).sum(), move |_| {
+                parts
+                    .iter()
+                    .try_for_each(|(place, part)| pieces::write(&file, *place, version, part))
+                    .at(&path)
             })
         });
-        join_all(writes).await.into_iter().collect::<Result<(), _>>()?;
+        join_all(jobs).await.into_iter().collect::<Result<(), _>>()?;
 
         if start / SYNC_EVERY_BYTES != self.written / SYNC_EVERY_BYTES {
             self.on_every_disk(|_, file, draft| file.sync_data().at(draft)).await?;

@@ -11,6 +11,7 @@ use futures::future::{BoxFuture, join_all};
 use matinee_model::stripe::{BlockMap, Class, Due, Place, Work, xor_into};
 use parking_lot::Mutex;
 
+use super::buffers::Buffer;
 use super::disk::Disk;
 use super::pieces;
 use super::queue::ReadKey;
@@ -97,14 +98,14 @@ impl Stripes {
         if self.workshop.queues.is_imitating() {
             return None;
         }
-        let mut data = vec![0; places.iter().map(|place| place.length as usize).sum()];
-        let mut rest = &mut data[..];
+        let mut data = Buffer::new(places.iter().map(|place| place.length).sum());
+        let mut rest = data.as_mut();
         for &place in places {
             let (file, part) = (self.files.opened(place.disk)?, rest.split_off_mut(..place.length as usize)?);
             let read = pieces::read_cached(&file, place, self.seating.version, part)?;
             read.inspect_err(|cause| self.workshop.note_bad_block(&self.seating, place, cause)).ok()?;
         }
-        Some(data.into())
+        Some(data.freeze())
     }
 
     /// The same for a range of the title.

@@ -106,10 +106,14 @@ async fn put(store: &Arc<Store>, data: &Bytes) {
 }
 
 async fn read(replica: &Replica, start: usize, end: usize) -> Result<Vec<u8>, Failure> {
+    read_at(Pace::Idle(Class::Bulk), replica, start, end).await
+}
+
+async fn read_at(pace: Pace, replica: &Replica, start: usize, end: usize) -> Result<Vec<u8>, Failure> {
     let (mut bytes, mut reading) = (Vec::new(), Reading::default());
     while start + bytes.len() < end {
         let rest = (start + bytes.len()) as u64..end as u64;
-        bytes.extend_from_slice(&reading.next(replica, rest, Pace::Idle(Class::Bulk), false).await?);
+        bytes.extend_from_slice(&reading.next(replica, rest, pace, false).await?);
     }
     Ok(bytes)
 }
@@ -301,4 +305,29 @@ async fn a_disk_of_another_node_or_a_newer_release_is_refused_by_name() {
     fs::write(&path, &newer).unwrap();
     assert!(error(&site).contains("has format 9"));
     assert_eq!(fs::read(&path).unwrap(), newer);
+}
+
+#[tokio::test]
+async fn a_title_in_demand_reads_back_exactly_and_from_the_cache_if_it_fits() {
+    let (data, mut random) = (video(7_000_001), Pcg64Mcg::seed_from_u64(1));
+    for (cache, fits) in [(3_000_000, false), (64_000_000, true)] {
+        let mut site = Site::new(3);
+        (site.plan.cache, site.plan.layout) = (Size(cache), Layout::Parity);
+        let (store, pace) = (site.open().await, Pace::Stream(Rate::mbit(4)));
+        put(&store, &data).await;
+        (0..10).for_each(|_| store.note_viewer(VERSION));
+        let replica = open(&store).await;
+
+        for _ in 0..20 {
+            let start = random.random_range(0..data.len());
+            let end = random.random_range(start..=data.len());
+            assert!(read_at(pace, &replica, start, end).await.unwrap() == data[start..end]);
+        }
+        assert!(read_at(pace, &replica, 0, data.len()).await.unwrap() == data);
+
+        for file in site.files().iter().filter(|file| file.extension().is_some_and(|kind| kind == "data")) {
+            fs::write(file, "").unwrap();
+        }
+        assert_eq!(read_at(pace, &replica, 0, data.len()).await.is_ok_and(|bytes| bytes == data), fits);
+    }
 }
