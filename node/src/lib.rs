@@ -133,7 +133,7 @@ impl Node {
             .coordinators
             .iter()
             .chain([&config.advertise])
-            .try_for_each(|address| peers.channel_to(address).map(drop))?;
+            .try_for_each(|address| peers.channels.to(address).map(drop))?;
 
         let journal = Arc::new(Journal::default());
         let store = Store::open(config.name.clone(), &config.store, journal.clone())?;

@@ -3,10 +3,12 @@
 //! The secret yields the key of a certificate authority, so every process arrives at the same authority
 //! and issues itself a certificate from it. The certificates never expire, so clocks do not matter.
 
+use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use rcgen::{BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
@@ -149,6 +151,32 @@ impl Credentials {
             }
         });
         ReceiverStream::new(connections)
+    }
+}
+
+/// One channel to each address.
+pub struct Channels {
+    credentials: Credentials,
+    open: Mutex<HashMap<String, Channel>>,
+}
+
+impl Channels {
+    pub fn new(credentials: Credentials) -> Self {
+        Self { credentials, open: Mutex::default() }
+    }
+
+    pub fn to(&self, address: &str) -> Result<Channel, Failure> {
+        let mut open = self.open.lock();
+        if let Some(channel) = open.get(address) {
+            return Ok(channel.clone());
+        }
+        let channel = self.credentials.channel(address)?;
+        open.insert(address.to_owned(), channel.clone());
+        Ok(channel)
+    }
+
+    pub fn forget(&self, address: &str) {
+        self.open.lock().remove(address);
     }
 }
 

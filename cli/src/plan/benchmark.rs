@@ -7,7 +7,8 @@ use matinee_planner::{Strategy, benchmark};
 use serde_json::json;
 
 use super::options::days;
-use super::output::{Answer, spinner};
+use super::output::Answer;
+use crate::output::spinner;
 
 #[derive(clap::Args)]
 pub struct Benchmark {

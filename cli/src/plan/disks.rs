@@ -11,7 +11,8 @@ use matinee_planner::papers::{DISK_PARTS, Effort};
 use matinee_planner::report::{Block, Table};
 use serde_json::{Value, json};
 
-use super::output::{Answer, spinner, table_value};
+use super::output::{Answer, table_value};
+use crate::output::spinner;
 
 const USUAL_LOAD: f64 = 0.8;
 

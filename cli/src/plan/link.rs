@@ -4,7 +4,8 @@ use matinee_planner::Scenario;
 use serde_json::json;
 
 use super::options::{ClusterOptions, SearchOptions};
-use super::output::{Answer, link_text, spinner, streams_value};
+use super::output::{Answer, link_text, streams_value};
+use crate::output::spinner;
 
 #[derive(clap::Args)]
 pub struct Link {

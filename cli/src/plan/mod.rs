@@ -11,9 +11,10 @@ mod size;
 #[cfg(test)]
 mod tests;
 
-use clap::error::ErrorKind;
 use matinee_planner::PlanError;
 use output::Answer;
+
+use crate::exit::wrong_usage;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -34,7 +35,8 @@ pub enum Command {
 }
 
 pub fn run(command: Command, json: bool) -> anyhow::Result<()> {
-    answer(command)?.print(json)
+    let Answer { value, text } = answer(command)?;
+    crate::output::print(json, &value, &text)
 }
 
 fn answer(command: Command) -> anyhow::Result<Answer> {
@@ -49,8 +51,4 @@ fn answer(command: Command) -> anyhow::Result<Answer> {
     };
     // A scenario comes from the flags, so one that cannot be planned is wrong usage.
     outcome.map_err(|error| if error.is::<PlanError>() { wrong_usage(error) } else { error })
-}
-
-fn wrong_usage(message: impl std::fmt::Display) -> anyhow::Error {
-    clap::Error::raw(ErrorKind::ValueValidation, format!("{message}\n")).into()
 }

@@ -1,11 +1,8 @@
-//! Where the planning commands' results and progress go.
+//! The forms that the planning commands' results take.
 
-use std::io::{self, Write};
 use std::path::Path;
-use std::time::Duration;
 
 use anyhow::Context;
-use indicatif::{ProgressBar, ProgressFinish};
 use matinee_model::Rate;
 use matinee_planner::report::Table;
 use matinee_planner::workload::Film;
@@ -17,19 +14,6 @@ pub struct Answer {
     pub text: String,
 }
 
-impl Answer {
-    /// A reader that has gone away is no error.
-    pub fn print(&self, json: bool) -> anyhow::Result<()> {
-        let result = if json { format!("{:#}", self.value) } else { self.text.trim_end().to_owned() };
-        match writeln!(io::stdout(), "{result}") {
-            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-                Err(error).context("cannot print the result")
-            }
-            _ => Ok(()),
-        }
-    }
-}
-
 /// Makes a folder before a long run, so that a bad path is found at once.
 pub fn prepare_folder(folder: &Path) -> anyhow::Result<()> {
     std::fs::create_dir_all(folder).with_context(|| format!("cannot make the folder {}", folder.display()))
@@ -37,13 +21,6 @@ pub fn prepare_folder(folder: &Path) -> anyhow::Result<()> {
 
 pub fn write(path: &Path, content: &str) -> anyhow::Result<()> {
     std::fs::write(path, content).with_context(|| format!("cannot write {}", path.display()))
-}
-
-/// Shown on a terminal only, and cleared when dropped.
-pub fn spinner(message: &'static str) -> ProgressBar {
-    let spinner = ProgressBar::new_spinner().with_message(message).with_finish(ProgressFinish::AndClear);
-    spinner.enable_steady_tick(Duration::from_millis(120));
-    spinner
 }
 
 pub fn table_value(table: &Table) -> Value {

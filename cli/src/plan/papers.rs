@@ -9,7 +9,8 @@ use matinee_planner::report::Block;
 use serde_json::json;
 
 use super::options::days;
-use super::output::{Answer, prepare_folder, spinner, table_value, write};
+use super::output::{Answer, prepare_folder, table_value, write};
+use crate::output::spinner;
 
 #[derive(clap::Args)]
 pub struct Papers {

@@ -7,7 +7,8 @@ use matinee_planner::{Outcome, Scenario, Strategy, Trials};
 use serde_json::{Value, json};
 
 use super::options::{ClusterOptions, LinkValue};
-use super::output::{Answer, link_text, spinner};
+use super::output::{Answer, link_text};
+use crate::output::spinner;
 
 #[derive(clap::Args)]
 pub struct Compare {

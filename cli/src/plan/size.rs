@@ -11,7 +11,8 @@ use matinee_planner::sizing::{Choice, Disks, Sizing};
 use serde_json::{Value, json};
 
 use super::options::{SearchOptions, WorkloadOptions};
-use super::output::{Answer, prepare_folder, spinner, write};
+use super::output::{Answer, prepare_folder, write};
+use crate::output::spinner;
 
 /// A report needs several seeds for its confidence intervals.
 const SEEDS_FOR_A_REPORT: u32 = 3;

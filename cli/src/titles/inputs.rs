@@ -8,6 +8,7 @@ use matinee_model::TitleName;
 use walkdir::WalkDir;
 
 use super::source::Source;
+use crate::config::read_text;
 use crate::exit::wrong_usage;
 use crate::output;
 
@@ -139,7 +140,7 @@ fn folder_title(folder: &Path) -> anyhow::Result<Option<Source>> {
     )?;
     let playlists: Vec<_> = top
         .iter()
-        .filter(|path| has_extension(path, &PLAYLIST_EXTENSIONS))
+        .filter(|path| has_extension(path, &PLAYLIST_EXTENSIONS) && !is_plain_list(&folder.join(path)))
         .map(text)
         .collect::<Result<_, _>>()?;
     if playlists.is_empty() {
@@ -147,6 +148,12 @@ fn folder_title(folder: &Path) -> anyhow::Result<Option<Source>> {
     }
     Source::folder(folder, files_in(walk(folder))?.iter().map(text).collect::<Result<_, _>>()?, &playlists)
         .map(Some)
+}
+
+/// Players save their users' lists of videos as `.m3u8` too, with none of the tags that HLS requires.
+fn is_plain_list(path: &Path) -> bool {
+    has_extension(path, &["m3u8"])
+        && read_text(path).is_ok_and(|text| !text.is_empty() && !text.contains("#EXT-X-"))
 }
 
 fn walk(folder: &Path) -> walkdir::IntoIter {

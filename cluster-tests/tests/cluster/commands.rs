@@ -94,6 +94,7 @@ async fn a_folder_gives_a_title_for_each_video_and_is_sent_only_where_it_has_cha
     for file in ["one.mp4", "series/two.MKV", "series/._two.MKV", ".DS_Store", "notes.txt"] {
         shell.write(&format!("library/{file}"), file);
     }
+    shell.write("library/favourites.m3u8", "#EXTM3U\n#EXTINF:60,One\none.mp4\n");
 
     assert!(shell.run("put library").await.ok().stderr.contains("notes.txt"));
     let listed = shell.run("ls --json").await.json();

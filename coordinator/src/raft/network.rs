@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use matinee_proto::internal::append_response::Trouble;
 use matinee_proto::internal::raft_client::RaftClient;
-use matinee_proto::peer::Credentials;
+use matinee_proto::peer::{Channels, Credentials};
 use matinee_proto::{Failure, internal};
 use openraft::error::{Fatal, RPCError, RaftError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{Backoff, RPCOption};
@@ -27,17 +27,20 @@ type RpcError = RPCError<u64, Member, RaftError<u64>>;
 
 #[derive(Clone)]
 pub struct Network {
-    credentials: Credentials,
     /// Addresses from the command line, by name. They override those in the log, so that coordinators
     /// can move.
     addresses: Arc<BTreeMap<String, String>>,
-    channels: Arc<Mutex<BTreeMap<String, Channel>>>,
+    channels: Arc<Channels>,
     answered: Arc<Mutex<BTreeMap<String, Instant>>>,
 }
 
 impl Network {
     pub fn new(credentials: Credentials, addresses: BTreeMap<String, String>) -> Self {
-        Self { credentials, addresses: addresses.into(), channels: Arc::default(), answered: Arc::default() }
+        Self {
+            addresses: addresses.into(),
+            channels: Channels::new(credentials).into(),
+            answered: Arc::default(),
+        }
     }
 
     pub fn address_of<'a>(&'a self, member: &'a Member) -> &'a str {
@@ -45,14 +48,7 @@ impl Network {
     }
 
     pub fn channel(&self, member: &Member) -> Result<Channel, Failure> {
-        let address = self.address_of(member);
-        let mut channels = self.channels.lock();
-        if let Some(channel) = channels.get(address) {
-            return Ok(channel.clone());
-        }
-        let channel = self.credentials.channel(address)?;
-        channels.insert(address.to_owned(), channel.clone());
-        Ok(channel)
+        self.channels.to(self.address_of(member))
     }
 
     pub fn has_answered_within(&self, member: &Member, span: Duration) -> bool {

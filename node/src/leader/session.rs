@@ -112,7 +112,7 @@ async fn knock(node: &Node, address: &str, instance: u64) -> Result<Session, Fai
     reports.try_send(internal::Report { kind: Some(report::Kind::Join(join)) }).ok();
 
     let mut client =
-        ControlClient::new(node.peers.channel_to(address)?).max_decoding_message_size(peer::MAX_MESSAGE);
+        ControlClient::new(node.peers.channels.to(address)?).max_decoding_message_size(peer::MAX_MESSAGE);
     let mut orders = client.attend(ReceiverStream::new(queue)).await?.into_inner();
     match orders.message().await?.and_then(|order| order.kind) {
         Some(order::Kind::Welcome(welcome)) => Ok(Session { client, welcome, reports, orders }),
