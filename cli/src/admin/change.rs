@@ -129,7 +129,7 @@ async fn wait_until_empty(client: &Client, name: &str) -> anyhow::Result<()> {
         if stalls_at.take_if(|time| Instant::now() > *time).is_some() {
             spinner.suspend(|| {
                 output::note(
-                    "warning: the drain waits for room or capacity on the other nodes; see `matinee status`",
+                    "warning: the drain waits for room, for capacity, or for a node that is down; see `matinee status`",
                 )
             });
         }

@@ -250,3 +250,24 @@ async fn unequal_disks_all_fill_then_writes_are_refused_and_a_read_only_disk_is_
     node_when(&cluster, "it has failed", |node| node.disks[0].state == DiskState::Failed).await;
     reads_whole(&cluster, "0", &film).await;
 }
+
+#[tokio::test]
+async fn a_replica_with_no_manifest_is_copied_again_and_the_last_remains_of_a_title_are_not_drained() {
+    let cluster = Plan::new(2, "", "--policy static").disks(1).start().await;
+    let lose_manifest = |node: &str, version: &str| {
+        let manifest = cluster.disks(node)[0].join(format!("replicas/{version}.manifest"));
+        fs::remove_file(&manifest).map(|()| manifest).unwrap()
+    };
+    let film = cluster.put("film", MB, MBIT, "n1").await;
+    let manifest = lose_manifest("n2", &cluster.client().info("film").await.unwrap().version);
+    until("it is copied again", async || manifest.exists().then_some(())).await;
+
+    let only = cluster.client().put(Upload::new("only", 1).copies(1).node("n1"), &b"x"[..]).await.unwrap();
+    lose_manifest("n1", &only.title.version);
+    cluster.status_when("it is named", |status| status.at_risk.iter().any(|risk| risk.title == "only")).await;
+    cluster.shell.run("drain n1").await.fails(1, "all that is left of \"only\"");
+
+    cluster.client().delete("only").await.unwrap();
+    cluster.shell.run("drain n1").await.ok();
+    reads_whole(&cluster, "film", &film).await;
+}

@@ -159,3 +159,10 @@ async fn a_stream_that_is_not_read_holds_up_no_other_and_is_not_cut_off() {
     late.finishes().await;
     assert_eq!(late.failovers(), 0);
 }
+
+#[tokio::test]
+async fn an_upload_with_no_room_is_507() {
+    let cluster = Plan::new(1, "--storage 1kB", "").start().await;
+    let (url, bearer) = (format!("{}/v/large", cluster.url("n1")), format!("Bearer {TOKEN}"));
+    assert_eq!(send("PUT", &url, &[("authorization", &bearer)], &[0; 2000]).await.status, 507);
+}

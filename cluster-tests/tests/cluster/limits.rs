@@ -1,5 +1,7 @@
 //! Clients that take too much, send too much, or do nothing at all.
 
+use std::time::Duration;
+
 use cluster_tests::{Cluster, Plan, TOKEN, Viewer, http, memory, until};
 use matinee_client::{ErrorKind, Limit, Upload};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -63,9 +65,15 @@ async fn idle_connections_and_oversized_input_leave_a_viewer_playing_under_a_cap
     let vast = cluster.client().put(Upload::new("vast", u64::MAX), tokio::io::repeat(0)).await.unwrap_err();
     assert!(vast.to_string().contains("no room"), "{vast}");
 
-    for idler in idlers {
-        answer(idler).await;
+    // A viewer on a slow line is not idle, however long the response takes.
+    let (mut slow, mut bytes) =
+        (http::open(&cluster.url("n1"), "/v/film", "bytes=0-999999").await, Vec::new());
+    let mut closings = std::pin::pin!(futures::future::join_all(idlers.into_iter().map(answer)));
+    while tokio::time::timeout(Duration::from_secs(1), &mut closings).await.is_err() {
+        (&mut slow).take(1000).read_to_end(&mut bytes).await.unwrap();
     }
+    slow.take((MB - bytes.len()) as u64).read_to_end(&mut bytes).await.unwrap();
+    assert!(bytes == film[..MB]);
     viewer.goes_on(100_000).await;
     println!(
         "at most {} MiB; the viewer needed {:?} of buffer",

@@ -48,8 +48,12 @@ impl Catalog {
     }
 
     fn publish(&mut self, mut entry: Entry) -> Outcome {
-        if self.titles.by_version(entry.title.version)?.is_some() {
-            return Ok(vec![entry.title.version]);
+        // A commit that is tried again may find its title listed, or even replaced or deleted since.
+        let version = entry.title.version;
+        if self.titles.by_version(version)?.is_some()
+            || entry.holders.iter().any(|holder| self.awaits_removal(version, holder))
+        {
+            return Ok(vec![version]);
         }
         self.check_name(&entry.title.name)?;
         self.revision += 1;

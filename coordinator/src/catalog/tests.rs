@@ -153,3 +153,16 @@ fn an_image_holds_everything() {
     assert_eq!((copy.epoch, copy.revision, &copy.nodes), (EPOCH, 2, &catalog.0.nodes));
     assert_eq!(copy.tombstones, catalog.0.tombstones);
 }
+
+#[test]
+fn a_commit_that_is_tried_again_undoes_no_overwrite_and_no_delete() {
+    let mut catalog = Fixture::new();
+    for version in [1, 2, 1] {
+        catalog.publish(version, "film", &["n1"]).unwrap();
+    }
+    assert_eq!(catalog.version_of("film"), Some(2));
+
+    catalog.apply(Kind::Delete("film".into())).unwrap();
+    catalog.publish(2, "film", &["n1"]).unwrap();
+    assert_eq!(catalog.version_of("film"), None);
+}

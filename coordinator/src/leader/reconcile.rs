@@ -3,8 +3,8 @@
 //! It looks only at how things stand, never at how they came to be, so the same rules serve after an
 //! upload, a copy, a crash, a partition and an election.
 
-use matinee_model::Version;
 use matinee_model::cluster::{NodeId, NodeState, ReplicaState};
+use matinee_model::{MemberName, Version};
 use matinee_proto::internal::holding::State as Held;
 use matinee_proto::internal::{self, command, order};
 use matinee_proto::{Mark, Wire};
@@ -55,6 +55,7 @@ impl State {
         for node in self.node_ids() {
             let duty = nodes.get(self.name_of(node)).copied();
             self.members[node.0].duty = duty;
+            self.engine.set_leaving(node, duty.is_none_or(|duty| duty == Duty::Draining));
             let state = if duty == Some(Duty::Draining) { NodeState::Draining } else { NodeState::Up };
             if self.session(node).is_some() && self.engine.cluster().node(node).state != state {
                 self.engine.set_node_state(self.now(), node, state);
@@ -126,10 +127,14 @@ impl State {
             .titles
             .by_version(version)
             .inspect_err(|cause| tracing::error!(%cause, "cannot reconcile a replica"));
+        let is_sound = |holder: &&MemberName| {
+            let holding = self.ids.get(*holder).and_then(|&holder| self.holding(version, holder));
+            holding.is_some_and(|holding| holding.state == Held::Complete && !holding.in_doubt)
+        };
         Some(match entry.ok()? {
             Some(entry) => Standing::Current {
                 listed: entry.holders.contains(name),
-                has_its_copies: entry.holders.len()
+                has_its_copies: entry.holders.iter().filter(is_sound).count()
                     >= entry.title.copies.unwrap_or(catalog.settings.copies).into(),
                 entry: entry.into(),
             },
@@ -157,6 +162,11 @@ impl State {
             _ => None,
         };
         self.engine.set_replica(self.now(), version, node, state);
+        self.engine.set_in_doubt(
+            version,
+            node,
+            self.holding(version, node).is_some_and(|holding| holding.in_doubt),
+        );
     }
 
     fn is_being_filled(&self, version: Version, node: NodeId) -> bool {

@@ -187,7 +187,12 @@ impl State {
             holding::State::Gone => session.holdings.remove(&version),
             state => session.holdings.insert(
                 version,
-                Holding { state, mark: holding.mark.map(Into::into), layout: holding.layout() },
+                Holding {
+                    state,
+                    mark: holding.mark.map(Into::into),
+                    layout: holding.layout(),
+                    in_doubt: holding.in_doubt,
+                },
             ),
         });
         Ok((version, before.map(|before| before.state)))

@@ -70,6 +70,7 @@ pub struct Holding {
     pub state: holding::State,
     pub mark: Option<Mark>,
     pub layout: holding::Layout,
+    pub in_doubt: bool,
 }
 
 /// What to do once a command has been applied.

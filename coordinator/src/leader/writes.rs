@@ -244,6 +244,15 @@ impl State {
         Ok(announced(command::Kind::Configure(settings.to_wire()), Notice::new("set", message)))
     }
 
+    fn last_remains_on(&self, node: NodeId) -> Option<Version> {
+        let stranded =
+            self.session(node)?.holdings.iter().filter(|(_, holding)| holding.state == Held::Stranded);
+        let mut versions = stranded.map(|(&version, _)| version);
+        versions.find(|&version| {
+            self.engine.cluster().title(version).is_some() && self.sources(version).is_empty()
+        })
+    }
+
     fn drain_step(&self, name: &MemberName, step: Step) -> Result<Proposal, Failure> {
         let node = self.find(name)?;
         let enroll = |duty| command::Kind::Enroll(node_record(name, duty));
@@ -253,6 +262,12 @@ impl State {
                     return Err(Failure::Conflict(format!(
                         "{:?} would be lost: no other node that is up has it or has room for it; add a node or remove titles",
                         self.title_name(stranded)
+                    )));
+                }
+                if let Some(version) = self.last_remains_on(node) {
+                    return Err(Failure::Conflict(format!(
+                        "{name} has all that is left of {:?}; bring its disks back, or remove the title",
+                        self.title_name(version)
                     )));
                 }
                 (enroll(Duty::Draining), "is draining")

@@ -117,6 +117,12 @@ impl Cluster {
         title.copies.unwrap_or(self.settings.copies).max(1).into()
     }
 
+    /// The same, or one on each node if fewer are staying. One that is down may be back.
+    pub fn attainable_copies_of(&self, title: &Title) -> usize {
+        let is_staying = |node: &&Node| node.is_up() || !(node.is_reachable() || node.is_leaving);
+        self.nodes.iter().filter(is_staying).take(self.copies_of(title)).count().max(1)
+    }
+
     /// The complete replicas of `title` on nodes that are up.
     pub fn safe_replicas(&self, title: &Title) -> usize {
         title
@@ -155,6 +161,7 @@ impl Cluster {
             id,
             name,
             state: NodeState::Down { since: Time::ORIGIN },
+            is_leaving: false,
             bandwidth: Budget::default(),
             uplink: Budget::default(),
             downlink: Budget::default(),
@@ -220,7 +227,7 @@ impl Cluster {
             Some(replica) if replica.state == state => return,
             Some(replica) => replica.state = state,
             None => {
-                title.replicas.push(Replica { node, state, closed: false });
+                title.replicas.push(Replica { node, state, closed: false, in_doubt: false });
                 let size = title.size;
                 self.edit_node(node, |node| {
                     node.used.0 += size.0;
@@ -233,8 +240,19 @@ impl Cluster {
     }
 
     pub(crate) fn set_closed(&mut self, version: Version, node: NodeId, closed: bool) {
-        let replicas = self.titles.get_mut(&version).into_iter().flat_map(|title| &mut title.replicas);
-        replicas.filter(|replica| replica.node == node).for_each(|replica| replica.closed = closed);
+        self.replica_mut(version, node).into_iter().for_each(|replica| replica.closed = closed);
+    }
+
+    pub(crate) fn set_in_doubt(&mut self, version: Version, node: NodeId, in_doubt: bool) {
+        self.replica_mut(version, node).into_iter().for_each(|replica| replica.in_doubt = in_doubt);
+    }
+
+    pub(crate) fn set_leaving(&mut self, node: NodeId, is_leaving: bool) {
+        self.nodes[node.0].is_leaving = is_leaving;
+    }
+
+    fn replica_mut(&mut self, version: Version, node: NodeId) -> Option<&mut Replica> {
+        self.titles.get_mut(&version)?.replicas.iter_mut().find(|replica| replica.node == node)
     }
 
     pub(crate) fn remove_replica(&mut self, version: Version, node: NodeId) {

@@ -41,6 +41,8 @@ pub struct Node {
     pub id: NodeId,
     pub name: MemberName,
     pub state: NodeState,
+    /// It has been drained or forgotten, so while it is down nobody waits for it.
+    pub is_leaving: bool,
     pub bandwidth: Budget,
     pub uplink: Budget,
     pub downlink: Budget,

@@ -19,6 +19,8 @@ pub struct Replica {
     pub state: ReplicaState,
     /// Takes no new viewers, so that it can be removed once the last has gone.
     pub closed: bool,
+    /// Some of it is missing or bad, so no other replica is removed on the strength of it.
+    pub in_doubt: bool,
 }
 
 impl Replica {

@@ -127,6 +127,14 @@ impl Engine {
         self.tell_policy(now);
     }
 
+    pub fn set_in_doubt(&mut self, title: Version, node: NodeId, in_doubt: bool) {
+        self.cluster.set_in_doubt(title, node, in_doubt);
+    }
+
+    pub fn set_leaving(&mut self, node: NodeId, is_leaving: bool) {
+        self.cluster.set_leaving(node, is_leaving);
+    }
+
     /// Admits a viewer locally if the home holds the title and has room, else on the least loaded holder.
     pub fn request(&mut self, now: Time, request: Request) -> Result<Grant, Refusal> {
         let verdict = self.admit(now, request);

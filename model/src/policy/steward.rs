@@ -90,10 +90,13 @@ impl Steward<'_> {
     pub fn is_spare(&self, title: &Title, node: NodeId) -> bool {
         let holder = self.cluster.node(node);
         let complete = title.replica(node).is_some_and(|replica| replica.is_complete());
-        let others = self.cluster.safe_replicas(title).saturating_sub(holder.is_up().into());
-        // A cluster with fewer nodes than `copies` keeps a replica on each, and can still drain one.
-        let wanted = self.cluster.copies_of(title).min(self.cluster.totals().nodes).max(1);
-        complete && holder.is_reachable() && others >= wanted
+        let others = title.replicas.iter().filter(|other| {
+            other.node != node
+                && other.is_complete()
+                && !other.in_doubt
+                && self.cluster.node(other.node).is_up()
+        });
+        complete && holder.is_reachable() && others.count() >= self.cluster.attainable_copies_of(title)
     }
 
     /// Whether the replica on `node` is spare and nobody reads it.

@@ -94,6 +94,17 @@ impl BlockMap {
         &self.disks
     }
 
+    /// The bytes on each of `disk_count` disks.
+    pub fn bytes_on_disks(&self, disk_count: usize) -> Vec<u64> {
+        let mut bytes = vec![0; disk_count];
+        let whole_groups = &self.disks[..self.disks.len().saturating_sub(self.shape.width())];
+        whole_groups.iter().for_each(|&disk| bytes[usize::from(disk)] += self.block_bytes);
+        for place in self.size.checked_sub(1).into_iter().flat_map(|last| self.places(last)) {
+            bytes[place.disk] += place.length;
+        }
+        bytes
+    }
+
     /// The title's bytes that are in one group with `offset`.
     pub fn group_at(&self, offset: u64) -> Range<u64> {
         let start = offset - offset % self.group_bytes();

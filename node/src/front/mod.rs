@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::body::Body;
-use axum::http::header::CONNECTION;
+use axum::http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, CONNECTION};
 use axum::http::{Request, StatusCode};
 use axum::response::{IntoResponse, Response};
 use http_body_util::BodyExt;
@@ -36,7 +36,7 @@ const MAX_STREAMS: u32 = 1000;
 const PING_EVERY: Duration = Duration::from_secs(15);
 const PING_PATIENCE: Duration = Duration::from_secs(45);
 const TLS_HANDSHAKE: u8 = 0x16;
-const TOO_MANY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 5\r\nConnection: close\r\nContent-Length: 35\r\n\r\nthis node has too many connections\n";
+const TOO_MANY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 5\r\nAccess-Control-Allow-Origin: *\r\nConnection: close\r\nContent-Length: 35\r\n\r\nthis node has too many connections\n";
 
 struct Front {
     server: auto::Builder<TokioExecutor>,
@@ -163,7 +163,7 @@ async fn answer(router: Router, request: Request<Incoming>) -> Response {
     if sizes.sum::<usize>() > MAX_HEADER_BYTES {
         let status = StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
         let text = format!("the headers are over {MAX_HEADER_BYTES} bytes\n");
-        return (status, [(CONNECTION, "close")], text).into_response();
+        return (status, [(CONNECTION, "close"), (ACCESS_CONTROL_ALLOW_ORIGIN, "*")], text).into_response();
     }
     router.oneshot(request).await.into_response()
 }

@@ -35,7 +35,9 @@ pub async fn by_name(State(node): State<Arc<Node>>, request: Parts) -> Result<Re
     let is_first_request = |title: &Record| {
         title.folder.is_none() || file_in(title, &path).is_none_or(|file| Some(file) == title.playlist())
     };
-    let title = match watched.filter(|title| !is_first_request(title) || !node.leader.is_in_touch()) {
+    let can_look_up =
+        || node.leader.is_in_touch() || path.lineage().any(|name| node.store.title_named(&name).is_some());
+    let title = match watched.filter(|title| !is_first_request(title) || !can_look_up()) {
         Some(title) => title,
         None => node.title_along(&path).await?,
     };

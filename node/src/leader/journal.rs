@@ -32,13 +32,14 @@ struct State {
 struct Held {
     state: i32,
     layout: i32,
+    in_doubt: bool,
     mark: Option<internal::CommitMark>,
 }
 
 impl Held {
     fn to_wire(&self, version: &Bytes) -> internal::Holding {
-        let Self { state, layout, mark } = *self;
-        internal::Holding { version: version.clone(), state, layout, mark, title: None }
+        let Self { state, layout, in_doubt, mark } = *self;
+        internal::Holding { version: version.clone(), state, layout, in_doubt, mark, title: None }
     }
 }
 
@@ -99,7 +100,12 @@ impl Journal {
             holding::State::Gone => state.holdings.remove(&holding.version),
             _ => state.holdings.insert(
                 holding.version.clone(),
-                Held { state: holding.state, layout: holding.layout, mark: holding.mark },
+                Held {
+                    state: holding.state,
+                    layout: holding.layout,
+                    in_doubt: holding.in_doubt,
+                    mark: holding.mark,
+                },
             ),
         };
         state.send(report::Kind::Holding(holding));

@@ -190,7 +190,7 @@ fn obey(node: &Arc<Node>, client: &ControlClient<Channel>, order: order::Kind) -
         }
         order::Kind::Mark(title) => {
             let (store, title) = (node.store.clone(), Record::from_wire(title)?);
-            on_the_side("a replica cannot be marked", async move { store.mark(title).await });
+            tokio::spawn(async move { store.mark(title.into()).await });
         }
         order::Kind::Remove(version) => node.store.remove(Version::from_wire(version)?),
         order::Kind::Close(order) => node.store.set_closed(Version::from_wire(order.version)?, order.closed),

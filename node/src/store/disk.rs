@@ -36,6 +36,8 @@ pub struct Disk {
     pub device: u64,
     /// The bytes that were free there at the last look.
     pub free_bytes: AtomicU64,
+    /// What replicas that are being written have yet to put on this disk.
+    pub promised_bytes: AtomicU64,
     _lock: std::fs::File,
 }
 
@@ -56,6 +58,7 @@ impl Disk {
             health: watch::Sender::new(Health::Ok),
             device,
             free_bytes: 0.into(),
+            promised_bytes: 0.into(),
             _lock: lock,
         };
         disk.measure()?;
@@ -98,6 +101,11 @@ impl Disk {
         }
     }
 
+    /// Returns once the disk has been found to hang.
+    pub async fn hung(&self) {
+        self.health.subscribe().wait_for(|&health| health == Health::Hung).await.ok();
+    }
+
     /// Looks how much is free. It blocks.
     pub fn measure(&self) -> Result<(), FileError> {
         let statistics = rustix::fs::statvfs(&self.path).map_err(io::Error::from).at(&self.path)?;
@@ -119,11 +127,10 @@ impl Disk {
         let (disk, owner) = (self.clone(), self.clone());
         let result = self.queues.run(self.index, self.queues.due_now(class), bytes, move || work(&owner));
         async move {
-            let mut health = disk.health.subscribe();
             tokio::select! {
                 biased;
                 result = result => result.unwrap_or_else(|_| Err(io::Error::from(ErrorKind::ResourceBusy)).at(&disk.path)),
-                _ = health.wait_for(|&health| health == Health::Hung) => Err(io::Error::other("the disk does not answer")).at(&disk.path),
+                () = disk.hung() => Err(io::Error::other("the disk does not answer")).at(&disk.path),
             }
         }
     }

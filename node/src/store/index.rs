@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use matinee_model::stripe::{Heat, Layout};
 use matinee_model::{TitleName, Version};
@@ -14,6 +15,8 @@ use super::seating::Seating;
 use super::space::Room;
 use super::workshop::Workshop;
 use super::{Replica, Store};
+
+const MARKING_PAUSE: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub struct Index {
@@ -119,15 +122,23 @@ impl Store {
         }
     }
 
-    /// Adds the catalog's commit mark to an upload, which can then be played.
-    pub async fn mark(&self, title: Record) -> Result<(), Failure> {
+    /// Adds the catalog's commit mark to an upload, which can then be played. It tries until it has, or the
+    /// replica has gone.
+    pub async fn mark(&self, title: Arc<Record>) {
+        while let Err(cause) = self.try_marking(&title).await {
+            tracing::warn!(title = title.name.as_str(), %cause, "a replica cannot be marked yet");
+            tokio::time::sleep(MARKING_PAUSE).await;
+        }
+    }
+
+    async fn try_marking(&self, title: &Arc<Record>) -> Result<(), Failure> {
         let Some(slot) = self.slot(title.version) else { return Ok(()) };
         let _turn = slot.turn.lock().await;
         if self.edit(&slot, |entry| matches!(entry.state, State::Stored | State::Orphaned)) == Some(true) {
             let seating = slot.seating();
             let manifest = internal::Manifest { title: Some(title.to_wire()), ..seating.manifest().await? };
             seating.save_manifest(&manifest).await.map_err(|cause| Failure::Internal(cause.to_string()))?;
-            self.set_state(&slot, State::Complete, Some(title.into()));
+            self.set_state(&slot, State::Complete, Some(title.clone()));
         }
         Ok(())
     }
@@ -201,7 +212,7 @@ impl Store {
         });
     }
 
-    /// It is reported even if the two are the same, since its layout may have changed.
+    /// It is reported even if the two are the same, since its layout or its soundness may have changed.
     pub(super) fn change_state(&self, slot: &Arc<Slot>, from: State, to: State) {
         self.enter_if(slot, to, |entry| entry.state == from);
     }
@@ -214,7 +225,9 @@ impl Store {
             slot.room.set_listed(entry.is_listed());
             // What is left of a stranded replica takes no room from the copy that is to replace it.
             slot.room.set_counted(state != State::Stranded);
+            let in_doubt = self.workshop.agenda.lock().is_in_doubt(slot.version);
             self.journal.set_holding(internal::Holding {
+                in_doubt,
                 version: slot.version.to_wire(),
                 state: state.into(),
                 mark: entry.title.as_ref().and_then(|title| title.mark).map(Into::into),

@@ -118,7 +118,10 @@ impl Store {
             mirrored_bytes,
         };
 
-        for scan::Found { title, seating } in found {
+        for scan::Found { title, seating, lacks_data } in found {
+            if lacks_data {
+                store.workshop.suspect(title.version, 0);
+            }
             // One that may have lost too much is not offered until its map has been looked at.
             let state = match title.mark {
                 None => State::Orphaned,
@@ -171,7 +174,9 @@ impl Store {
             let sharers = disks.iter().filter(|other| other.device == disk.device);
             let free_bytes =
                 sharers.clone().map(|other| other.free_bytes.load(Ordering::Relaxed)).min().unwrap_or(0);
-            (free_bytes / sharers.count() as u64).saturating_sub(RESERVE_BYTES)
+            let promised_bytes =
+                sharers.clone().map(|other| other.promised_bytes.load(Ordering::Relaxed)).sum();
+            (free_bytes.saturating_sub(promised_bytes) / sharers.count() as u64).saturating_sub(RESERVE_BYTES)
         };
         let room = disks.iter().map(room_on).collect();
         (disks, room)

@@ -22,6 +22,11 @@ fn position(place: Place) -> u64 {
     place.disk_offset / PIECE_BYTES * (PIECE + CHECKSUM_BYTES) as u64
 }
 
+/// The length of a file that holds `bytes` of blocks.
+pub fn file_length(bytes: u64) -> u64 {
+    bytes + bytes.div_ceil(PIECE_BYTES) * CHECKSUM_BYTES as u64
+}
+
 fn checksums(version: Version, place: Place, data: &[u8]) -> impl Iterator<Item = [u8; CHECKSUM_BYTES]> {
     let offsets = (place.offset + if place.is_parity { PARITY_OFFSET } else { 0 }..).step_by(PIECE);
     data.chunks(PIECE)
@@ -76,7 +81,7 @@ pub fn read_cached(_: &File, _: Place, _: Version, _: &mut [u8]) -> Option<io::R
 /// starts to be written. It blocks.
 #[cfg(target_os = "linux")]
 pub fn forget_cached(file: &File, place: Place) {
-    let length = place.length + place.length.div_ceil(PIECE_BYTES) * CHECKSUM_BYTES as u64;
+    let length = file_length(place.length);
     rustix::fs::fadvise(file, position(place), length.try_into().ok(), rustix::fs::Advice::DontNeed).ok();
 }
 

@@ -43,6 +43,8 @@ pub struct Queues {
     origin: Instant,
     scheduler: Mutex<Scheduler<ReadKey, Job>>,
     filled: Vec<Condvar>,
+    /// For each disk, when each job that is under way began.
+    running: Vec<Mutex<Vec<Instant>>>,
     /// Each disk's speed in bit/s, if slow disks are being imitated.
     rates: Option<Vec<AtomicU64>>,
 }
@@ -53,6 +55,7 @@ impl Queues {
             origin: Instant::now(),
             scheduler: Scheduler::new(disks, true).into(),
             filled: (0..disks).map(|_| Condvar::new()).collect(),
+            running: (0..disks).map(|_| Mutex::default()).collect(),
             rates: rate.limit().map(|rate| (0..disks).map(|_| rate.into()).collect()),
         });
         let threads = if queues.is_imitating() { &IMITATING_THREADS[..] } else { &THREADS };
@@ -95,6 +98,11 @@ impl Queues {
 
     pub fn has_hung(&self, disk: usize) -> bool {
         self.scheduler.lock().has_hung(self.now(), disk)
+    }
+
+    /// How long the disk has been at the oldest job that it has not finished.
+    pub fn stuck_for(&self, disk: usize) -> Duration {
+        self.running[disk].lock().first().map_or(Duration::ZERO, Instant::elapsed)
     }
 
     /// Queues a read at once. It is skipped if the result has been dropped by its turn.
@@ -152,7 +160,11 @@ impl Queues {
                 if !jobs.is_empty() && started.bytes > 0 {
                     self.imitate(disk, started.bytes, &mut head_is_free);
                 }
-                perform(disk, jobs)
+                let began = Instant::now();
+                self.running[disk].lock().push(began);
+                let has_read = perform(disk, jobs);
+                self.running[disk].lock().retain(|&other| other != began);
+                has_read
             });
             scheduler.finish(self.now(), &started, has_read);
         }

@@ -39,8 +39,10 @@ impl Store {
             let seating = chore.slot.seating();
             let is_lost =
                 |column: usize| seating.disks[column].as_ref().is_none_or(|disk| !disk.is_readable());
-            let survives = (0..seating.disks.len()).filter(|&column| is_lost(column)).count()
-                <= seating.shape.tolerance()
+            let is_bearable = (0..seating.disks.len()).filter(|&column| is_lost(column)).count()
+                <= seating.shape.tolerance();
+            let is_complete = self.edit(&chore.slot, |entry| entry.state == State::Complete) == Some(true);
+            let survives = (is_complete && is_bearable)
                 || seating
                     .manifest()
                     .await
@@ -120,16 +122,18 @@ impl Store {
         .collect()
     }
 
-    pub(super) async fn restripe(
-        &self,
-        Chore { slot, title, layout }: &Chore,
-        class: Class,
-    ) -> Result<(), Failure> {
+    pub(super) async fn restripe(&self, Chore { slot, title, layout }: &Chore) -> Result<(), Failure> {
         let Some(replica) = self.replica(slot.version, Need::Complete).await? else { return Ok(()) };
         let old = slot.seating();
         let unwritable = |cause| self.write_failure(title.size.0, cause);
 
-        let mut striper = self.striper(slot.version, title.size, *layout, old.generation, class).await?;
+        let mut striper =
+            self.striper(slot.version, title.size, *layout, old.generation, Class::Repair).await?;
+        let loses_redundancy = striper.stripes.map.shape().tolerance() == 0 && old.shape.tolerance() > 0;
+        if loses_redundancy && *layout != Layout::Segment && old.lost_disks() == 0 {
+            return Err(Failure::Conflict("too few disks have room to protect it".into()));
+        }
+
         let (mut reading, mut hasher) = (Reading::default(), blake3::Hasher::new());
         while striper.received() < title.size.0 {
             // The new generation is written on the side, so a rival for the same replica simply loses.
@@ -141,7 +145,7 @@ impl Store {
                 && !rest.is_empty()
                 && batch.len() < BATCH_BYTES
             {
-                let bytes = reading.next(&replica, rest, Pace::Idle(class), true).await?;
+                let bytes = reading.next(&replica, rest, Pace::Idle(Class::Repair), true).await?;
                 hasher.update(&bytes);
                 batch.extend_from_slice(&bytes);
             }
@@ -155,8 +159,11 @@ impl Store {
         if !self.holds(slot) || slot.seating().generation != old.generation {
             return Ok(());
         }
-        let (manifest, new) =
-            (striper.seal(self.cluster(), title).await.map_err(unwritable)?, &striper.stripes.seating);
+        let (sealed, new) = (striper.seal(self.cluster(), title).await, &striper.stripes.seating);
+        if sealed.is_err() {
+            new.remove_files(Some(&old)).await;
+        }
+        let manifest = sealed.map_err(unwritable)?;
 
         // Once any manifest may have been replaced there is no way back, and the old files stay if one was not.
         let saved = new.save_manifest(&manifest).await;
@@ -164,7 +171,11 @@ impl Store {
         *replica.stripes.lock() = striper.stripes.clone();
         self.change_state(slot, State::Complete, State::Complete);
         self.workshop.agenda.lock().damaged.remove(&slot.version);
-        saved.map_err(unwritable)?;
+        if let Err(cause) = saved {
+            new.unsaved.set(manifest.into()).ok();
+            self.workshop.suspect(slot.version, 0);
+            return Err(unwritable(cause));
+        }
         old.remove_files(Some(new)).await;
 
         tracing::info!(title = title.name.as_str(), layout = %new.shape.layout(), disks = new.disks.len(), "a replica has been laid out afresh");

@@ -15,11 +15,14 @@ use matinee_proto::internal::Manifest;
 
 use super::disk::{Disk, Health};
 use super::identity::Disks;
+use super::pieces;
 use super::seating::{Seating, read_map};
 
 pub struct Found {
     pub title: Record,
     pub seating: Seating,
+    /// A data file is absent or short, as when a disk returns with what the others have since removed.
+    pub lacks_data: bool,
 }
 
 #[derive(Default)]
@@ -110,7 +113,15 @@ fn examine(disks: &Disks, version: Version, files: &Files) -> Result<Found, Stri
         }
         Ok(()) => {}
     }
-    Ok(Found { title, seating })
+
+    let is_short = |(disk, bytes): (&Option<Arc<Disk>>, u64)| {
+        let length = |disk: &Arc<Disk>| {
+            disk.data_path(version, manifest.generation).metadata().map_or(0, |file| file.len())
+        };
+        disk.as_ref().is_some_and(|disk| length(disk) < pieces::file_length(bytes))
+    };
+    let lacks_data = seating.disks.iter().zip(map.bytes_on_disks(seating.disks.len())).any(is_short);
+    Ok(Found { title, seating, lacks_data })
 }
 
 fn clear(path: &Path) {

@@ -14,6 +14,7 @@ use matinee_model::Version;
 use matinee_model::stripe::{Class, Place, xor_into};
 use matinee_proto::durable::{self, At, FileError};
 use matinee_proto::internal::Manifest;
+use matinee_proto::internal::holding::State;
 use matinee_proto::{Failure, Record};
 use tokio::time::{Instant, sleep};
 
@@ -45,27 +46,30 @@ impl Store {
             return drop(self.workshop.agenda.lock().damaged.remove(&version));
         };
         let mut beyond_repair = BTreeSet::new();
-        match self.replica(version, Need::Complete).await {
-            Ok(None) => return,
-            Err(_) => drop(beyond_repair.insert(0)),
-            Ok(Some(replica)) => {
-                self.mend_files(&replica).await;
-                let mut offset = 0;
-                while let Some(next) =
-                    offsets.as_ref().map_or(Some(offset), |offsets| offsets.range(offset..).next().copied())
-                    && next < title.size.0
-                    && self.holds(&replica.slot)
-                {
-                    let (began, stripes) = (Instant::now(), replica.stripes());
-                    let class = if rest == 0 { Class::Bulk } else { Class::Scrub };
-                    if self.mend_group(&replica, &stripes, &title, next, class, elsewhere).await.is_none() {
-                        beyond_repair.insert(next);
-                    }
-                    offset = stripes.map.group_at(next).end;
-                    if rest > 0 {
-                        sleep(rest * began.elapsed()).await;
-                    }
-                }
+        let Some(opened) = self.replica(version, Need::Complete).await.transpose() else { return };
+        let mended = async { self.mend_files(opened.as_ref().ok()?).await };
+        let (Some(()), Ok(replica)) = (mended.await, opened) else {
+            // With no manifest there is nothing to mend by, so it must be copied again.
+            return self
+                .slot(version)
+                .iter()
+                .for_each(|slot| self.change_state(slot, State::Complete, State::Stranded));
+        };
+
+        let mut offset = 0;
+        while let Some(next) =
+            offsets.as_ref().map_or(Some(offset), |offsets| offsets.range(offset..).next().copied())
+            && next < title.size.0
+            && self.holds(&replica.slot)
+        {
+            let (began, stripes) = (Instant::now(), replica.stripes());
+            let class = if rest == 0 { Class::Bulk } else { Class::Scrub };
+            if self.mend_group(&replica, &stripes, &title, next, class, elsewhere).await.is_none() {
+                beyond_repair.insert(next);
+            }
+            offset = stripes.map.group_at(next).end;
+            if rest > 0 {
+                sleep(rest * began.elapsed()).await;
             }
         }
 
@@ -78,13 +82,14 @@ impl Store {
     }
 
     /// Puts back a manifest that has gone bad, and opens each data file by its name, making any that has gone.
-    async fn mend_files(&self, replica: &Replica) {
+    /// `None` if no disk has the manifest.
+    async fn mend_files(&self, replica: &Replica) -> Option<()> {
         let _turn = replica.slot.turn.lock().await;
         let (stripes, version) = (replica.stripes(), replica.version());
-        let Some(manifest) = stripes.seating.manifest().await.ok().filter(|_| self.holds(&replica.slot))
-        else {
-            return;
-        };
+        if !self.holds(&replica.slot) {
+            return Some(());
+        }
+        let manifest = stripes.seating.manifest().await.ok()?;
 
         let disks = stripes
             .seating
@@ -104,6 +109,7 @@ impl Store {
             })
         });
         join_all(mends).await;
+        Some(())
     }
 
     /// `None` if the group's bytes can be had nowhere.

@@ -4,7 +4,7 @@
 //! any disk has its manifest, which is written after all of its data has been synced.
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -14,7 +14,7 @@ use futures::stream::FuturesUnordered;
 use matinee_model::Version;
 use matinee_model::stripe::{BlockMap, Class, Layout, Shape};
 use matinee_proto::Failure;
-use matinee_proto::durable::{self, FileError};
+use matinee_proto::durable::{self, At, FileError};
 use matinee_proto::internal::{Manifest, MirrorLayout, ParityLayout, SegmentLayout, manifest};
 
 use super::disk::Disk;
@@ -30,6 +30,8 @@ pub struct Seating {
     pub shape: Shape,
     /// In the manifest's order. `None` for one that the node no longer has.
     pub disks: Vec<Option<Arc<Disk>>>,
+    /// The manifest, if saving it failed. A scrub tries again.
+    pub unsaved: OnceLock<Box<Manifest>>,
 }
 
 impl Seating {
@@ -42,6 +44,7 @@ impl Seating {
             layout,
             shape,
             disks: manifest.disks.iter().map(find).collect(),
+            unsaved: OnceLock::new(),
         }
     }
 
@@ -59,6 +62,9 @@ impl Seating {
 
     /// The manifest, from whichever disk has it first.
     pub async fn manifest(&self) -> Result<Manifest, Failure> {
+        if let Some(manifest) = self.unsaved.get() {
+            return Ok(Manifest::clone(manifest));
+        }
         let (version, generation) = (self.version, self.generation);
         let mut disks: Vec<_> = self.disks.iter().flatten().collect();
         disks.sort_by_key(|disk| !disk.is_ok() || disk.queues.has_hung(disk.index));
@@ -84,7 +90,12 @@ impl Seating {
             let (version, manifest) = (self.version, manifest.clone());
             disk.write(Class::Bulk, 0, move |disk| durable::save(&disk.manifest_path(version), &manifest))
         });
-        join_all(saves).await.into_iter().collect()
+        let outcomes = join_all(saves).await;
+        if outcomes.is_empty() {
+            return Err(std::io::Error::other("no disk works"))
+                .at(format!("{}.manifest", self.version).as_ref());
+        }
+        outcomes.into_iter().collect()
     }
 
     /// Removes this generation, but for the manifests that `successor` has replaced. The manifests go first,

@@ -5,6 +5,7 @@
 use std::fs::{self, File};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use bytes::{Bytes, BytesMut};
 use futures::future::join_all;
@@ -26,6 +27,7 @@ const SYNC_EVERY_BYTES: u64 = 64 * 1024 * 1024;
 pub struct Striper {
     pub stripes: Arc<Stripes>,
     drafts: Vec<Draft>,
+    promises: Vec<Promise>,
     class: Class,
     written: u64,
     /// Less than a piece, waiting for the rest.
@@ -38,6 +40,12 @@ struct Draft {
     disk: Arc<Disk>,
     path: PathBuf,
     file: Arc<File>,
+}
+
+/// Room on one disk, which nothing else may count on.
+struct Promise {
+    disk: Arc<Disk>,
+    bytes: u64,
 }
 
 impl Store {
@@ -71,6 +79,8 @@ impl Store {
             let map =
                 fits.then(deal).flatten().ok_or_else(|| self.space.refusal(size.0, shape.capacity(&room)))?;
 
+            let promises = disks.iter().zip(map.bytes_on_disks(disks.len())).map(Promise::new).collect();
+
             // Counting by the clock keeps it above any on a disk that is away.
             let generation =
                 (after + 1).max(std::time::UNIX_EPOCH.elapsed().map_or(0, |span| span.as_millis() as u64));
@@ -80,6 +90,7 @@ impl Store {
                 layout,
                 shape,
                 disks: disks.iter().cloned().map(Some).collect(),
+                unsaved: Default::default(),
             });
             let drafts = join_all(disks.iter().map(|disk| Draft::create(disk, version, generation))).await;
             match drafts.into_iter().collect::<Result<Vec<_>, _>>() {
@@ -89,6 +100,7 @@ impl Store {
                     return Ok(Striper {
                         stripes,
                         drafts,
+                        promises,
                         class,
                         written: 0,
                         pending: BytesMut::new(),
@@ -142,17 +154,22 @@ impl Striper {
 
         let version = self.stripes.seating.version;
         writes.sort_by_key(|(place, _)| place.disk);
-        let jobs = writes.chunk_by(|(one, _), (other, _)| one.disk == other.disk).map(|parts| {
-            let Draft { disk, path, file } = &self.drafts[parts[0].0.disk];
-            let (file, path, parts) = (file.clone(), path.clone(), parts.to_vec());
-            disk.write(self.class, parts.iter().map(|(place, _)| place.length).sum(), move |_| {
-                parts
-                    .iter()
-                    .try_for_each(|(place, part)| pieces::write(&file, *place, version, part))
-                    .at(&path)
-            })
-        });
+        // Work in the background keeps to short jobs, since a disk finishes one before it starts anything else.
+        let jobs = writes
+            .chunk_by(|(one, _), (other, _)| one.disk == other.disk && self.class <= Class::Bulk)
+            .map(|parts| {
+                let Draft { disk, path, file } = &self.drafts[parts[0].0.disk];
+                let (file, path, parts) = (file.clone(), path.clone(), parts.to_vec());
+                disk.write(self.class, parts.iter().map(|(place, _)| place.length).sum(), move |_| {
+                    parts
+                        .iter()
+                        .try_for_each(|(place, part)| pieces::write(&file, *place, version, part))
+                        .at(&path)
+                })
+            });
         join_all(jobs).await.into_iter().collect::<Result<(), _>>()?;
+
+        writes.iter().for_each(|(place, _)| self.promises[place.disk].keep(place.length));
 
         if start / SYNC_EVERY_BYTES != self.written / SYNC_EVERY_BYTES {
             self.on_every_disk(|_, file, draft| file.sync_data().at(draft)).await?;
@@ -212,6 +229,24 @@ impl Striper {
             disk.write(Class::Bulk, 0, move |disk| step(disk, &file, &path))
         });
         join_all(steps).await.into_iter().collect()
+    }
+}
+
+impl Promise {
+    fn new((disk, bytes): (&Arc<Disk>, u64)) -> Self {
+        disk.promised_bytes.fetch_add(bytes, Ordering::Relaxed);
+        Self { disk: disk.clone(), bytes }
+    }
+
+    fn keep(&mut self, bytes: u64) {
+        self.bytes -= bytes;
+        self.disk.promised_bytes.fetch_sub(bytes, Ordering::Relaxed);
+    }
+}
+
+impl Drop for Promise {
+    fn drop(&mut self) {
+        self.keep(self.bytes);
     }
 }
 

@@ -127,6 +127,7 @@ impl Stripes {
         let disks: Vec<_> = copies.iter().map(|&(disk, _)| disk).collect();
         let (seating, files, workshop) = (self.seating.clone(), self.files.clone(), self.workshop.clone());
 
+        let only_disk = self.disk_of(first).filter(|_| copies.len() == 1).cloned();
         let key = ReadKey::new(seating.version, seating.generation, first, &disks);
         let read = self.workshop.queues.read(
             Work { due, disks, bytes: first.length, read: Some(key) },
@@ -147,7 +148,16 @@ impl Stripes {
                 None
             },
         );
-        read.map(|result| result.ok().flatten()).boxed()
+        let read = read.map(|result| result.ok().flatten());
+        let Some(disk) = only_disk else { return read.boxed() };
+        let unless_hung = async move {
+            tokio::select! {
+                biased;
+                bytes = read => bytes,
+                () = disk.hung() => None,
+            }
+        };
+        unless_hung.boxed()
     }
 
     /// The same, from the page cache if it is there.

@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use matinee_model::cluster::Capacity;
-use matinee_model::stripe::PIECE_BYTES;
+use matinee_model::stripe::{PIECE_BYTES, Place};
 use matinee_model::{Limit, Rate, Size, Version};
 use matinee_proto::v1::disk_status;
 use matinee_proto::{Failure, Mark};
@@ -137,7 +137,9 @@ async fn any_range_of_any_size_reads_back_in_every_layout_and_without_any_one_di
             fs::remove_dir_all(&site.plan.disks[random.random_range(0..disks)]).unwrap();
         }
 
-        let replica = open(&*site.open().await).await;
+        let store = site.open().await;
+        assert!(!store.workshop.agenda.lock().is_in_doubt(VERSION));
+        let replica = open(&store).await;
         let starts = [0, random.random_range(0..=size), size.saturating_sub(1)];
         for (start, end) in
             starts.into_iter().flat_map(|start| [(start, size), (start, random.random_range(start..=size))])
@@ -160,7 +162,7 @@ async fn a_crash_at_any_step_of_a_conversion_leaves_one_whole_generation() {
     let old = contents(&site);
     site.plan.layout = Layout::Mirror;
     let store = site.open().await;
-    store.restripe(&store.conversions()[0], Class::Repair).await.unwrap();
+    store.restripe(&store.conversions()[0]).await.unwrap();
     drop(store);
 
     // The new data is written, then each manifest is replaced, and only then does the old data go.
@@ -330,4 +332,61 @@ async fn a_title_in_demand_reads_back_exactly_and_from_the_cache_if_it_fits() {
         }
         assert_eq!(read_at(pace, &replica, 0, data.len()).await.is_ok_and(|bytes| bytes == data), fits);
     }
+}
+
+#[tokio::test]
+async fn a_replica_that_is_found_with_a_short_file_is_in_doubt() {
+    let site = Site::new(3);
+    put(&site.open().await, &video(9 * PIECE + 1)).await;
+    let path = site.files().into_iter().find(|path| path.extension().unwrap() == "data").unwrap();
+    let file = fs::File::options().write(true).open(path).unwrap();
+    file.set_len(file.metadata().unwrap().len() - 1).unwrap();
+    assert!(site.open().await.workshop.agenda.lock().is_in_doubt(VERSION));
+}
+
+#[tokio::test]
+async fn room_that_is_promised_to_one_replica_is_not_offered_to_another() {
+    let mut site = Site::new(3);
+    site.plan.capacity.storage = Size::UNLIMITED;
+    let store = site.open().await;
+    let most = Size(store.space.edit(|condition| condition.storage_bytes) / 10 * 6);
+
+    let first = store.create(Version(1), most, Origin::Upload(None)).await.unwrap();
+    store.report();
+    assert!(matches!(store.create(Version(2), most, Origin::Upload(None)).await, Err(Failure::Refused(_))));
+    drop(first);
+    assert!(store.disks.iter().all(|disk| disk.promised_bytes.load(Ordering::Relaxed) == 0));
+}
+
+#[tokio::test]
+async fn a_disk_that_is_stuck_in_a_job_is_seen_to_be_and_a_read_of_it_gives_up() {
+    let site = Site::new(1);
+    let store = site.open().await;
+    put(&store, &video(PIECE)).await;
+    let (stripes, disk) = (open(&store).await.stripes(), &store.disks[0]);
+
+    let (gate, (began, mut beginnings)) =
+        (Arc::new(std::sync::Barrier::new(3)), tokio::sync::mpsc::channel(2));
+    for (gate, began) in [(gate.clone(), began.clone()), (gate.clone(), began)] {
+        drop(disk.run(Class::Bulk, 0, move |_| Ok((began.try_send(()), gate.wait()))));
+        beginnings.recv().await;
+    }
+    let read = stripes.read(&stripes.map.copies(0..PIECE_BYTES), disk.queues.due_now(Class::Scrub));
+    tokio::time::sleep(Duration::from_millis(20)).await;
+    assert!(disk.queues.stuck_for(0) >= Duration::from_millis(20));
+
+    disk.set_health(disk::Health::Hung);
+    assert_eq!(read.await, None);
+    gate.wait();
+}
+
+#[test]
+fn a_piece_past_four_gibibytes_reads_back_and_only_in_its_own_place() {
+    let (file, data, offset) = (tempfile::tempfile().unwrap(), video(PIECE), 5 << 30);
+    let place = Place { disk: 0, disk_offset: offset, offset, length: PIECE_BYTES, is_parity: false };
+    pieces::write(&file, place, VERSION, &data).unwrap();
+
+    assert!(pieces::read(&file, place, VERSION).unwrap() == data);
+    assert!(pieces::read(&file, Place { offset: 1 << 30, ..place }, VERSION).is_err());
+    assert!(pieces::read(&file, Place { disk_offset: 1 << 30, ..place }, VERSION).is_err());
 }

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use matinee_model::Version;
-use matinee_model::stripe::Class;
 use matinee_proto::internal::holding::State;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
@@ -49,7 +48,9 @@ impl Store {
     async fn repair(&self, elsewhere: &impl Elsewhere) {
         let (mut bell, mut next_retry) = (self.workshop.bell.subscribe(), Instant::now());
         loop {
-            while let Some(version) = self.first(|agenda| &agenda.suspects) {
+            let review_at = Instant::now() + REVIEW_EVERY;
+            let next = || self.first(|agenda| &agenda.suspects);
+            while let Some(version) = next().filter(|_| Instant::now() < review_at) {
                 self.scrub(Scrub { version, offsets: None, rest: 0 }, elsewhere).await;
                 self.workshop.agenda.lock().suspects.remove(&version);
                 self.report();
@@ -62,15 +63,15 @@ impl Store {
                 next_retry = Instant::now() + REVIEW_EVERY;
             }
 
-            let has_progressed = self.work_through(self.rebuilds().await, Class::Bulk).await;
-            rest(&mut bell, has_progressed).await;
+            let has_progressed = self.work_through(self.rebuilds().await).await;
+            rest(&mut bell, has_progressed || next().is_some()).await;
         }
     }
 
     async fn tidy(&self, elsewhere: &impl Elsewhere) {
         let (mut bell, mut scrubbed_to_s) = (self.workshop.bell.subscribe(), unix_s());
         loop {
-            let has_progressed = self.work_through(self.conversions(), Class::Repair).await;
+            let has_progressed = self.work_through(self.conversions()).await;
 
             let (since_s, now_s) = (std::mem::replace(&mut scrubbed_to_s, unix_s()), scrubbed_to_s);
             let period_at =
@@ -94,11 +95,11 @@ impl Store {
     }
 
     /// Does chores until it is time to draw up the list anew, and says whether any succeeded.
-    async fn work_through(&self, chores: Vec<Chore>, class: Class) -> bool {
+    async fn work_through(&self, chores: Vec<Chore>) -> bool {
         self.report();
         let (review_at, mut has_progressed) = (Instant::now() + REVIEW_EVERY, false);
         for chore in chores {
-            match self.restripe(&chore, class).await {
+            match self.restripe(&chore).await {
                 Ok(()) => has_progressed = true,
                 Err(cause) => {
                     tracing::warn!(title = chore.title.name.as_str(), %cause, "a replica cannot be laid out afresh")

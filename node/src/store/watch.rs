@@ -21,6 +21,8 @@ pub const BRIEF: Duration = Duration::from_millis(500);
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// Longer than a disk takes to spin up.
 const HUNG_AFTER: Duration = Duration::from_secs(15);
+/// Longer than any sync should take.
+const STUCK_AFTER: Duration = Duration::from_secs(120);
 const TRY_WRITING_EVERY: Duration = Duration::from_secs(30);
 /// Under `--disk-rate`, a file of this name on a disk gives that disk another rate.
 const RATE_FILE: &str = "rate";
@@ -74,6 +76,8 @@ impl Store {
             self.report();
         };
         match answer {
+            // The look itself may have been answered from memory.
+            _ if queues.stuck_for(disk.index) > STUCK_AFTER => (Health::Hung, None),
             Ok(Ok(None)) => (Health::Missing, None),
             Ok(Ok(changed_at)) => (Health::Ok, changed_at),
             Ok(Err(cause)) if is_disks_fault(&cause) => (Health::Unwritable, None),
@@ -125,6 +129,11 @@ impl Store {
 
     /// Brings the node's condition up to date with its disks.
     pub(super) fn report(&self) {
+        let changes = self.workshop.agenda.lock().take_changes_of_doubt();
+        for slot in changes.into_iter().filter_map(|version| self.slot(version)) {
+            self.change_state(&slot, State::Complete, State::Complete);
+        }
+
         let (disks, room) = self.room();
         let (working, all) = (disks.len() as u64, self.plan.disks.len() as u64);
         let of_disks =

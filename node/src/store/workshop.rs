@@ -32,6 +32,8 @@ pub struct Agenda {
     pub routine: BTreeSet<Version>,
     /// The groups that nothing could repair, by their offsets. They are tried again now and then.
     pub damaged: BTreeMap<Version, (TitleName, BTreeSet<u64>)>,
+    /// The replicas that were in doubt when the leader was last told.
+    doubted: BTreeSet<Version>,
 }
 
 impl Workshop {
@@ -69,6 +71,17 @@ impl Workshop {
 }
 
 impl Agenda {
+    pub fn is_in_doubt(&self, version: Version) -> bool {
+        self.suspects.contains(&version) || self.damaged.contains_key(&version)
+    }
+
+    /// The replicas that have come into doubt or out of it since the last call.
+    pub fn take_changes_of_doubt(&mut self) -> Vec<Version> {
+        let now = self.suspects.iter().chain(self.damaged.keys()).copied().collect();
+        let before = std::mem::replace(&mut self.doubted, now);
+        before.symmetric_difference(&self.doubted).copied().collect()
+    }
+
     pub fn cross_off(&mut self, scrubbed: Version) {
         self.ordered.remove(&scrubbed);
         self.routine.remove(&scrubbed);

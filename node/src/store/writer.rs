@@ -52,7 +52,8 @@ impl Store {
         };
         // Viewers may follow a copy closely, so its writes are as pressing as their reads.
         let class = if usable_bytes.is_some() { Class::Stream } else { Class::Bulk };
-        let stranded = self.clear_stranded(version).await;
+        // A passing viewer's copy may come to nothing, so it does not take the place of what is stranded.
+        let stranded = if is_relayed { 0 } else { self.clear_stranded(version).await };
         let room = self.space.reserve(size).await?;
 
         let deadline = Instant::now() + MIRROR_PATIENCE;

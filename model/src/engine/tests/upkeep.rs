@@ -116,3 +116,28 @@ fn a_newcomer_takes_titles_from_the_fullest_until_all_are_equally_full() {
     let held: Vec<_> = bench.engine.cluster().nodes().iter().map(|node| node.titles.len()).collect();
     assert_eq!((held, moves), (vec![6, 3, 9], 9));
 }
+
+#[test]
+fn a_drain_waits_for_a_node_that_is_down_until_that_is_given_up() {
+    let mut bench = Bench::new(Static, 9, &[(9, 9); 3], &[&[0, 1]]);
+    bench.configure(|settings| settings.copies = 2);
+    bench.engine.set_node_state(bench.now, NodeId(0), NodeState::Draining);
+    bench.engine.set_node_state(bench.now, NodeId(2), NodeState::Down { since: bench.now });
+    bench.engine.maintain(minutes(10.0));
+    assert_eq!(bench.removals(), []);
+
+    bench.engine.set_leaving(NodeId(2), true);
+    bench.engine.maintain(minutes(10.0));
+    assert_eq!(bench.removals(), [(Version(0), NodeId(0))]);
+}
+
+#[test]
+fn no_replica_goes_on_the_strength_of_one_that_is_in_doubt() {
+    let mut bench = Bench::new(Static, 9, &[(9, 9); 2], &[&[0, 1]]);
+    bench.engine.set_node_state(bench.now, NodeId(0), NodeState::Draining);
+    for (in_doubt, removals) in [(true, 0), (false, 1)] {
+        bench.engine.set_in_doubt(Version(0), NodeId(1), in_doubt);
+        bench.engine.maintain(bench.now);
+        assert_eq!(bench.removals().len(), removals);
+    }
+}
