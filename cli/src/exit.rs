@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::process::ExitCode;
 
-use matinee_client::ErrorKind;
+use matinee_client::{ErrorKind, Limit};
 
 use crate::output::{self, ReaderGone};
 
@@ -31,9 +31,15 @@ pub fn status_of(outcome: anyhow::Result<()>) -> ExitCode {
 
     let (status, advice) = match error.downcast_ref().map(matinee_client::Error::kind) {
         Some(ErrorKind::Invalid) => (WRONG_USAGE, ""),
+        Some(ErrorKind::Refused(refusal)) if refusal.limit == Limit::Holders => {
+            (FAILED, "; `matinee status` shows what is down")
+        }
         Some(ErrorKind::Refused(_)) => (REFUSED, "; `matinee status` shows what is in use"),
         Some(ErrorKind::NoSuchTitle) => (NO_SUCH_TITLE, "; `matinee ls` lists the titles"),
         Some(ErrorKind::Unauthorized) => (FAILED, "; give the token with --token-file or in MATINEE_TOKEN"),
+        Some(ErrorKind::Unavailable) if format!("{error:#}").contains("invalid peer certificate") => {
+            (FAILED, "; name its authority in SSL_CERT_FILE, or the certificate itself if it has CA:FALSE")
+        }
         Some(ErrorKind::Unavailable) if format!("{error:#}").contains("no Matinee node answers") => {
             (FAILED, "; check --server, or start a cluster with `matinee up`")
         }

@@ -77,6 +77,8 @@ pub struct Node {
     pub disks: Vec<Disk>,
     /// The health of its replicas.
     pub upkeep: Upkeep,
+    /// The address that it gave for other nodes, if they have tried that and none has got through.
+    pub unreachable_at: Option<String>,
 }
 
 /// The health of a node's replicas.
@@ -214,6 +216,7 @@ impl Node {
             name: node.name,
             url: Some(node.url).filter(|url| !url.is_empty()),
             state,
+            unreachable_at: node.unreachable_at,
             streams: node.streams,
             copies_in: node.copies_in,
             bandwidth: Budget::of(node.bandwidth),

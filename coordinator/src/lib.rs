@@ -82,11 +82,15 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
     let raft = RaftServer::new(coordinator.group.clone()).max_decoding_message_size(peer::MAX_MESSAGE);
     let server = peer::server().add_service(control).add_service(raft).serve_with_incoming(connections);
 
+    // As a task, it is woken on the thread that has its news.
+    let (mut leading, candidate) = (tokio::task::JoinSet::new(), coordinator.clone());
+    leading.spawn(async move { leader::lead_when_elected(&candidate).await });
+
     tokio::select! {
         served = server => Ok(served?),
         cause = coordinator.group.stopped() => Err(Error::Raft(cause)),
         () = coordinator.group.stand_when_needed() => Ok(()),
-        () = leader::lead_when_elected(&coordinator) => Ok(()),
+        Some(Err(cause)) = leading.join_next() => std::panic::resume_unwind(cause.into_panic()),
         () = events::mirror_the_leaders(&coordinator) => Ok(()),
         () = stop => Ok(()),
     }

@@ -1,4 +1,4 @@
-//! A line for each new viewer, as the CSV that `matinee plan --trace` reads. No viewer waits for the disk.
+//! A line for each new viewer, as the CSV that `matinee plan simulate --trace` reads. No viewer waits for the disk.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Write};

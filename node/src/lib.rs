@@ -13,6 +13,7 @@ mod grpc;
 mod http;
 mod leader;
 mod metrics;
+mod neighbours;
 mod peers;
 mod source;
 mod store;
@@ -93,6 +94,7 @@ struct Node {
     journal: Arc<Journal>,
     leader: Leader,
     peers: Peers,
+    neighbours: neighbours::Neighbours,
     store: Arc<Store>,
     throttle: Arc<Throttle>,
     viewings: Viewings,
@@ -116,6 +118,7 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
         served = front::serve(node.clone(), clients) => Ok(served?),
         fatal = leader::attend(&node) => Err(fatal.into()),
         () = node.viewings.release_quiet_ones() => Ok(()),
+        () = node.neighbours.keep_calling(&node) => Ok(()),
         () = node.store.keep_up(&*node) => Ok(()),
         () = node.config.tokens.follow_file() => Ok(()),
         () = node.hand_over(stop) => Ok(()),
@@ -152,6 +155,7 @@ impl Node {
             journal,
             leader: Leader::new(),
             peers,
+            neighbours: neighbours::Neighbours::default(),
             store,
             throttle,
             viewings: Viewings::default(),

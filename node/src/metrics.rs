@@ -180,10 +180,11 @@ fn cluster_state(registry: &mut Registry, status: &v1::StatusResponse) {
         value.into_iter().for_each(|value| registry.register(name, help, ConstGauge::new(value as f64)));
     }
 
-    let is_up = |node: &v1::NodeStatus| node.state() != v1::node_status::State::Down;
+    let is_up =
+        |node: &v1::NodeStatus| node.state() != v1::node_status::State::Down && node.unreachable_at.is_none();
     registry.register(
         "node_up",
-        "Whether a node is in touch with the leader",
+        "Whether a node is in touch with the leader, and other nodes can reach it",
         by("node", status.nodes.iter().map(|node| (node.name.clone(), is_up(node).into()))),
     );
     registry.register(

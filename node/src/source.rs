@@ -74,6 +74,13 @@ impl Peer for Source {
     type ReadStream = Answers<internal::Piece>;
     type StoreStream = Answers<internal::StoreReply>;
 
+    async fn greet(
+        &self,
+        _: Request<internal::GreetRequest>,
+    ) -> Result<Response<internal::Greeting>, Status> {
+        Ok(Response::new(internal::Greeting { node: self.node.config.name.to_string() }))
+    }
+
     async fn hold(
         &self,
         request: Request<internal::HoldRequest>,

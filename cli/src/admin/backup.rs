@@ -1,10 +1,15 @@
 //! `matinee backup` and `matinee restore`.
 
-use std::path::PathBuf;
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use matinee_model::Size;
+use matinee_proto::frame::Framed;
+use matinee_proto::internal::CatalogImage;
 
+use crate::exit::wrong_usage;
 use crate::local::write_private;
 use crate::{Options, output};
 
@@ -20,9 +25,12 @@ pub struct Restore {
 
 impl Backup {
     pub async fn run(self, options: &Options) -> anyhow::Result<()> {
+        if self.file == Path::new("-") {
+            return Err(wrong_usage("a backup goes to a file; name one"));
+        }
         anyhow::ensure!(
-            self.file.metadata().map_or(true, |metadata| metadata.is_file()),
-            "{:?} is not a file; name one to write",
+            is_replaceable(&self.file),
+            "{:?} exists and is not a backup; name another file",
             self.file
         );
         let contents = options.client()?.backup().await?;
@@ -35,6 +43,14 @@ impl Backup {
             &format!("wrote {} to {}", Size(contents.len() as u64), self.file.display()),
         )
     }
+}
+
+fn is_replaceable(path: &Path) -> bool {
+    let Ok(metadata) = path.metadata() else { return true };
+    let mut kind = Vec::new();
+    metadata.is_file()
+        && File::open(path).and_then(|file| file.take(4).read_to_end(&mut kind)).is_ok()
+        && CatalogImage::KIND.starts_with(&kind)
 }
 
 impl Restore {

@@ -81,7 +81,7 @@ impl Set {
             Self::RepairAfter { time } => (
                 Setting::RepairAfter(time),
                 json!({"repair_after_s": time.as_secs_f64()}),
-                format!("repair-after {time:?}"),
+                format!("repair-after {}", humantime::format_duration(time)),
             ),
         };
         options.client()?.set(setting).await?;

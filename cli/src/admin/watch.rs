@@ -91,6 +91,12 @@ fn troubles(status: &Status) -> Vec<String> {
             .push(format!("The link is over by {excess}, and takes no new streams until enough have ended."));
     }
     for node in &status.nodes {
+        lines.extend(node.unreachable_at.as_ref().map(|address| {
+            format!(
+                "{}: no other node reaches it at {address:?}; check its --advertise and its firewall",
+                node.name
+            )
+        }));
         let ailing = node.disks.iter().filter(|disk| disk.state != DiskState::Ok);
         lines.extend(
             ailing.map(|disk| format!("{}: the disk {:?} is {}", node.name, disk.path, word(&disk.state))),

@@ -51,7 +51,7 @@ struct FirstSettings {
     /// Complete replicas to keep of each title
     #[arg(long, default_value_t = Settings::default().copies, value_parser = copies(), value_name = "N")]
     copies: u8,
-    /// How much of a copy must be there before it takes viewers [default: 12/90]
+    /// How much of a copy must be there before it takes viewers [default: 13.3%]
     #[arg(long, value_name = "SHARE")]
     early_acceptance: Option<Share>,
     /// How long a node may be down before its titles are copied elsewhere [default: 60s]

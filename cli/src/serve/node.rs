@@ -86,7 +86,7 @@ pub struct Node {
     /// The viewings that one address may have at once; lower it unless a proxy or a NAT is in front
     #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u64).range(1..), value_name = "N")]
     viewings_per_address: u64,
-    /// Add a line for each new viewer to this CSV file, which `matinee plan --trace` reads
+    /// Add a line for each new viewer to this CSV file, which `matinee plan simulate --trace` reads
     #[arg(long, value_name = "FILE")]
     access_log: Option<PathBuf>,
     #[command(flatten)]

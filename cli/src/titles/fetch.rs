@@ -102,9 +102,17 @@ fn standard_output() -> anyhow::Result<File> {
     Ok(std::io::stdout().as_fd().try_clone_to_owned().map_err(output::write_error)?.into())
 }
 
+/// The error's own text would name the draft.
+fn cannot_write(path: &Path, cause: std::io::Error) -> anyhow::Error {
+    match cause.kind() {
+        std::io::ErrorKind::NotFound => anyhow::anyhow!("cannot write {path:?}: its folder does not exist"),
+        kind => anyhow::anyhow!("cannot write {path:?}: {kind}"),
+    }
+}
+
 /// The file appears whole or not at all.
 async fn save(stream: Stream, path: &Path, bar: &ProgressBar) -> anyhow::Result<()> {
-    let unwritable = |cause: std::io::Error| anyhow::anyhow!("cannot write {path:?}: {}", cause.kind());
+    let unwritable = |cause| cannot_write(path, cause);
     if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
         return pour(stream, &File::create(path).map_err(unwritable)?, bar, unwritable).await;
     }
@@ -129,7 +137,7 @@ async fn save_folder(
     path: &Path,
     bar: &ProgressBar,
 ) -> anyhow::Result<()> {
-    let unwritable = |cause: std::io::Error| anyhow::anyhow!("cannot write {path:?}: {}", cause.kind());
+    let unwritable = |cause| cannot_write(path, cause);
     let (interrupted, whole) = (signals::stop()?, std::path::absolute(path).map_err(unwritable)?);
     let mut draft = tempfile::Builder::new();
     let draft = draft

@@ -128,6 +128,11 @@ impl Placement {
         };
         drop(bar);
         stored.warnings.iter().for_each(|warning| output::note(format_args!("warning: {name}: {warning}")));
+        if self.copies.is_some_and(|copies| stored.title.replicas.len() < copies.into()) {
+            output::note(format_args!(
+                "warning: {name}: the cluster has fewer nodes than --copies, so each has one"
+            ));
+        }
         Ok(stored.title)
     }
 

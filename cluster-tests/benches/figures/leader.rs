@@ -105,6 +105,12 @@ impl StandIn {
         }));
     }
 
+    fn pulse(&self) {
+        let call =
+            internal::pulse::Call { node: format!("n{}", (self.number + 1) % NODES), is_answered: true };
+        self.send(report::Kind::Pulse(internal::Pulse { calls: vec![call], ..Default::default() }));
+    }
+
     /// Asks for a title that another node holds.
     fn ask(&self) {
         let title = rand::random_range(0..self.titles / NODES) * NODES
@@ -140,7 +146,7 @@ impl StandIn {
         let mut grants = std::collections::VecDeque::new();
         loop {
             let order = tokio::select! {
-                _ = pulses.tick() => { self.send(report::Kind::Pulse(Default::default())); continue }
+                _ = pulses.tick() => { self.pulse(); continue }
                 Ok(()) = go.changed() => { (0..ASKING).for_each(|_| self.ask()); continue }
                 order = futures::StreamExt::next(&mut orders) => order.and_then(Result::ok).expect("the session has ended").kind,
             };

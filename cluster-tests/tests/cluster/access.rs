@@ -253,6 +253,7 @@ async fn https_and_grpc_over_tls_are_served_and_a_renewed_certificate_is_taken_u
         }
         cluster.shell.certify(host).await;
     }
+    cluster.shell.run(&format!("ls --server {}", cluster.url("n1"))).await.fails(2, "use https://");
     assert_eq!(http::get(&format!("{}/v/film", cluster.url("n1")), &[]).await.status, 400);
     assert_eq!(http::get(&format!("{}/readyz", cluster.url("n1")), &[]).await.status, 200);
 }

@@ -106,3 +106,18 @@ async fn everything_can_be_restarted_in_turn_with_no_viewer_disturbed() {
     assert_eq!(cluster.events("copy").await, []);
     assert!(read_all(cluster.client().get("film").await).await.unwrap() == film);
 }
+
+#[tokio::test]
+async fn a_node_that_the_others_cannot_reach_is_named_until_they_can() {
+    let cluster = Plan::new(2, "", "--copies 1 --policy static").start().await;
+    let film = cluster.put("film", 100_000, MBIT, "n1").await;
+    cluster.wires.cut("n1", "n2");
+    cluster.status_when("it is named", |status| status.nodes[1].unreachable_at.is_some()).await;
+    assert!(cluster.shell.run("status").await.text().contains("n2: no other node reaches it"));
+
+    cluster.client().drain("n1").await.unwrap();
+    cluster.wires.heal();
+    let status = cluster.status_when("n1 is empty", |status| status.nodes[0].replicas == 0).await;
+    assert_eq!(status.nodes[1].unreachable_at, None);
+    assert!(read_all(cluster.client().get("film").await).await.unwrap() == film);
+}

@@ -150,10 +150,11 @@ async fn new_titles_go_to_the_nodes_with_the_most_room() {
 #[tokio::test]
 async fn a_large_upload_goes_on_from_where_it_broke_off_if_its_start_is_unchanged() {
     let cluster = Plan::new(2, "", "").start().await;
-    let (client, film) = (cluster.client_at("n1"), noise("film", 20 * MB));
+    let (client, film) = (cluster.client_at("n1"), noise("film", 30 * MB));
     let upload = Upload::new("film", film.len() as u64);
     let break_off = async || {
-        client.put(upload.clone().resumable_from(0), &film[..19 * MB]).await.unwrap_err();
+        // What is on its way when it breaks, at most 8 MiB, is lost.
+        client.put(upload.clone().resumable_from(0), &film[..29 * MB]).await.unwrap_err();
         until("it is kept", async || {
             client.progress(&upload).await.ok().filter(|progress| progress.received_bytes > 0)
         })
@@ -168,7 +169,7 @@ async fn a_large_upload_goes_on_from_where_it_broke_off_if_its_start_is_unchange
     assert!(cluster.shell.run("get film -o -").await.ok().stdout == film);
 
     break_off().await;
-    let other = noise("other", 20 * MB);
+    let other = noise("other", 30 * MB);
     cluster.shell.write("film", &other);
     assert!(!cluster.shell.run("put film").await.ok().stderr.contains("going on after"));
     assert!(cluster.shell.run("get film -o -").await.ok().stdout == other);

@@ -166,3 +166,35 @@ async fn an_upload_with_no_room_is_507() {
     let (url, bearer) = (format!("{}/v/large", cluster.url("n1")), format!("Bearer {TOKEN}"));
     assert_eq!(send("PUT", &url, &[("authorization", &bearer)], &[0; 2000]).await.status, 507);
 }
+
+#[tokio::test]
+async fn a_change_whose_condition_fails_is_412_and_changes_nothing() {
+    let cluster = Plan::new(1, "", "").start().await;
+    let (url, bearer) = (format!("{}/v/film", cluster.url("n1")), format!("Bearer {TOKEN}"));
+    let change = async |method, condition, body: &str| {
+        send(method, &url, &[("authorization", &bearer), condition], body.as_bytes()).await
+    };
+
+    assert_eq!(change("PUT", ("if-match", "*"), "none").await.status, 412);
+    let first = change("PUT", ("if-none-match", "*"), "first").await;
+    assert_eq!(first.status, 201);
+    assert_eq!(change("PUT", ("if-none-match", "*"), "second").await.status, 412);
+    assert_eq!(change("DELETE", ("if-match", "\"other\""), "").await.status, 412);
+    assert_eq!(get(&url, &[]).await.text(), "first");
+
+    assert_eq!(change("PUT", ("if-match", first.header("etag")), "third").await.status, 200);
+    assert_eq!(change("DELETE", ("if-match", first.header("etag")), "").await.status, 412);
+    assert_eq!(get(&format!("{url}/"), &[]).await.text(), "third");
+}
+
+#[tokio::test]
+async fn an_address_of_a_replaced_title_is_404_at_once() {
+    let cluster = Plan::new(2, "", "--copies 1 --policy static").start().await;
+    cluster.put("film", 1000, MBIT, "n1").await;
+    let url = cluster.client_at("n2").url("film", None).await.unwrap();
+    assert_eq!(get(&url, &[]).await.status, 200);
+
+    cluster.put("film", 2000, MBIT, "n1").await;
+    assert_eq!(get(&url, &[]).await.status, 404);
+    assert_eq!(cluster.client().status().await.unwrap().admissions.refused, 0);
+}

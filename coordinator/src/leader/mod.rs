@@ -178,9 +178,11 @@ impl Leader {
         loop {
             tokio::select! {
                 _ = beats.tick() => self.update(State::beat),
-                () = self.loans_stale.notified() => self.update(|state| state.lend(false)),
+                () = self.loans_stale.notified() => {
+                    self.update(|state| state.lend(false));
+                    sleep(LENDING_PAUSE).await;
+                }
             }
-            sleep(LENDING_PAUSE).await;
         }
     }
 }

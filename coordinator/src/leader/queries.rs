@@ -6,7 +6,7 @@ use matinee_model::{Size, TitleName, Version};
 use matinee_proto::internal::{self, lookup_request::Key};
 use matinee_proto::{Failure, Record, Wire, v1};
 
-use super::state::State;
+use super::state::{Member, State};
 use crate::catalog::Duty;
 
 const MAX_PAGE: usize = 1000;
@@ -117,7 +117,7 @@ impl State {
     }
 
     fn node_status(&self, node: &Node) -> v1::NodeStatus {
-        let condition = &self.members[node.id.0].condition;
+        let member @ Member { condition, .. } = &self.members[node.id.0];
         let state = match node.state {
             NodeState::Up => v1::node_status::State::Up,
             NodeState::Draining => v1::node_status::State::Draining,
@@ -136,7 +136,8 @@ impl State {
             replicas: node.titles.len() as u64,
             upkeep: condition.upkeep.clone(),
             disks: condition.disks.clone(),
-            url: self.members[node.id.0].url.clone(),
+            url: member.url.clone(),
+            unreachable_at: member.is_out_of_reach.then(|| member.address.clone()),
         }
     }
 

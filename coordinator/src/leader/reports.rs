@@ -59,6 +59,7 @@ impl State {
             holdings: HashMap::new(),
             wants: Vec::new(),
             sending: Rate::ZERO,
+            calls: Vec::new(),
             loans: internal::Loans::default(),
         });
         Ok((node, serial))
@@ -141,8 +142,26 @@ impl State {
             self.loans_stale |=
                 wants.iter().any(|want| !session.wants.iter().any(|old| old.home == want.home));
             (session.wants, session.sending) = (wants, Rate(pulse.sending_bps));
+            session.calls = pulse.calls;
         }
         Ok(())
+    }
+
+    /// Goes by the nodes' last calls to one another.
+    pub fn review_reach(&mut self) {
+        let mut answered = vec![None; self.members.len()];
+        for call in self.members.iter().flat_map(|member| &member.session).flat_map(|session| &session.calls)
+        {
+            if let Some(node) = call.node.parse().ok().and_then(|name: MemberName| self.ids.get(&name)) {
+                answered[node.0] = answered[node.0].max(Some(call.is_answered));
+            }
+        }
+
+        for (node, answered) in self.node_ids().zip(answered) {
+            self.engine.set_proven(node, answered == Some(true));
+            let is_out_of_reach = answered == Some(false) && self.session(node).is_some();
+            self.members[node.0].is_out_of_reach = is_out_of_reach;
+        }
     }
 
     fn take_condition(&mut self, node: NodeId, condition: internal::Condition) {
@@ -224,6 +243,9 @@ impl State {
             }
             Err(refusal) => {
                 let refusal = at_home.filter(|_| refusal.limit == Limit::Holders).unwrap_or(refusal);
+                if self.engine.cluster().title(request.title).is_none() {
+                    return verdict::Answer::Refusal(refusal.to_wire());
+                }
                 self.admissions.refused += is_new;
                 // One who was watching asks ten times a second, and is one refusal.
                 if !self.waiting.contains(&request.id) {

@@ -46,6 +46,8 @@ pub struct State {
 
 #[derive(Default)]
 pub struct Member {
+    /// Other nodes have called it, and none has got through.
+    pub is_out_of_reach: bool,
     pub session: Option<Session>,
     pub address: String,
     pub url: String,
@@ -62,6 +64,7 @@ pub struct Session {
     pub holdings: HashMap<Version, Holding>,
     pub wants: Vec<Want>,
     pub sending: Rate,
+    pub calls: Vec<internal::pulse::Call>,
     pub loans: internal::Loans,
 }
 
@@ -214,6 +217,7 @@ impl State {
 
     pub fn beat(&mut self) {
         self.settle();
+        self.review_reach();
         if self.may_grant() {
             self.engine.maintain(self.now());
             self.fill_newcomers();

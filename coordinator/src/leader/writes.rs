@@ -244,13 +244,16 @@ impl State {
         Ok(announced(command::Kind::Configure(settings.to_wire()), Notice::new("set", message)))
     }
 
+    /// A title that cannot be copied from `node`, or from anywhere else.
     fn last_remains_on(&self, node: NodeId) -> Option<Version> {
-        let stranded =
-            self.session(node)?.holdings.iter().filter(|(_, holding)| holding.state == Held::Stranded);
-        let mut versions = stranded.map(|(&version, _)| version);
-        versions.find(|&version| {
-            self.engine.cluster().title(version).is_some() && self.sources(version).is_empty()
-        })
+        let holdings = self.session(node)?.holdings.iter();
+        let ailing = holdings.filter(|(_, holding)| holding.state == Held::Stranded || holding.in_doubt);
+        let mut titles = ailing.filter_map(|(&version, _)| self.engine.cluster().title(version));
+        Some(
+            titles
+                .find(|title| !title.replicas.iter().any(|replica| title.is_sound_on(replica.node)))?
+                .version,
+        )
     }
 
     fn drain_step(&self, name: &MemberName, step: Step) -> Result<Proposal, Failure> {
@@ -266,7 +269,7 @@ impl State {
                 }
                 if let Some(version) = self.last_remains_on(node) {
                     return Err(Failure::Conflict(format!(
-                        "{name} has all that is left of {:?}; bring its disks back, or remove the title",
+                        "{name} has all that is left of {:?}, and that is damaged; bring back any disk that is missing, wait for the scrub, or put or remove the title",
                         self.title_name(version)
                     )));
                 }

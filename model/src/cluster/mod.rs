@@ -11,6 +11,7 @@ mod title;
 
 use std::collections::BTreeSet;
 use std::ops::Bound;
+use std::time::Duration;
 
 pub use grant::{Grant, GrantId, Purpose};
 pub use node::{Capacity, Node, NodeId, NodeState};
@@ -20,6 +21,9 @@ pub use title::{Replica, ReplicaState, Title};
 
 use crate::budget::Budget;
 use crate::{MemberName, Rate, Size, Time, Version};
+
+const FIRST_REPAIR_PAUSE: Duration = Duration::from_millis(500);
+const LONGEST_REPAIR_PAUSE: Duration = Duration::from_secs(30);
 
 /// A change in what is stored where, for policies that keep indexes of their own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -162,6 +166,7 @@ impl Cluster {
             name,
             state: NodeState::Down { since: Time::ORIGIN },
             is_leaving: false,
+            is_proven: true,
             bandwidth: Budget::default(),
             uplink: Budget::default(),
             downlink: Budget::default(),
@@ -196,8 +201,17 @@ impl Cluster {
             return;
         }
         let (replicas, readers) = (Vec::new(), BTreeSet::new());
-        let title =
-            Title { version, size, rate, copies, replicas, last_request: None, readers, shortage: None };
+        let title = Title {
+            version,
+            size,
+            rate,
+            copies,
+            replicas,
+            last_request: None,
+            readers,
+            shortage: None,
+            setback: None,
+        };
         self.titles.insert(version, title);
         self.totals.library_bytes += u128::from(size.0);
         self.classify(version);
@@ -249,6 +263,19 @@ impl Cluster {
 
     pub(crate) fn set_leaving(&mut self, node: NodeId, is_leaving: bool) {
         self.nodes[node.0].is_leaving = is_leaving;
+    }
+
+    pub(crate) fn set_proven(&mut self, node: NodeId, is_proven: bool) {
+        self.nodes[node.0].is_proven = is_proven;
+    }
+
+    /// Each repair that fails in a row doubles the pause before the title's next.
+    pub(crate) fn note_repair(&mut self, grant: &Grant, now: Time) {
+        let Some(title) = self.titles.get_mut(&grant.title) else { return };
+        let has_failed = !title.replica(grant.home).is_some_and(Replica::is_complete);
+        let pause =
+            title.setback.map_or(FIRST_REPAIR_PAUSE, |(_, pause)| (2 * pause).min(LONGEST_REPAIR_PAUSE));
+        title.setback = has_failed.then_some((now, pause));
     }
 
     fn replica_mut(&mut self, version: Version, node: NodeId) -> Option<&mut Replica> {

@@ -43,6 +43,8 @@ pub struct Node {
     pub state: NodeState,
     /// It has been drained or forgotten, so while it is down nobody waits for it.
     pub is_leaving: bool,
+    /// Another node has lately reached it. If not, nothing is moved to it, and its replicas stand in for no others.
+    pub is_proven: bool,
     pub bandwidth: Budget,
     pub uplink: Budget,
     pub downlink: Budget,

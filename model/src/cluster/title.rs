@@ -1,6 +1,7 @@
 //! A title as the leader sees it: where its replicas are and who reads them.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use super::{GrantId, NodeId};
 use crate::{Rate, Size, Time, Version};
@@ -45,6 +46,8 @@ pub struct Title {
     pub(super) readers: BTreeSet<(NodeId, GrantId)>,
     /// The key under which this title stands in the cluster's list of titles short of copies.
     pub(super) shortage: Option<usize>,
+    /// When its last repair failed, and the pause that follows.
+    pub(super) setback: Option<(Time, Duration)>,
 }
 
 impl Title {
@@ -55,6 +58,15 @@ impl Title {
 
     pub fn replica(&self, node: NodeId) -> Option<&Replica> {
         self.replicas.iter().find(|replica| replica.node == node)
+    }
+
+    /// Whether a copy from `node` could come out whole.
+    pub fn is_sound_on(&self, node: NodeId) -> bool {
+        self.replica(node).is_some_and(|replica| replica.is_complete() && !replica.in_doubt)
+    }
+
+    pub fn may_be_repaired(&self, now: Time) -> bool {
+        self.setback.is_none_or(|(failed, pause)| now >= failed + pause)
     }
 
     pub fn is_being_copied(&self) -> bool {

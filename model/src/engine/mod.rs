@@ -131,6 +131,10 @@ impl Engine {
         self.cluster.set_in_doubt(title, node, in_doubt);
     }
 
+    pub fn set_proven(&mut self, node: NodeId, is_proven: bool) {
+        self.cluster.set_proven(node, is_proven);
+    }
+
     pub fn set_leaving(&mut self, node: NodeId, is_leaving: bool) {
         self.cluster.set_leaving(node, is_leaving);
     }
@@ -158,6 +162,9 @@ impl Engine {
 
     pub fn close(&mut self, now: Time, id: GrantId) {
         let Some(grant) = self.end_grant(id) else { return };
+        if grant.purpose == Purpose::Repair {
+            self.cluster.note_repair(&grant, now);
+        }
         self.tell_policy(now);
         let (policy, mut steward) = self.split(now);
         policy.departed(&mut steward, &grant);

@@ -51,7 +51,7 @@ fn attempt(steward: &mut Steward<'_>, version: Version, allowance: &mut Rate) ->
     let (cluster, now) = (steward.cluster(), steward.now());
     let Some(title) = cluster.title(version) else { return Attempt::Skipped };
     let (copies, expected) = (cluster.copies_of(title), expected_replicas(cluster, title, now));
-    if expected >= copies {
+    if expected >= copies || !title.may_be_repaired(now) {
         return Attempt::Skipped;
     }
 
@@ -71,7 +71,7 @@ fn attempt(steward: &mut Steward<'_>, version: Version, allowance: &mut Rate) ->
     }
 
     let ask = Ask { asker: 0, priority: Priority::Repair, rate };
-    let able = cluster.sources(title).filter(|node| widest(node) >= rate);
+    let able = cluster.sources(title).filter(|node| widest(node) >= rate && title.is_sound_on(node.id));
     let Some((source, _)) = cluster.least_loaded(able, target.id, ask, now) else { return Attempt::Skipped };
     let grant = Grant { id, title: version, rate, home: target.id, source, purpose: Purpose::Repair };
     if cluster.check_grant(&grant, ask, now).is_err() {

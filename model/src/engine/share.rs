@@ -25,7 +25,7 @@ impl Engine {
     /// Moves the next title to `newcomer`, and says whether it has its share. Call it until it has.
     pub fn give_share(&mut self, now: Time, newcomer: NodeId) -> bool {
         let node = self.cluster.node(newcomer);
-        if !node.is_up() || node.copies_in > 0 {
+        if !node.is_up() || !node.is_proven || node.copies_in > 0 {
             return false;
         }
         let handovers = std::mem::take(&mut self.handovers);
@@ -73,8 +73,11 @@ fn choose(cluster: &Cluster, to: NodeId, under_way: &[Handover]) -> Option<Hando
             let half = title.size.0 as f64 / 2.0;
             title.size <= newcomer.free() && fullness(newcomer, half) < fullness(donor, -half)
         };
-        let is_needed_there =
-            |title: &&Title| !cluster.surplus().contains(&title.version) && !title.is_being_copied();
+        let is_needed_there = |title: &&Title| {
+            !cluster.surplus().contains(&title.version)
+                && !title.is_being_copied()
+                && title.is_sound_on(donor.id)
+        };
         let titles = donor.titles.difference(&newcomer.titles).take(TITLES_PER_ROUND);
         let title =
             titles.filter_map(|&version| cluster.title(version)).filter(is_needed_there).find(helps)?;
@@ -98,5 +101,7 @@ fn start(steward: &mut Steward<'_>, Handover { title: version, from, to }: Hando
         &[("source_used_bytes", donor.used.0 as f64), ("target_used_bytes", newcomer.used.0 as f64)],
     );
     let grant = Grant { id, title: version, rate, home: to, source: from, purpose: Purpose::Repair };
-    rate > Rate::ZERO && steward.start_copy(grant, Ask::new(rate), reason)
+    rate > Rate::ZERO
+        && title.may_be_repaired(steward.now())
+        && steward.start_copy(grant, Ask::new(rate), reason)
 }

@@ -90,11 +90,8 @@ impl Steward<'_> {
     pub fn is_spare(&self, title: &Title, node: NodeId) -> bool {
         let holder = self.cluster.node(node);
         let complete = title.replica(node).is_some_and(|replica| replica.is_complete());
-        let others = title.replicas.iter().filter(|other| {
-            other.node != node
-                && other.is_complete()
-                && !other.in_doubt
-                && self.cluster.node(other.node).is_up()
+        let others = self.cluster.sources(title).filter(|other| {
+            other.id != node && other.is_up() && other.is_proven && title.is_sound_on(other.id)
         });
         complete && holder.is_reachable() && others.count() >= self.cluster.attainable_copies_of(title)
     }
@@ -190,8 +187,7 @@ impl Steward<'_> {
     }
 
     pub(crate) fn start_copy(&mut self, grant: Grant, ask: Ask, reason: Reason) -> bool {
-        let from = self.cluster.title(grant.title).and_then(|title| title.replica(grant.source));
-        let allowed = from.is_some_and(|replica| replica.is_complete())
+        let allowed = self.cluster.title(grant.title).is_some_and(|title| title.is_sound_on(grant.source))
             && self.can_store(grant.title, grant.home)
             && self.cluster.check_grant(&grant, ask, self.now).is_ok();
         if allowed {

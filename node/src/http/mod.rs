@@ -34,8 +34,7 @@ pub fn router(node: Arc<Node>, grpc: Router) -> Router {
         .layer(axum::middleware::from_fn_with_state(node.clone(), around_titles));
 
     let elsewhere = |request: Request| async move {
-        let content_type = request.headers().get(header::CONTENT_TYPE);
-        match content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
+        match is_grpc(&request) {
             true => grpc.oneshot(request).await.into_response(),
             false => (StatusCode::NOT_FOUND, NO_ROUTE).into_response(),
         }
@@ -50,9 +49,19 @@ pub fn router(node: Arc<Node>, grpc: Router) -> Router {
 
 /// What a node that serves TLS still answers in the clear.
 pub fn router_without_tls(node: Arc<Node>) -> Router {
-    health()
-        .fallback(async || (StatusCode::BAD_REQUEST, "this node speaks TLS; use https://\n"))
-        .with_state(node)
+    const ADVICE: &str = "this node speaks TLS; use https://";
+    let advise = async |request: Request| match is_grpc(&request) {
+        true => tonic::Status::from(Failure::Invalid(ADVICE.into())).into_http(),
+        false => HttpError(Failure::Invalid(ADVICE.into())).into_response(),
+    };
+    health().fallback(advise).with_state(node)
+}
+
+fn is_grpc(request: &Request) -> bool {
+    request
+        .headers()
+        .get(header::CONTENT_TYPE)
+        .is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
 }
 
 fn health() -> Router<Arc<Node>> {

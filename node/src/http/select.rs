@@ -1,9 +1,13 @@
-//! What a `GET` or `HEAD` selects of a title: its conditions and its range, by RFC 9110, 13.2.2 and 14.
+//! What a request selects of a title: its conditions and its range, by RFC 9110, 13.2.2 and 14.
 
 use std::ops::Range;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use http::header::{self, HeaderMap, HeaderName};
+use matinee_proto::Record;
+
+/// The last second of the year 9999, after which an HTTP date cannot be written.
+const LAST_DATE_UNIX_S: i64 = 253_402_300_799;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Selection {
@@ -19,6 +23,23 @@ pub struct Validators {
     /// Strong, with its quotes.
     pub etag: String,
     pub modified: SystemTime,
+}
+
+impl Validators {
+    pub fn of(title: &Record) -> Self {
+        let created = Duration::from_secs(title.created_unix_s.clamp(0, LAST_DATE_UNIX_S) as u64);
+        Self { etag: format!("\"{}\"", title.version), modified: UNIX_EPOCH + created }
+    }
+}
+
+/// Whether the conditions of a `PUT` or a `DELETE` hold for what has the name now.
+pub fn allows_change(headers: &HeaderMap, present: Option<&Validators>) -> bool {
+    let Some(present) = present else { return !headers.contains_key(header::IF_MATCH) };
+    match select(headers, present, 0) {
+        Selection::PreconditionFailed => false,
+        Selection::NotModified => !headers.contains_key(header::IF_NONE_MATCH),
+        _ => true,
+    }
 }
 
 pub fn select(headers: &HeaderMap, validators: &Validators, size: u64) -> Selection {
@@ -77,8 +98,6 @@ fn number(digits: &str) -> Option<u64> {
 
 #[cfg(test)]
 mod tests {
-    use std::time::{Duration, UNIX_EPOCH};
-
     use super::Selection::*;
     use super::*;
 

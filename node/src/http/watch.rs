@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Duration, UNIX_EPOCH};
 
 use axum::body::Body;
 use axum::extract::State;
@@ -22,11 +21,12 @@ use crate::{Node, unix_s};
 const ROUTE: HeaderName = HeaderName::from_static("matinee-route");
 const VIEWER_COOKIE: &str = "matinee_viewer";
 const SHARED_ADDRESS_TICKET_S: u64 = 86_400;
-/// The last second of the year 9999, after which an HTTP date cannot be written.
-const LAST_DATE_UNIX_S: i64 = 253_402_300_799;
 
 pub async fn by_name(State(node): State<Arc<Node>>, request: Parts) -> Result<Response, HttpError> {
     node.check_viewer(&request.headers)?;
+    if let Some(path) = request.uri.path().strip_suffix('/') {
+        return Ok(redirect(path, request.uri.query()));
+    }
     let (path, viewer) = (path_in(request.uri.path(), 1)?, viewer_of(&request));
 
     // Whoever is watching need not wait for an election to learn that the name has not changed, and keeps
@@ -138,8 +138,7 @@ async fn respond(
         }
     };
 
-    let created = Duration::from_secs(title.created_unix_s.clamp(0, LAST_DATE_UNIX_S) as u64);
-    let validators = Validators { etag: format!("\"{}\"", title.version), modified: UNIX_EPOCH + created };
+    let validators = Validators::of(&title);
     let size = stored.end - stored.start;
     let mut headers = HeaderMap::with_capacity(16);
     let mut set =

@@ -4,14 +4,20 @@ use std::sync::Arc;
 
 use axum::extract::{Query, Request, State};
 use axum::response::{IntoResponse, Response};
-use futures::TryStreamExt;
+use bytes::Bytes;
+use futures::stream::once;
+use futures::{StreamExt, TryStreamExt};
 use http::request::Parts;
-use http::{StatusCode, header};
-use matinee_model::Rate;
+use http::{HeaderMap, StatusCode, header};
+use matinee_model::{Rate, TitleName};
 use matinee_proto::{Failure, v1};
 
+use super::select::{Validators, allows_change};
 use super::{HttpError, encode_path, path_in};
 use crate::{Node, upload};
+
+const UNMET: (StatusCode, &str) =
+    (StatusCode::PRECONDITION_FAILED, "the request's condition does not hold; nothing was changed\n");
 
 #[derive(serde::Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -48,6 +54,9 @@ pub async fn put(State(node): State<Arc<Node>>, request: Request) -> Result<Resp
             .into_response());
     };
 
+    if !conditions_hold(&node, &name, &request.headers).await? {
+        return Ok(UNMET.into_response());
+    }
     let status = if node.title_named(&name).await.is_ok() { StatusCode::OK } else { StatusCode::CREATED };
     let upload = v1::PutHeader {
         name: name.to_string(),
@@ -60,7 +69,17 @@ pub async fn put(State(node): State<Arc<Node>>, request: Request) -> Result<Resp
     };
     let data =
         body.into_data_stream().map_err(|cause| Failure::Invalid(format!("the upload broke off: {cause}")));
-    let v1::PutResponse { title, warnings } = upload::put(&node, upload, data).await?;
+    // Another upload of the name may have ended while this one's body came.
+    let asked = (node.clone(), name.clone(), request.headers.clone());
+    let last_check = async move {
+        let holds = conditions_hold(&asked.0, &asked.1, &asked.2).await?;
+        holds.then(Bytes::new).ok_or_else(|| Failure::Conflict(UNMET.1.into()))
+    };
+    let v1::PutResponse { title, warnings } =
+        match upload::put(&node, upload, data.chain(once(last_check))).await {
+            Err(Failure::Conflict(cause)) if cause == UNMET.1 => return Ok(UNMET.into_response()),
+            stored => stored?,
+        };
 
     let title = title.unwrap_or_default();
     let headers = [
@@ -78,8 +97,23 @@ pub async fn put(State(node): State<Arc<Node>>, request: Request) -> Result<Resp
     Ok((status, headers, format!("{summary}\n")).into_response())
 }
 
-pub async fn delete(State(node): State<Arc<Node>>, request: Parts) -> Result<StatusCode, HttpError> {
+pub async fn delete(State(node): State<Arc<Node>>, request: Parts) -> Result<Response, HttpError> {
     node.config.tokens.check(&request.headers)?;
-    node.leader.delete(&path_in(request.uri.path(), 1)?).await?;
-    Ok(StatusCode::NO_CONTENT)
+    let name = path_in(request.uri.path(), 1)?;
+    if !conditions_hold(&node, &name, &request.headers).await? {
+        return Ok(UNMET.into_response());
+    }
+    node.leader.delete(&name).await?;
+    Ok(StatusCode::NO_CONTENT.into_response())
+}
+
+async fn conditions_hold(node: &Node, name: &TitleName, headers: &HeaderMap) -> Result<bool, Failure> {
+    let conditions = [header::IF_MATCH, header::IF_NONE_MATCH, header::IF_UNMODIFIED_SINCE];
+    if !conditions.iter().any(|condition| headers.contains_key(condition)) {
+        return Ok(true);
+    }
+    match node.title_named(name).await {
+        Err(Failure::NoSuchTitle(_)) => Ok(allows_change(headers, None)),
+        present => Ok(allows_change(headers, Some(&Validators::of(&*present?)))),
+    }
 }

@@ -46,7 +46,8 @@ pub struct Listing {
 
 pub fn no_leader() -> Failure {
     Failure::Unavailable(
-        "the cluster has no leader; more than half of the coordinators must be running and reachable".into(),
+        "this node finds no leader; it must reach more than half of the coordinators, or all of a new cluster's, \
+         and have their secret".into(),
     )
 }
 
@@ -148,13 +149,33 @@ impl Leader {
 
     /// A few nodes for a client to fall back on. Each node names those that follow it, to spread the load.
     pub fn urls_of_others(&self, here: &MemberName) -> Vec<String> {
+        self.others(here, FALLBACKS, |node| Some(node.url.clone()).filter(|url| !url.is_empty()))
+    }
+
+    /// The first `count` that follow this node and are not down.
+    pub fn others_in_touch(&self, here: &MemberName, count: usize) -> Vec<MemberName> {
+        self.others(here, count, |node| {
+            node.name.parse().ok().filter(|_| node.state() != v1::node_status::State::Down)
+        })
+    }
+
+    fn others<T>(
+        &self,
+        here: &MemberName,
+        count: usize,
+        pick: impl Fn(&v1::NodeStatus) -> Option<T>,
+    ) -> Vec<T> {
         let roster = self.roster.lock();
         let nodes = roster.status.as_ref().map_or(&[][..], |status| &status.nodes);
         let (before, after) =
             nodes.split_at(nodes.partition_point(|node| node.name.as_str() < here.as_str()));
-        let others =
-            after.iter().chain(before).filter(|node| node.name != here.as_str() && !node.url.is_empty());
-        others.take(FALLBACKS).map(|node| node.url.clone()).collect()
+        after
+            .iter()
+            .chain(before)
+            .filter(|node| node.name != here.as_str())
+            .filter_map(pick)
+            .take(count)
+            .collect()
     }
 
     /// What the leader last said of the cluster.

@@ -26,6 +26,7 @@ const SILENCE: Duration = Duration::from_millis(1500);
 /// A leader may take a while over a large inventory.
 const INVENTORY_PATIENCE: Duration = Duration::from_secs(10);
 const KNOCK_EVERY: Duration = Duration::from_millis(100);
+const STRANGER_PAUSE: Duration = Duration::from_secs(3);
 const COMPLAIN_EVERY: Duration = Duration::from_secs(10);
 /// How long another process may go on holding this node's name. One that has died is missed sooner.
 const RIVAL_PATIENCE: Duration = Duration::from_secs(10);
@@ -88,6 +89,10 @@ async fn keep_knocking(node: &Node, address: &str, instance: u64) -> Result<Sess
                 if turned_away.get_or_insert_with(Instant::now).elapsed() > RIVAL_PATIENCE =>
             {
                 return Err(cause);
+            }
+            Err(cause) if cause.to_string().contains("certificate") => {
+                tracing::error!(address, %cause, "this coordinator does not have this node's secret");
+                sleep(STRANGER_PAUSE).await;
             }
             Err(cause) if Instant::now() > complain_at => {
                 complain_at += COMPLAIN_EVERY;
@@ -158,10 +163,11 @@ async fn send_pulses(node: &Node) {
             () = node.throttle.hungry.notified() => {}
         }
         let sending = Rate::of(sent.iter().sum(), PULSE * SENDING_WINDOW as u32);
-        if !node
-            .journal
-            .pulse(internal::Pulse { appetites: node.throttle.appetites(), sending_bps: sending.0 })
-        {
+        if !node.journal.pulse(internal::Pulse {
+            appetites: node.throttle.appetites(),
+            sending_bps: sending.0,
+            calls: node.neighbours.last_calls(),
+        }) {
             return;
         }
     }
@@ -178,15 +184,14 @@ fn obey(node: &Arc<Node>, client: &ControlClient<Channel>, order: order::Kind) -
         order::Kind::Roster(roster) => {
             node.peers.learn(roster.addresses.clone());
             *node.leader.roster.lock() = roster;
+            node.neighbours.roster_changed.notify_one();
         }
         order::Kind::Loans(loans) => node.throttle.set_loans(Some(loans)),
         order::Kind::Verdict(verdict) => node.journal.answer(verdict)?,
         order::Kind::Copy(order) => {
             let (granted, title) = (node.journal.accept(order.granted)?, Record::required(order.title)?);
-            on_the_side(
-                "a copy was given up",
-                copy::run(node.clone(), title.into(), granted, order.usable_bytes),
-            );
+            let consequence = format!("the copy of {:?} was given up", title.name.as_str());
+            on_the_side(consequence, copy::run(node.clone(), title.into(), granted, order.usable_bytes));
         }
         order::Kind::Mark(title) => {
             let (store, title) = (node.store.clone(), Record::from_wire(title)?);
@@ -197,7 +202,7 @@ fn obey(node: &Arc<Node>, client: &ControlClient<Channel>, order: order::Kind) -
         order::Kind::Move(order) => {
             let granted = node.journal.accept(order.to)?;
             if let Some(viewing) = node.journal.owner(order.from) {
-                on_the_side("a viewer stays where they are", async move {
+                on_the_side("a viewer stays where they are".into(), async move {
                     viewing.move_to(order.from, granted).await
                 });
             }
@@ -210,6 +215,6 @@ fn obey(node: &Arc<Node>, client: &ControlClient<Channel>, order: order::Kind) -
     Ok(())
 }
 
-fn on_the_side(consequence: &'static str, work: impl Future<Output = Result<(), Failure>> + Send + 'static) {
+fn on_the_side(consequence: String, work: impl Future<Output = Result<(), Failure>> + Send + 'static) {
     tokio::spawn(async move { work.await.inspect_err(|cause| tracing::warn!(%cause, "{consequence}")) });
 }

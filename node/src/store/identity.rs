@@ -3,6 +3,8 @@
 //! Each identity also lists where the others were last seen. An empty folder in such a place is a disk
 //! that has not been mounted, and nothing is written there unless the operator says that it is new.
 
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -27,6 +29,8 @@ pub enum DiskError {
     NotOurs { path: PathBuf, owner: String },
     #[error("{0:?} is a copy of another of this node's disks, or is from another cluster")]
     Stranger(PathBuf),
+    #[error("{0:?} is given as a --disk twice")]
+    Twice(PathBuf),
     #[error("a node needs from 1 to {MAX_DISKS} disks that work")]
     Count,
     #[error("cannot start the disks' threads: {0}")]
@@ -55,12 +59,23 @@ pub fn open_disks(node: &MemberName, plan: &Plan) -> Result<Disks, DiskError> {
         paths.iter().map(|path| std::path::absolute(path).at(path)).collect::<Result<Vec<_>, _>>()
     };
     let (paths, replacements) = (absolute(paths)?, absolute(replacements)?);
+    if let Some((_, twice)) = paths.iter().enumerate().find(|(index, path)| paths[..*index].contains(path)) {
+        return Err(DiskError::Twice(twice.clone()));
+    }
     let found = paths.iter().map(|path| read_identity(node, path)).collect::<Result<Vec<_>, _>>()?;
 
     let identities = || found.iter().filter_map(|found| found.as_ref().ok()?.as_ref());
     let cluster = identities().map(|identity| identity.cluster.clone()).max().unwrap_or_default();
     let is_absent = |known: &&KnownDisk| identities().all(|identity| identity.disk != known.disk);
     let absent: Vec<_> = identities().flat_map(|identity| &identity.known).filter(is_absent).collect();
+
+    let places = absent.iter().map(|known| Path::new(OsStr::from_bytes(&known.path)));
+    for path in places.filter(|place| paths.iter().all(|path| path != place)).collect::<BTreeSet<_>>() {
+        tracing::warn!(
+            ?path,
+            "a disk that this node had is no longer a --disk, and its replicas will do without it"
+        );
+    }
 
     let mut disks = Disks {
         working: Vec::new(),

@@ -49,7 +49,14 @@ impl Supply {
         ) {
             return Ok(feed);
         }
-        Err(trouble.filter(|_| cause == Refusal::NO_HOLDER.into()).unwrap_or(cause))
+        if cause != Refusal::NO_HOLDER.into() {
+            return Err(cause);
+        }
+        let listing = self.node.leader.lookup(Key::Version(self.title.version.to_wire()));
+        match timeout(LOOKUP_PATIENCE, listing).await {
+            Ok(Err(gone @ Failure::NoSuchTitle(_))) => Err(gone),
+            _ => Err(trouble.unwrap_or(cause)),
+        }
     }
 
     pub(super) async fn another_feed(

@@ -43,7 +43,15 @@ impl Sink {
         let target = match *holder == node.config.name {
             true => Target::Here(Intake::open(node.clone(), header).await?.into()),
             false => Target::Peer(
-                Pipe::open(node, holder, header).await.map_err(|cause| blame(holder, cause))?.into(),
+                Pipe::open(node, holder, header)
+                    .await
+                    .map_err(|cause| match cause {
+                        Failure::Unavailable(cause) => Failure::Unavailable(format!(
+                            "{holder} cannot be reached ({cause}); see `matinee status`"
+                        )),
+                        cause => cause,
+                    })?
+                    .into(),
             ),
         };
         Ok(Self { node: holder.clone(), target })

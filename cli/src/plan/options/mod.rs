@@ -61,7 +61,7 @@ pub struct RunOptions {
     /// The start of the run, which is not counted [default: 1d, or a quarter of a run under 2d]
     #[arg(long, value_parser = parse_duration, value_name = "TIME")]
     warm_up: Option<Duration>,
-    /// How much of a copy must be there before it takes viewers [default: 12/90]
+    /// How much of a copy must be there before it takes viewers [default: 13.3%]
     #[arg(long, value_name = "SHARE")]
     early_acceptance: Option<Share>,
     /// The number of a node that fails, from 1

@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use crate::cluster::{NodeId, NodeState, ReplicaState};
 use crate::engine::Upload;
 use crate::engine::bench::{Bench, minutes};
@@ -132,12 +134,33 @@ fn a_drain_waits_for_a_node_that_is_down_until_that_is_given_up() {
 }
 
 #[test]
-fn no_replica_goes_on_the_strength_of_one_that_is_in_doubt() {
+fn no_replica_goes_on_the_strength_of_one_that_is_in_doubt_or_out_of_reach() {
     let mut bench = Bench::new(Static, 9, &[(9, 9); 2], &[&[0, 1]]);
     bench.engine.set_node_state(bench.now, NodeId(0), NodeState::Draining);
-    for (in_doubt, removals) in [(true, 0), (false, 1)] {
+    for (in_doubt, is_proven, removals) in [(true, true, 0), (false, false, 0), (false, true, 1)] {
+        bench.engine.set_proven(NodeId(1), is_proven);
         bench.engine.set_in_doubt(Version(0), NodeId(1), in_doubt);
         bench.engine.maintain(bench.now);
         assert_eq!(bench.removals().len(), removals);
     }
+}
+
+#[test]
+fn a_repair_that_keeps_failing_is_tried_ever_more_seldom_and_not_at_all_from_a_damaged_source() {
+    let mut bench = Bench::new(Static, 9, &[(9, 9); 2], &[&[0]]);
+    bench.configure(|settings| settings.copies = 2);
+    let mut tries = Vec::new();
+    for second in 0..100 {
+        let now = bench.now + Duration::from_secs(second);
+        bench.engine.maintain(now);
+        for copy in bench.copies() {
+            bench.engine.close(now, copy.id);
+            tries.push(second);
+        }
+    }
+    assert_eq!(tries, [0, 1, 2, 4, 8, 16, 32, 62, 92]);
+
+    bench.engine.set_in_doubt(Version(0), NodeId(0), true);
+    bench.engine.maintain(minutes(10.0));
+    assert_eq!(bench.copies(), []);
 }
