@@ -161,11 +161,11 @@ async fn a_large_upload_goes_on_from_where_it_broke_off_if_its_start_is_unchange
         .await
     };
 
-    let kept = break_off().await.received_bytes;
+    break_off().await;
     cluster.shell.write("film", &film);
-    let before = cluster.wires.bytes_between_nodes();
     assert!(cluster.shell.run("put film").await.ok().stderr.contains("going on after"));
-    assert!(cluster.wires.bytes_between_nodes() - before < film.len() as u64 - kept + 100_000);
+    let crossed = cluster.wires.bytes_between_nodes();
+    assert!(crossed < 31 * MB as u64, "{crossed} bytes crossed in both attempts");
     assert!(cluster.shell.run("get film -o -").await.ok().stdout == film);
 
     break_off().await;
