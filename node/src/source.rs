@@ -5,7 +5,6 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures::StreamExt;
-use futures::stream::BoxStream;
 use matinee_model::budget::{Ask, Priority};
 use matinee_model::{Rate, Version};
 use matinee_proto::internal::peer_server::Peer;
@@ -14,7 +13,7 @@ use matinee_proto::{Failure, Wire, piece_checksum};
 use parking_lot::Mutex;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::grpc::messages;
+use crate::grpc::{Answers, messages};
 use crate::store::Need;
 use crate::supply::{LocalTap, ReadAhead};
 use crate::{Node, upload};
@@ -22,7 +21,6 @@ use crate::{Node, upload};
 /// While a read waits for capacity, the home hears this often that the source is alive.
 const SIGN_OF_LIFE: Duration = Duration::from_millis(500);
 
-type Answers<T> = BoxStream<'static, Result<T, Status>>;
 type Holds = Arc<Mutex<HashMap<u64, Arc<LocalTap>>>>;
 
 pub struct Source {
@@ -36,7 +34,8 @@ struct Hold(Holds, u64);
 impl Drop for Hold {
     fn drop(&mut self) {
         let tap = self.0.lock().remove(&self.1);
-        drop(tap);
+        // A read that the home has stopped taking may still have the tap.
+        tap.inspect(|tap| tap.flow.give_back());
     }
 }
 

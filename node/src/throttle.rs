@@ -45,7 +45,7 @@ pub struct Flow {
     throttle: Arc<Throttle>,
     id: FlowId,
     floor: Rate,
-    reserved: Rate,
+    reserved: Mutex<Rate>,
     crosses_link: bool,
     /// Kept for bulk work only.
     starvation: Option<Mutex<Starvation>>,
@@ -140,7 +140,7 @@ impl Throttle {
             throttle: self.clone(),
             floor: spec.floor,
             id: state.pacer.open(self.now(), spec),
-            reserved,
+            reserved: reserved.into(),
             crosses_link,
             starvation,
         }
@@ -218,6 +218,18 @@ impl Flow {
         Ok(bytes as usize)
     }
 
+    /// Gives back what it reserved, without waiting to be dropped.
+    pub fn give_back(&self) {
+        let (state, reserved) =
+            (&mut *self.throttle.state.lock(), std::mem::take(&mut *self.reserved.lock()));
+        state.bandwidth.release(reserved);
+        if self.crosses_link {
+            state.uplink.release(reserved);
+        }
+        state.pacer.set_spare(self.throttle.now(), state.bandwidth.spare());
+        self.throttle.changed.notify_one();
+    }
+
     fn note(&self, starvation: &Mutex<Starvation>, waited: Duration, bytes: u64) -> Result<u64, Refusal> {
         let hunger = starvation.lock().note(waited, bytes);
         if hunger == Hunger::Fed {
@@ -242,13 +254,7 @@ impl Flow {
 
 impl Drop for Flow {
     fn drop(&mut self) {
-        let state = &mut *self.throttle.state.lock();
-        state.pacer.close(self.id);
-        state.bandwidth.release(self.reserved);
-        if self.crosses_link {
-            state.uplink.release(self.reserved);
-        }
-        state.pacer.set_spare(self.throttle.now(), state.bandwidth.spare());
-        self.throttle.changed.notify_one();
+        self.throttle.state.lock().pacer.close(self.id);
+        self.give_back();
     }
 }

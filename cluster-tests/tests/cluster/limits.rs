@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cluster_tests::{Cluster, Plan, TOKEN, Viewer, http, memory, until};
-use matinee_client::{ErrorKind, Limit, Upload};
+use matinee_client::{ErrorKind, Limit, Status, Upload};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -111,11 +111,15 @@ async fn past_the_limits_on_connections_and_on_an_addresss_viewings_comes_a_clea
 async fn grants_that_are_not_used_are_taken_back_and_their_viewers_can_go_on_later() {
     let cluster = Plan::new(2, "", "--copies 1 --policy static --link 45Mbit").start().await;
     let film = cluster.put("film", 12 * MB, 20 * MBIT, "n1").await;
+    cluster.put("slow", 12 * MB, 2 * MBIT, "n1").await;
     let unread = cluster.client_at("n2").play("film", 0).await.unwrap();
     let mut paused = http::open(&cluster.url("n2"), "/v/film", "bytes=0-").await;
-    assert_eq!(cluster.client().status().await.unwrap().link.reserved_bps, 40 * MBIT);
+    // Its messages are short, which has the server look for the next before it sends one.
+    let _slow = cluster.client_at("n2").play_steady("slow", 0).await.unwrap();
+    assert_eq!(cluster.client().status().await.unwrap().link.reserved_bps, 42 * MBIT);
 
-    cluster.status_when("both are taken back", |status| status.link.reserved_bps == 0).await;
+    let is_free = |status: &Status| status.link.reserved_bps + status.nodes[0].bandwidth.reserved_bps == 0;
+    cluster.status_when("all are taken back", is_free).await;
     let mut bytes = vec![0; film.len()];
     paused.read_exact(&mut bytes).await.unwrap();
     assert!(bytes == film);

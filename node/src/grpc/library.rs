@@ -63,7 +63,7 @@ impl Service {
                 }
             }
         };
-        Ok(chunks.boxed())
+        Ok(super::one_by_one(chunks))
     }
 }
 

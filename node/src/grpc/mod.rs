@@ -6,6 +6,7 @@ mod library;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures::Stream;
 use futures::stream::BoxStream;
 use matinee_proto::v1::admin_server::{self, AdminServer};
 use matinee_proto::v1::library_server::{self, LibraryServer};
@@ -26,7 +27,7 @@ const MAX_STRANGERS_MESSAGE: usize = 16 * 1024;
 const DATA_PER_MESSAGE: usize = 256 * 1024;
 
 type Answer<T> = Result<Response<T>, Status>;
-type Answers<T> = BoxStream<'static, Result<T, Status>>;
+pub type Answers<T> = BoxStream<'static, Result<T, Status>>;
 
 #[derive(Clone)]
 pub struct Service(pub Arc<Node>);
@@ -48,6 +49,19 @@ impl Service {
 /// Video, cut to the length that a message should carry.
 pub fn messages(mut bytes: Bytes) -> impl Iterator<Item = Bytes> {
     std::iter::from_fn(move || (!bytes.is_empty()).then(|| bytes.split_to(bytes.len().min(DATA_PER_MESSAGE))))
+}
+
+/// After a short message, tonic starts on the next before it sends. If the client has stopped reading, that
+/// read would stay half done, and hold its grant. So each message is followed by a pause, in which it is sent.
+pub fn one_by_one<T: Send + 'static>(
+    answers: impl Stream<Item = Result<T, Status>> + Send + 'static,
+) -> Answers<T> {
+    Box::pin(async_stream::stream! {
+        for await answer in answers {
+            yield answer;
+            tokio::task::yield_now().await;
+        }
+    })
 }
 
 pub fn router(node: Arc<Node>) -> Result<axum::Router, Failure> {
