@@ -26,6 +26,11 @@ pub fn write_error(cause: io::Error) -> anyhow::Error {
     }
 }
 
+/// Such as "1 disk" or "4 disks".
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
 pub fn line(text: impl Display) -> anyhow::Result<()> {
     writeln!(io::stdout(), "{text}").map_err(write_error)
 }

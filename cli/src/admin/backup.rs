@@ -62,8 +62,9 @@ impl Restore {
             .await
             .with_context(|| format!("cannot restore {:?}", self.file))?;
         let text = format!(
-            "restored the settings, and {} of the backup's {} titles that the catalog lacked",
-            restored.titles_added, restored.titles
+            "restored the settings, and {} that the catalog lacked, of {} in the backup",
+            output::count(restored.titles_added, "title"),
+            restored.titles
         );
         output::print(options.json, &restored, &text)
     }

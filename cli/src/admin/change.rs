@@ -118,8 +118,9 @@ async fn wait_until_empty(client: &Client, name: &str) -> anyhow::Result<()> {
             _ if node.replicas == 0 && node.streams == 0 => return Ok(()),
             NodeState::Up => anyhow::bail!("the drain of {name} has been cancelled"),
             _ => spinner.set_message(format!(
-                "draining {name}: {} replicas and {} streams to go",
-                node.replicas, node.streams
+                "draining {name}: {} and {} to go",
+                output::count(node.replicas, "replica"),
+                output::count(node.streams.into(), "stream")
             )),
         }
 

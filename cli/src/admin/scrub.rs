@@ -6,7 +6,8 @@ use matinee_client::{Node, NodeState, Status};
 use matinee_model::MemberName;
 use serde_json::json;
 
-use crate::{Options, output};
+use crate::Options;
+use crate::output::{self, count};
 
 #[derive(clap::Args)]
 pub struct Scrub {
@@ -54,7 +55,7 @@ impl Scrub {
             }
             match nodes.iter().map(|node| node.upkeep.to_scrub).sum() {
                 0 if has_leader => break nodes,
-                left => spinner.set_message(format!("scrubbing: {left} replicas to go")),
+                left => spinner.set_message(format!("scrubbing: {} to go", count(left, "replica"))),
             }
             tokio::time::sleep(Duration::from_millis(200)).await;
         };
@@ -70,7 +71,7 @@ impl Scrub {
         output::print(
             options.json,
             &summary,
-            &format!("scrubbed {replicas} replicas, and rewrote {mended} bad blocks"),
+            &format!("scrubbed {}, and rewrote {}", count(replicas, "replica"), count(mended, "bad block")),
         )?;
         anyhow::ensure!(damaged.is_empty(), "nothing can repair {damaged:?}; put each again");
         Ok(())

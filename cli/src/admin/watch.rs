@@ -4,7 +4,7 @@ use matinee_client::{Budget, DiskState, Node, Status};
 use matinee_model::{Rate, Size};
 
 use crate::Options;
-use crate::output::{self, columns, word};
+use crate::output::{self, columns, count, word};
 
 #[derive(clap::Args)]
 pub struct Events {
@@ -56,7 +56,7 @@ fn summary(status: &Status) -> Vec<[String; 2]> {
         ("leader", leader),
         ("policy", format!("{}, copies {}", status.policy, status.copies)),
         ("link", format!("{} reserved, {} flowing", reserved(status.link), Rate(status.link_used_bps))),
-        ("library", format!("{} titles, {}", status.titles, Size(status.library_bytes))),
+        ("library", format!("{}, {}", count(status.titles, "title"), Size(status.library_bytes))),
         (
             "viewers",
             format!(
@@ -106,10 +106,9 @@ fn troubles(status: &Status) -> Vec<String> {
         }));
         let chores = [(node.upkeep.degraded, "rebuild"), (node.upkeep.to_scrub, "scrub")];
         lines.extend(
-            chores
-                .iter()
-                .filter(|(count, _)| *count > 0)
-                .map(|(count, chore)| format!("{}: {count} replicas to {chore}", node.name)),
+            chores.iter().filter(|(replicas, _)| *replicas > 0).map(|&(replicas, chore)| {
+                format!("{}: {} to {chore}", node.name, count(replicas, "replica"))
+            }),
         );
     }
 

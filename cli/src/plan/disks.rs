@@ -12,7 +12,7 @@ use matinee_planner::report::{Block, Table};
 use serde_json::{Value, json};
 
 use super::output::{Answer, table_value};
-use crate::output::spinner;
+use crate::output::{count, spinner};
 
 const USUAL_LOAD: f64 = 0.8;
 
@@ -190,10 +190,6 @@ fn text(node: &Node, forecasts: &[(Layout, Forecast)]) -> String {
         node.load() * 100.0,
         time_text(node.buffer.as_secs_f64()),
     )
-}
-
-fn count(number: u64, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
 fn time_text(seconds: f64) -> String {
