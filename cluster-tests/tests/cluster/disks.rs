@@ -76,6 +76,32 @@ async fn a_stream_outlives_one_emptied_disk_and_after_the_rebuild_a_second() {
 }
 
 #[tokio::test]
+async fn a_disk_that_returns_is_cleared_of_what_was_deleted_or_rebuilt_meanwhile() {
+    let cluster = one_node(4, "--layout parity").await;
+    let kept = cluster.put("kept", MB, 100 * MBIT, "n1").await;
+    cluster.put("deleted", MB, 100 * MBIT, "n1").await;
+    let disk = cluster.disks("n1").remove(0);
+    let (aside, old) = (disk.with_extension("away"), data_files(&disk));
+
+    fs::rename(&disk, &aside).unwrap();
+    node_when(&cluster, "it is missed", |node| node.disks[0].state == DiskState::Missing).await;
+    cluster.client().delete("deleted").await.unwrap();
+    until("the other is rebuilt", async || {
+        let names = cluster.files("n1");
+        let is_old = |name: &String| old.iter().any(|path| path.ends_with(name));
+        (names.len() == 6 && !names.iter().any(is_old)).then_some(())
+    })
+    .await;
+
+    fs::rename(&aside, &disk).unwrap();
+    until("one generation of one title is left, on all four disks", async || {
+        (cluster.files("n1").len() == 8 && !old.iter().any(|path| path.exists())).then_some(())
+    })
+    .await;
+    reads_whole(&cluster, "kept", &kept).await;
+}
+
+#[tokio::test]
 async fn flipped_bytes_cut_files_and_lost_files_are_read_round_and_put_right() {
     for layout in ["parity", "mirror"] {
         let mut cluster = one_node(4, &format!("--layout {layout}")).await;

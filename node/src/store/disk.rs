@@ -8,7 +8,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use matinee_model::Version;
 use matinee_model::stripe::Class;
-use matinee_proto::durable::{At, FileError};
+use matinee_proto::durable::{self, At, FileError};
+use parking_lot::Mutex;
 use rustix::io::Errno;
 use tokio::sync::watch;
 
@@ -25,6 +26,13 @@ pub enum Health {
     Unwritable,
 }
 
+/// A generation of a replica that is no longer wanted, and whose files could not yet be removed.
+#[derive(Clone, Copy, Debug)]
+pub struct Remnant {
+    pub version: Version,
+    pub generation: u64,
+}
+
 pub struct Disk {
     pub id: Bytes,
     pub path: PathBuf,
@@ -38,6 +46,7 @@ pub struct Disk {
     pub free_bytes: AtomicU64,
     /// What replicas that are being written have yet to put on this disk.
     pub promised_bytes: AtomicU64,
+    pub remnants: Mutex<Vec<Remnant>>,
     _lock: std::fs::File,
 }
 
@@ -59,6 +68,7 @@ impl Disk {
             device,
             free_bytes: 0.into(),
             promised_bytes: 0.into(),
+            remnants: Mutex::default(),
             _lock: lock,
         };
         disk.measure()?;
@@ -154,6 +164,14 @@ impl Disk {
                 }
             })
         })
+    }
+
+    /// Removes a replica's file, if the disk is in service, and says whether it has gone for good.
+    pub async fn remove(self: &Arc<Self>, path: PathBuf) -> bool {
+        let remove =
+            move |disk: &Self| durable::remove(&path).and_then(|()| durable::sync_folder(&disk.replicas()));
+        let warn = |cause: &FileError| tracing::warn!(%cause, "a replica's file cannot be removed");
+        self.is_ok() && self.write(Class::Bulk, 0, remove).await.inspect_err(warn).is_ok()
     }
 }
 

@@ -19,6 +19,7 @@ mod seating;
 mod space;
 mod striper;
 mod stripes;
+mod sweep;
 #[cfg(test)]
 mod tests;
 mod upkeep;

@@ -172,7 +172,8 @@ impl Store {
         self.change_state(slot, State::Complete, State::Complete);
         self.workshop.agenda.lock().damaged.remove(&slot.version);
         if let Err(cause) = saved {
-            new.unsaved.set(manifest.into()).ok();
+            *new.unsaved.lock() = Some(manifest.into());
+            old.disks.iter().flatten().for_each(|disk| old.leave_on(disk));
             self.workshop.suspect(slot.version, 0);
             return Err(unwritable(cause));
         }

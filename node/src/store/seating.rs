@@ -3,8 +3,7 @@
 //! A replica that is laid out afresh gets a new *generation*, with data files of its own. It takes over once
 //! any disk has its manifest, which is written after all of its data has been synced.
 
-use std::path::PathBuf;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -16,8 +15,9 @@ use matinee_model::stripe::{BlockMap, Class, Layout, Shape};
 use matinee_proto::Failure;
 use matinee_proto::durable::{self, At, FileError};
 use matinee_proto::internal::{Manifest, MirrorLayout, ParityLayout, SegmentLayout, manifest};
+use parking_lot::Mutex;
 
-use super::disk::Disk;
+use super::disk::{Disk, Remnant};
 
 /// How long one disk is waited for before the next is asked for the manifest too.
 const MANIFEST_PATIENCE: Duration = Duration::from_millis(300);
@@ -30,8 +30,8 @@ pub struct Seating {
     pub shape: Shape,
     /// In the manifest's order. `None` for one that the node no longer has.
     pub disks: Vec<Option<Arc<Disk>>>,
-    /// The manifest, if saving it failed. A scrub tries again.
-    pub unsaved: OnceLock<Box<Manifest>>,
+    /// The manifest, if saving it failed. A sweep tries again.
+    pub unsaved: Mutex<Option<Box<Manifest>>>,
 }
 
 impl Seating {
@@ -44,7 +44,7 @@ impl Seating {
             layout,
             shape,
             disks: manifest.disks.iter().map(find).collect(),
-            unsaved: OnceLock::new(),
+            unsaved: Mutex::default(),
         }
     }
 
@@ -62,8 +62,8 @@ impl Seating {
 
     /// The manifest, from whichever disk has it first.
     pub async fn manifest(&self) -> Result<Manifest, Failure> {
-        if let Some(manifest) = self.unsaved.get() {
-            return Ok(Manifest::clone(manifest));
+        if let Some(manifest) = self.unsaved.lock().clone() {
+            return Ok(*manifest);
         }
         let (version, generation) = (self.version, self.generation);
         let mut disks: Vec<_> = self.disks.iter().flatten().collect();
@@ -98,24 +98,30 @@ impl Seating {
         outcomes.into_iter().collect()
     }
 
+    pub async fn save_unsaved(&self) -> Result<(), FileError> {
+        let Some(manifest) = self.unsaved.lock().clone() else { return Ok(()) };
+        self.save_manifest(&manifest).await.inspect(|()| *self.unsaved.lock() = None)
+    }
+
     /// Removes this generation, but for the manifests that `successor` has replaced. The manifests go first,
     /// so that a crash leaves either a whole replica or data that nobody claims.
     pub async fn remove_files(&self, successor: Option<&Self>) {
-        let (version, generation) = (self.version, self.generation);
-        let remove = |disk: &Arc<Disk>, path: PathBuf| {
-            disk.write(Class::Bulk, 0, move |disk| {
-                durable::remove(&path).and_then(|()| durable::sync_folder(&disk.replicas()))
-            })
-        };
+        let disks = || self.disks.iter().flatten();
+        let manifests = disks().map(async |disk| {
+            successor.is_some_and(|successor| successor.has(disk))
+                || disk.remove(disk.manifest_path(self.version)).await
+        });
+        let data = disks().zip(join_all(manifests).await).map(async |(disk, is_unclaimed)| {
+            if !(is_unclaimed && disk.remove(disk.data_path(self.version, self.generation)).await) {
+                self.leave_on(disk);
+            }
+        });
+        join_all(data).await;
+    }
 
-        let left = self.working().filter(|disk| !successor.is_some_and(|successor| successor.has(disk)));
-        let mut outcomes = join_all(left.map(|disk| remove(disk, disk.manifest_path(version)))).await;
-        outcomes.extend(
-            join_all(self.working().map(|disk| remove(disk, disk.data_path(version, generation)))).await,
-        );
-        for cause in outcomes.into_iter().filter_map(Result::err) {
-            tracing::warn!(%cause, "a replica's file cannot be removed");
-        }
+    /// Leaves this generation's files on `disk` for a sweep.
+    pub fn leave_on(&self, disk: &Disk) {
+        disk.remnants.lock().push(Remnant { version: self.version, generation: self.generation });
     }
 }
 

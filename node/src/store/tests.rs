@@ -183,6 +183,29 @@ async fn a_crash_at_any_step_of_a_conversion_leaves_one_whole_generation() {
 }
 
 #[tokio::test]
+async fn an_old_generation_stays_until_the_new_manifest_is_saved_and_no_longer() {
+    let (mut site, data) = (Site::new(3), video(9 * PIECE));
+    put(&site.open().await, &data).await;
+    site.plan.layout = Layout::Mirror;
+    let store = site.open().await;
+
+    let obstacle = store.disks[0].manifest_path(VERSION).with_added_extension(durable::DRAFT);
+    fs::create_dir(&obstacle).unwrap();
+    store.restripe(&store.conversions()[0]).await.unwrap_err();
+    store.sweep().await;
+    fs::remove_dir(obstacle).unwrap();
+    assert_eq!(site.files().len(), 9);
+
+    store.disks[0].set_health(disk::Health::Ok);
+    store.sweep().await;
+    assert_eq!(site.files().len(), 6);
+    drop(store);
+    let replica = open(&*site.open().await).await;
+    assert_eq!(replica.stripes().map.shape().layout(), Layout::Mirror);
+    assert!(read(&replica, 0, data.len()).await.unwrap() == data);
+}
+
+#[tokio::test]
 async fn a_flipped_bit_or_a_cut_file_is_an_error_and_never_other_bytes() {
     let (site, data) = (Site::new(1), video(3 * PIECE));
     let store = site.open().await;

@@ -1,6 +1,6 @@
 //! The store's work in the background, in two lanes, so that a long chore never delays a repair.
 //!
-//! One mends and rebuilds. The other converts and scrubs, at the back of the disks' queues.
+//! One mends and rebuilds. The other sweeps, converts and scrubs, at the back of the disks' queues.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -71,6 +71,7 @@ impl Store {
     async fn tidy(&self, elsewhere: &impl Elsewhere) {
         let (mut bell, mut scrubbed_to_s) = (self.workshop.bell.subscribe(), unix_s());
         loop {
+            self.sweep().await;
             let has_progressed = self.work_through(self.conversions()).await;
 
             let (since_s, now_s) = (std::mem::replace(&mut scrubbed_to_s, unix_s()), scrubbed_to_s);

@@ -1,0 +1,43 @@
+//! Clearing away the files that were deleted or replaced while their disk was out of service.
+//!
+//! The list of them is in memory alone, since the scan at the next start finds them too.
+
+use std::sync::Arc;
+
+use matinee_proto::internal::holding::State;
+
+use super::disk::{Disk, Remnant};
+use super::{Slot, Store};
+
+impl Store {
+    pub(super) async fn sweep(&self) {
+        for disk in self.working() {
+            let remnants = std::mem::take(&mut *disk.remnants.lock());
+            for remnant in remnants {
+                if !self.clear(disk, remnant).await {
+                    disk.remnants.lock().push(remnant);
+                }
+            }
+        }
+    }
+
+    /// Says whether it has gone.
+    async fn clear(&self, disk: &Arc<Disk>, Remnant { version, generation }: Remnant) -> bool {
+        let (manifest, data) = (disk.manifest_path(version), disk.data_path(version, generation));
+        let Some(slot) = self.slot(version) else {
+            return disk.remove(manifest).await && disk.remove(data).await;
+        };
+        let _turn = slot.turn.lock().await;
+        self.stands_alone(&slot).await
+            && (slot.seating().has(disk) || disk.remove(manifest).await)
+            && disk.remove(data).await
+    }
+
+    /// Whether a replica's present generation is whole on all of its disks, so that it needs no earlier one.
+    async fn stands_alone(&self, slot: &Arc<Slot>) -> bool {
+        let seating = slot.seating();
+        self.edit(slot, |entry| entry.state == State::Complete) == Some(true)
+            && seating.lost_disks() == 0
+            && seating.save_unsaved().await.is_ok()
+    }
+}
