@@ -48,6 +48,8 @@ pub struct Budget {
 }
 
 /// One site's server.
+///
+/// One that has been down since before the leader's election has no disks, and capacities of zero.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Node {

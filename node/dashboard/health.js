@@ -71,6 +71,7 @@ function troublesOf({ nodes, coordinators, titles_at_risk: atRisk }) {
   /** @type {[number, string, string][]} */
   const tallies = [
     inState(nodes, "node", "down"),
+    [unreachable(nodes).length, "node", "unreachable"],
     inState(nodes, "node", "draining"),
     [coordinators.filter((coordinator) => !coordinator.up).length, "coordinator", "down"],
     ...["failed", "missing", "rebuilding"].map((state) => inState(disks, "disk", state)),
@@ -83,6 +84,11 @@ function troublesOf({ nodes, coordinators, titles_at_risk: atRisk }) {
 }
 
 /** @param {Site[]} nodes */
+function unreachable(nodes) {
+  return nodes.filter((site) => site.state !== "down" && site.unreachable_at);
+}
+
+/** @param {Site[]} nodes */
 function damagedOn(nodes) {
   return [...new Set(nodes.flatMap((site) => site.damaged))];
 }
@@ -92,7 +98,11 @@ function showRisks({ nodes, at_risk: worst, titles_at_risk: all }) {
   const named = worst.slice(0, RISKS_NAMED).map((risk) => `${risk.title} (${risk.replicas} of ${risk.copies})`);
   const more = all > named.length ? `, and ${(all - named.length).toLocaleString("en")} more` : "";
   const damaged = damagedOn(nodes).join(", ");
-  const lines = [all && `Short of copies: ${named.join(", ")}${more}.`, damaged && `Damaged: ${damaged}.`];
+  const lines = [
+    all && `Short of copies: ${named.join(", ")}${more}.`,
+    damaged && `Damaged: ${damaged}.`,
+    ...unreachable(nodes).map((site) => `No other node reaches ${site.name} at ${site.unreachable_at}.`),
+  ];
   setText(find("risks"), lines.filter(Boolean).join(" "));
 }
 

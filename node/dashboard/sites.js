@@ -123,8 +123,9 @@ function siteView({ site: { name } }) {
     else ["href", "title"].forEach((attribute) => title.removeAttribute(attribute));
 
     element.className = `site ${site.state}`;
-    state.className = `badge ${isDown ? "bad" : site.state === "up" ? "good" : "warning"}`;
-    setText(state, site.state);
+    const word = !isDown && site.unreachable_at ? "unreachable" : site.state;
+    state.className = `badge ${word === "up" ? "good" : word === "draining" ? "warning" : "bad"}`;
+    setText(state, word);
     here.hidden = !isHere;
     power.update();
 
@@ -132,9 +133,8 @@ function siteView({ site: { name } }) {
     receives.update(site.downlink, busiestBps);
     streams.update(site.streams, "stream", "streams");
     replicas.update(site.replicas, "title", "titles");
-    // The status leaves out a copy that is kept from a viewer's stream, and events alone tell of those.
-    const arriving = !isDown && site.downlink.reserved_bps > 0 ? copies : [];
-    copying.update(Math.max(site.copies_in, arriving.length), "copy coming", "copies coming");
+    const arriving = site.copies_in > 0 ? copies : [];
+    copying.update(site.copies_in, "copy coming", "copies coming");
     load.update(site.bandwidth.reserved_bps, site.bandwidth.capacity_bps);
     storage.update(site.used_bytes, site.storage_bytes);
 

@@ -48,6 +48,8 @@ interface Site {
   /** Titles with a block that nothing can repair. */
   damaged: string[];
   disks: Disk[];
+  /** The address that it gave for other nodes, if none has got through. */
+  unreachable_at: string | null;
 }
 
 interface Disk {

@@ -11,7 +11,7 @@ use matinee_model::budget::{Ask, Budget, Priority};
 use matinee_model::pacing::{FlowId, FlowSpec, Hunger, MIN_BULK_RATE, Pacer, Starvation};
 use matinee_model::stripe::Class;
 use matinee_model::{Limit, MemberName, Rate, Refusal, Time};
-use matinee_proto::internal;
+use matinee_proto::{internal, v1};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::{Instant, timeout, timeout_at};
@@ -99,6 +99,12 @@ impl Throttle {
     /// A flow for bytes whose rate has been reserved where they come from.
     pub fn relayed(self: &Arc<Self>, rate: Rate) -> Flow {
         self.open(&mut self.state.lock(), FlowSpec { floor: rate, borrows: true, lane: None }, Rate::ZERO)
+    }
+
+    /// The bandwidth and the uplink, as they are granted here.
+    pub fn budgets(&self) -> (v1::Budget, v1::Budget) {
+        let state = self.state.lock();
+        ((&state.bandwidth).into(), (&state.uplink).into())
     }
 
     /// Takes the leader's loans, or with `None` ends them.

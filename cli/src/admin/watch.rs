@@ -71,6 +71,12 @@ fn summary(status: &Status) -> Vec<[String; 2]> {
 }
 
 fn node_row(node: &Node) -> [String; 7] {
+    // A leader that has never heard from a node knows only what the catalog lists on it.
+    if node.disks.is_empty() {
+        let (state, used, replicas) = (word(&node.state), Size(node.used_bytes), node.replicas);
+        return [&node.name, &state, "-", "-", &used.to_string(), &replicas.to_string(), "-"]
+            .map(String::from);
+    }
     let working = node.disks.iter().filter(|disk| disk.state == DiskState::Ok).count();
     [
         node.name.clone(),

@@ -184,6 +184,19 @@ async fn the_page_says_why_a_viewer_is_refused_and_when_it_has_lost_its_leader_o
 }
 
 #[tokio::test]
+async fn the_page_names_a_node_that_no_other_reaches() {
+    let cluster = Plan::new(2, "", "").start().await;
+    let browser = Browser::start(&cluster.shell).await;
+    browser.open(&cluster.url("n1")).await;
+
+    cluster.wires.cut("n1", "n2");
+    browser.sees("#risks", &format!("No other node reaches n2 at {}", cluster.address("n2"))).await;
+    browser.sees("#sites", "unreachable").await;
+    cluster.wires.heal();
+    browser.sees("#health", "Healthy").await;
+}
+
+#[tokio::test]
 async fn a_private_cluster_shows_nothing_without_the_token_and_plays_with_it() {
     let cluster = Plan::new(1, "--private", "").start().await;
     cluster.shell.run(&format!("put {SAMPLE} --name film.mp4")).await.ok();

@@ -98,7 +98,7 @@ async fn with_no_majority_streams_go_on_local_titles_start_and_writes_fail() {
 
 #[tokio::test]
 async fn a_node_that_is_cut_off_serves_what_it_holds_and_is_reconciled_on_its_return() {
-    let mut cluster = Plan::new(2, "", "--policy static").start().await;
+    let mut cluster = Plan::new(2, "--bandwidth 50Mbit --storage 9MB", "--policy static").start().await;
     let kept = cluster.put("kept", 1000, MBIT, "n1").await;
     cluster.put("deleted", 1000, MBIT, "n1").await;
     cluster.put("replaced", 1000, MBIT, "n1").await;
@@ -107,6 +107,11 @@ async fn a_node_that_is_cut_off_serves_what_it_holds_and_is_reconciled_on_its_re
     cluster.restart("n2");
     let alone = cluster.client_at("n2");
     assert!(until("it serves", async || read_all(alone.play("kept", 0).await).await.ok()).await == kept);
+    let itself = alone.status().await.unwrap().nodes.remove(0);
+    assert_eq!(
+        (itself.bandwidth.capacity_bps, itself.storage_bytes, itself.replicas),
+        (Some(50 * MBIT), Some(9_000_000), 3)
+    );
 
     cluster
         .status_when("n2 is down", |status| {
@@ -125,6 +130,19 @@ async fn a_node_that_is_cut_off_serves_what_it_holds_and_is_reconciled_on_its_re
     assert_eq!(*alone.play("deleted", 0).await.unwrap_err().kind(), ErrorKind::NoSuchTitle);
     assert_eq!(read_all(alone.play("replaced", 0).await).await.unwrap(), b"new");
     assert_eq!((cluster.holders("kept").await.len(), cluster.files("n2").len()), (2, 4));
+}
+
+#[tokio::test]
+async fn status_gives_no_capacities_for_a_node_that_the_leader_has_never_heard_from() {
+    let mut cluster = Plan::new(2, "", "").start().await;
+    cluster.put("film", 1000, MBIT, "n1").await;
+    cluster.kill("n2");
+    cluster.restart("c1");
+    cluster.status_when("n1 is back", |status| status.nodes[1].disks.is_empty()).await;
+
+    let text = cluster.shell.run("status").await.text();
+    let row = text.lines().find(|line| line.starts_with("n2")).unwrap();
+    assert_eq!(row.split_whitespace().collect::<Vec<_>>().join(" "), "n2 down - - 1000 B 1 -");
 }
 
 #[tokio::test]

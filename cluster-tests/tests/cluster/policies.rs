@@ -115,6 +115,8 @@ async fn viewers_at_one_home_share_the_copy_that_it_keeps_as_it_relays() {
             [Route::Remote, Route::Local, Route::Local]
         );
 
+        cluster.status_when("the copy is counted", |status| status.nodes[1].copies_in == 1).await;
+
         // The first leaves, and the copy goes on for the others.
         for mut viewer in viewers.split_off(1) {
             viewers.clear();

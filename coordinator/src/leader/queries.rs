@@ -127,7 +127,7 @@ impl State {
             name: node.name.to_string(),
             state: state.into(),
             streams: node.streams,
-            copies_in: node.copies_in,
+            copies_in: if node.is_reachable() { node.unfinished } else { 0 },
             bandwidth: Some((&node.bandwidth).into()),
             uplink: Some((&node.uplink).into()),
             downlink: Some((&node.downlink).into()),

@@ -174,6 +174,7 @@ impl Cluster {
             used: Size(0),
             streams: 0,
             copies_in: 0,
+            unfinished: 0,
             titles: BTreeSet::new(),
         });
         self.set_capacity(id, capacity);
@@ -239,7 +240,10 @@ impl Cluster {
         let Some(title) = self.titles.get_mut(&version) else { return };
         match title.replicas.iter_mut().find(|replica| replica.node == node) {
             Some(replica) if replica.state == state => return,
-            Some(replica) => replica.state = state,
+            Some(replica) => {
+                self.nodes[node.0].unfinished -= u32::from(!replica.is_complete());
+                replica.state = state;
+            }
             None => {
                 title.replicas.push(Replica { node, state, closed: false, in_doubt: false });
                 let size = title.size;
@@ -249,6 +253,7 @@ impl Cluster {
                 });
             }
         }
+        self.nodes[node.0].unfinished += u32::from(state != ReplicaState::Complete);
         self.classify(version);
         self.changes.push(Change::Replica { title: version, node, state });
     }
@@ -285,7 +290,7 @@ impl Cluster {
     pub(crate) fn remove_replica(&mut self, version: Version, node: NodeId) {
         let Some(title) = self.titles.get_mut(&version) else { return };
         let Some(index) = title.replicas.iter().position(|replica| replica.node == node) else { return };
-        title.replicas.remove(index);
+        self.nodes[node.0].unfinished -= u32::from(!title.replicas.remove(index).is_complete());
 
         let size = title.size;
         self.edit_node(node, |node| {

@@ -53,8 +53,10 @@ pub struct Node {
     pub used: Size,
     /// Viewings that this node's disks feed.
     pub streams: u32,
-    /// Copies and repairs that this node is receiving.
+    /// Copies and repairs that this node is receiving under grants of their own.
     pub copies_in: u32,
+    /// Its replicas that are not yet complete, those that it keeps from viewers' streams included.
+    pub unfinished: u32,
     pub titles: BTreeSet<Version>,
 }
 

@@ -74,6 +74,7 @@ fn node(node: &v1::NodeStatus) -> Value {
         "degraded": node.upkeep.as_ref().map_or(0, |upkeep| upkeep.degraded),
         "damaged": node.upkeep.as_ref().map_or(&[][..], |upkeep| &upkeep.damaged),
         "disks": node.disks.iter().map(disk).collect::<Value>(),
+        "unreachable_at": node.unreachable_at,
     })
 }
 

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use futures::StreamExt;
+use matinee_model::{Rate, Size};
 use matinee_proto::peer::MAX_BACKUP;
 use matinee_proto::v1::admin_server::Admin;
 use matinee_proto::{Failure, v1};
@@ -33,13 +34,21 @@ impl Node {
         let name = node.config.name.to_string();
         let known =
             status.nodes.iter().position(|other| other.name == name).map(|index| status.nodes.remove(index));
+        let (known, (bandwidth, uplink)) = (known.unwrap_or_default(), node.throttle.budgets());
+        let capacity_bps = Rate(condition.downlink_bps).limit();
         status.nodes.push(v1::NodeStatus {
             name,
+            url: node.config.url.clone().unwrap_or_default(),
             state: v1::node_status::State::Up.into(),
+            bandwidth: Some(bandwidth),
+            uplink: Some(uplink),
+            downlink: Some(v1::Budget { capacity_bps, ..known.downlink.unwrap_or_default() }),
+            storage_bytes: Some(condition.storage_bytes).filter(|&bytes| Size(bytes) != Size::UNLIMITED),
+            replicas: node.journal.replicas(),
             used_bytes: condition.used_bytes,
             disks: condition.disks,
             upkeep: condition.upkeep,
-            ..known.unwrap_or_default()
+            ..known
         });
         status.nodes.sort_by(|one, other| one.name.cmp(&other.name));
         status

@@ -94,6 +94,10 @@ impl Journal {
         self.0.lock().condition.clone()
     }
 
+    pub fn replicas(&self) -> u64 {
+        self.0.lock().holdings.len() as u64
+    }
+
     pub fn set_holding(&self, holding: internal::Holding) {
         let mut state = self.0.lock();
         match holding.state() {

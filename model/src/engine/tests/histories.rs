@@ -289,6 +289,11 @@ impl World {
             };
             assert!(up().count() == 0 || up().any(|replica| !replica.closed), "every replica is closed");
         }
+        for node in self.engine.cluster().nodes() {
+            let states = self.titles.values().filter_map(|title| title.replicas.get(&node.id));
+            let unfinished = states.filter(|&&state| state != ReplicaState::Complete);
+            assert_eq!(unfinished.count(), node.unfinished as usize);
+        }
     }
 
     fn check_storage(&self, node: NodeId) {
