@@ -27,6 +27,15 @@ pub async fn get(url: &str, headers: &[(&str, &str)]) -> Reply {
 }
 
 pub async fn send(method: &str, url: &str, headers: &[(&str, &str)], body: &[u8]) -> Reply {
+    try_send(method, url, headers, body).await.unwrap()
+}
+
+pub async fn try_send(
+    method: &str,
+    url: &str,
+    headers: &[(&str, &str)],
+    body: &[u8],
+) -> Result<Reply, ureq::Error> {
     let request = Request::builder().method(method).uri(url);
     let request = headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
     let request = request.body(body.to_vec()).unwrap();
@@ -36,9 +45,9 @@ pub async fn send(method: &str, url: &str, headers: &[(&str, &str)], body: &[u8]
         let agent: ureq::Agent = config.timeout_global(Some(crate::PATIENCE)).build().into();
         let response =
             if request.method() == "PUT" { agent.run(request) } else { agent.run(request.map(drop)) };
-        let (head, mut body) = response.unwrap().into_parts();
-        let body = body.with_config().limit(u64::MAX).read_to_vec().unwrap();
-        Reply { status: head.status.as_u16(), body, headers: head.headers }
+        let (head, mut body) = response?.into_parts();
+        let body = body.with_config().limit(u64::MAX).read_to_vec()?;
+        Ok(Reply { status: head.status.as_u16(), body, headers: head.headers })
     };
     tokio::task::spawn_blocking(exchange).await.unwrap()
 }

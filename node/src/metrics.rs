@@ -136,6 +136,19 @@ fn own_state(registry: &mut Registry, node: &Node) {
         .into_iter()
         .for_each(|(name, help, value)| registry.register(name, help, ConstGauge::new(value as f64)));
 
+    let (v1::Budget { capacity_bps, reserved_bps }, _) = node.throttle.budgets();
+    let bandwidth = [
+        (
+            "bandwidth_capacity_bytes_per_second",
+            "What this node can stream, unless it is unlimited",
+            capacity_bps,
+        ),
+        ("bandwidth_reserved_bytes_per_second", "How much of it is granted", Some(reserved_bps)),
+    ];
+    for (name, help, bits) in bandwidth {
+        bits.into_iter().for_each(|bits| registry.register(name, help, ConstGauge::new((bits / 8) as f64)));
+    }
+
     let mended = Counter::<u64>::default();
     mended.inc_by(upkeep.mended_blocks);
     registry.register("mended_blocks", "Bad blocks that have been rewritten", mended);

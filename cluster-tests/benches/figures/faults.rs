@@ -101,7 +101,8 @@ pub async fn chaos(seed: u64, faults: usize) {
     assert!(
         history.acknowledged_puts() >= least
             && history.whole_viewings() >= least
-            && history.failovers() >= least,
+            && history.failovers() >= least
+            && history.full_node_samples() >= least,
         "too little happened"
     );
 }

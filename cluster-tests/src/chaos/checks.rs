@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::COPIES;
 use super::history::{Fault, Harm, History, Outcome, Viewing};
+use super::{COPIES, NARROW_BPS};
 
 /// A process that has just been started or thawed takes this long, at most, to be of use again.
 const RECOVERY: Duration = Duration::from_secs(3);
@@ -17,6 +17,7 @@ impl History {
             .chain(stale)
             .chain(self.bad_viewings())
             .chain(self.overdrawn_link())
+            .chain(self.overdrawn_node())
             .chain(self.lost_writes())
             .chain(self.unsettled())
             .collect()
@@ -61,6 +62,11 @@ impl History {
             (has_grown_past && !pair[1].follows_upheaval)
                 .then(|| format!("the link was granted past its capacity: {pair:?}"))
         })
+    }
+
+    fn overdrawn_node(&self) -> Option<String> {
+        let most = self.narrow_reserved_bps.iter().max().filter(|&&most| most > NARROW_BPS)?;
+        Some(format!("a node granted {most} bit/s, past its bandwidth"))
     }
 
     fn bad_viewings(&self) -> impl Iterator<Item = String> {
@@ -117,6 +123,7 @@ mod tests {
             home_failovers: 0,
         });
         history.link = vec![sample(6), sample(5), sample(3), sample(4)];
+        history.narrow_reserved_bps = vec![NARROW_BPS];
         history.ending.titles.insert("a".into(), (write("new", true).content, COPIES));
         history.ending.nodes.push(Stock::default());
         history
@@ -127,7 +134,7 @@ mod tests {
         assert_eq!(sound().violations(), [] as [String; 0]);
 
         type Spoiler = fn(&mut History);
-        let cases: [(Spoiler, &str); 14] = [
+        let cases: [(Spoiler, &str); 15] = [
             (|history| history.ending.titles.clear(), "ends as None"),
             (
                 |history| history.ending.titles.get_mut("a").unwrap().0 = Some(blake3::hash(b"old")),
@@ -147,6 +154,7 @@ mod tests {
                 "a stream broke",
             ),
             (|history| history.link[3].reserved_bps = 5, "past its capacity"),
+            (|history| history.narrow_reserved_bps[0] += 1, "past its bandwidth"),
             (|history| history.ending.titles.get_mut("a").unwrap().1 = 1, "short of its copies"),
             (|history| history.ending.nodes[0].used_bytes = 1, "space has leaked"),
             (|history| history.ending.nodes[0].files = 1, "space has leaked"),

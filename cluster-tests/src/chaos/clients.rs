@@ -12,10 +12,10 @@ use rand::seq::{IndexedRandom, IteratorRandom};
 use rand_pcg::Pcg64;
 use tokio::time::{Instant, sleep};
 
+use super::RATE_BPS;
 use super::history::{History, LinkSample, Outcome, Viewing, Write};
-use crate::{Cluster, noise};
+use crate::{Cluster, http, noise};
 
-const RATE_BPS: u64 = 400_000;
 const NAMES_PER_WRITER: usize = 3;
 const PAUSE: Duration = Duration::from_millis(100);
 
@@ -199,6 +199,20 @@ impl Clients {
             let needs_excuse = reserved_bps > capacity_bps.max(reserved_before);
             let follows_upheaval = needs_excuse && self.is_calm_since(since_unix_ms).await != Some(true);
             self.history().link.push(LinkSample { capacity_bps, reserved_bps, follows_upheaval });
+        }
+    }
+
+    /// A node alone grants its bandwidth, so it is asked and not the leader.
+    pub async fn sample_the_bandwidth(self: Arc<Self>, url: String) {
+        while self.goes_on(PAUSE).await {
+            let Ok(reply) = http::try_send("GET", &format!("{url}/metrics"), &[], &[]).await else {
+                continue;
+            };
+            let text = reply.text();
+            let gauge =
+                |line: &str| line.strip_prefix("matinee_bandwidth_reserved_bytes_per_second ")?.parse().ok();
+            let bytes: f64 = text.lines().find_map(gauge).expect(&text);
+            self.history().narrow_reserved_bps.push(8 * bytes as u64);
         }
     }
 

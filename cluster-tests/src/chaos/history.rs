@@ -5,6 +5,8 @@ use std::fmt;
 use std::ops::Range;
 use std::time::Duration;
 
+use super::{NARROW_BPS, RATE_BPS};
+
 #[derive(Debug, Default)]
 pub struct History {
     pub(super) faults: Vec<Fault>,
@@ -14,6 +16,8 @@ pub struct History {
     pub(super) stale_reads: Vec<String>,
     pub(super) viewings: Vec<Viewing>,
     pub(super) link: Vec<LinkSample>,
+    /// Samples of what the narrow node had granted of its bandwidth.
+    pub(super) narrow_reserved_bps: Vec<u64>,
     /// The servers that ended by themselves.
     pub(super) fallen: Vec<String>,
     pub(super) source_failovers: usize,
@@ -103,6 +107,11 @@ impl History {
         self.viewings.iter().filter(|viewing| viewing.outcome == Outcome::Whole).count()
     }
 
+    /// The samples in which the narrow node had no room for another stream.
+    pub fn full_node_samples(&self) -> usize {
+        self.narrow_reserved_bps.iter().filter(|&&reserved| reserved + RATE_BPS > NARROW_BPS).count()
+    }
+
     /// To another source or another home.
     pub fn failovers(&self) -> usize {
         self.source_failovers
@@ -117,7 +126,8 @@ impl fmt::Display for History {
         write!(
             formatter,
             "{} faults, {} acknowledged puts, {} whole viewings and {} broken, {} failovers in mid-stream ({} to \
-             another source), {} samples of the link ({full} with it full), {} titles at the end",
+             another source), {} samples of the link ({full} with it full), {} of a node's bandwidth ({} with it \
+             full), {} titles at the end",
             self.faults.len(),
             self.acknowledged_puts(),
             self.whole_viewings(),
@@ -125,6 +135,8 @@ impl fmt::Display for History {
             self.failovers(),
             self.source_failovers,
             self.link.len(),
+            self.narrow_reserved_bps.len(),
+            self.full_node_samples(),
             self.ending.titles.len(),
         )
     }

@@ -25,11 +25,16 @@ use crate::{Cluster, PATIENCE, Plan, read_all};
 const COPIES: usize = 2;
 const WRITERS: u64 = 3;
 const VIEWERS: u64 = 12;
+const RATE_BPS: u64 = 400_000;
+/// The bandwidth of `n4`, which the audience often fills. Half a stream is left over for uploads.
+const NARROW_BPS: u64 = 7 * RATE_BPS / 2;
 
 pub async fn run(seed: u64, faults: usize) -> History {
     let policy = ["demand", "threshold", "lru"][seed as usize % 3];
     let settings = format!("--policy {policy} --copies {COPIES} --repair-after 2s --snapshot-every 64");
-    let mut cluster = Plan::new(4, "--storage 8MB", &settings).disks(3).coordinators(3).start().await;
+    let mut plan = Plan::new(4, "--storage 8MB", &settings).disks(3).coordinators(3);
+    plan.nodes[3] += &format!(" --bandwidth {NARROW_BPS}bit");
+    let mut cluster = plan.start().await;
 
     let clients = Arc::new(Clients::new(&cluster));
     let random = |stream: u64| Pcg64::seed_from_u64(seed << 8 | stream);
@@ -42,6 +47,7 @@ pub async fn run(seed: u64, faults: usize) -> History {
     }
     tasks.spawn(clients.clone().squeeze_the_link());
     tasks.spawn(clients.clone().sample_the_link());
+    tasks.spawn(clients.clone().sample_the_bandwidth(cluster.url("n4")));
 
     let faults = faults::inflict(&mut cluster, faults, clients.began, random(255)).await;
     clients.stop();
