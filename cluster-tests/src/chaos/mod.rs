@@ -23,11 +23,11 @@ use self::history::{Ending, Stock};
 use crate::{Cluster, PATIENCE, Plan, read_all};
 
 const COPIES: usize = 2;
-const WRITERS: u64 = 3;
+const WRITERS: u64 = 6;
 const VIEWERS: u64 = 12;
 const RATE_BPS: u64 = 400_000;
-/// The bandwidth of `n4`, which the audience often fills. Half a stream is left over for uploads.
-const NARROW_BPS: u64 = 7 * RATE_BPS / 2;
+/// The bandwidth of `n4`, which the audience often fills. What is left over from three streams carries uploads.
+const NARROW_BPS: u64 = 15 * RATE_BPS / 4;
 
 pub async fn run(seed: u64, faults: usize) -> History {
     let policy = ["demand", "threshold", "lru"][seed as usize % 3];
