@@ -11,12 +11,14 @@ pub mod pacing;
 pub mod playback;
 pub mod policy;
 mod refusal;
+mod round_trip;
 pub mod stripe;
 mod time;
 mod units;
 
 pub use names::{MemberName, NameError, TitleName, Version};
 pub use refusal::{Limit, Refusal};
+pub use round_trip::RoundTrip;
 pub use time::Time;
 pub use units::{Rate, Share, Size, UnitError, parse_duration};
 
