@@ -1,0 +1,1 @@
+//! Coordinators that are far apart, far behind, or have lost their folders.

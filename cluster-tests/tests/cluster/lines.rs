@@ -1,0 +1,1 @@
+//! Video across lines with real delay, queues and loss.
