@@ -1,4 +1,4 @@
-//! A cluster whose processes the test starts one by one, each behind a relay.
+//! A cluster whose processes the test starts one by one, each behind a relay or at a site.
 //!
 //! It has a loopback address of its own, so that any number of clusters can run at once.
 
@@ -13,7 +13,8 @@ use rustix::process::Signal;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
-use crate::{Process, Shell, Viewer, Wires, noise, until};
+use crate::lines::let_in;
+use crate::{Lines, Process, Release, Shell, Site, Viewer, Wires, noise, until};
 
 pub const TOKEN: &str = "a-token-for-the-tests";
 pub const SECRET: &str = "a-secret-for-the-tests";
@@ -30,6 +31,12 @@ pub struct Plan {
     pub wrapper: Vec<String>,
     /// Without them, nothing between the processes is counted or can be cut, and nothing slows it.
     pub has_relays: bool,
+    /// With them, the processes are at sites, and reach each other across lines and not through relays.
+    pub lines: Option<Lines>,
+    /// The site of each process. One that is not named is at the first site.
+    pub sites: BTreeMap<String, String>,
+    /// The processes that start on release 0.1.0.
+    pub old: Vec<String>,
 }
 
 impl Plan {
@@ -42,6 +49,9 @@ impl Plan {
             settings: settings.into(),
             wrapper: Vec::new(),
             has_relays: true,
+            lines: None,
+            sites: BTreeMap::new(),
+            old: Vec::new(),
         }
     }
 
@@ -51,6 +61,16 @@ impl Plan {
 
     pub fn disks(self, disks: usize) -> Self {
         Self { disks, ..self }
+    }
+
+    /// Puts processes at sites, as in `[("n2", "ship")]`. It may name some that are only added later.
+    pub fn across(self, lines: &Lines, sites: &[(&str, &str)]) -> Self {
+        let sites = sites.iter().map(|&(process, site)| (process.into(), site.into())).collect();
+        Self { lines: Some(lines.clone()), sites, ..self }
+    }
+
+    pub fn old(self, processes: &[&str]) -> Self {
+        Self { old: processes.iter().map(|&name| name.into()).collect(), ..self }
     }
 
     pub async fn start(self) -> Cluster {
@@ -95,7 +115,8 @@ pub struct Cluster {
 }
 
 struct Member {
-    argv: Vec<String>,
+    release: Release,
+    arguments: Vec<String>,
     process: Option<Process>,
 }
 
@@ -104,7 +125,7 @@ impl Cluster {
     pub async fn add_coordinator(&mut self, name: &str, members: &[String]) {
         let members: Vec<_> =
             members.iter().map(|member| format!("--member {member}={}", self.address(member))).collect();
-        let (dir, listen) = (self.shell.path(name), self.behind_relay(name));
+        let (dir, listen) = (self.shell.path(name), self.listen_address(name));
         let flags =
             format!("--dir {} --listen {listen} {} {}", dir.display(), members.join(" "), self.plan.settings);
         self.add(name, &format!("coordinator {flags}")).await;
@@ -117,10 +138,14 @@ impl Cluster {
             self.coordinators().iter().map(|name| self.address(name).to_string()).collect();
         let disks: Vec<_> =
             self.disks(&name).iter().map(|disk| format!("--disk {}", disk.display())).collect();
+        let mut listen = self.port(&name, 7400);
+        if let Some(site) = self.site_of(&name).cloned() {
+            self.relays.spawn(let_in(listen, site));
+            listen.set_ip(Ipv4Addr::UNSPECIFIED.into());
+        }
         let line = format!(
-            "node --listen {} --peer-listen {} --advertise {} --coordinator {} {} {flags}",
-            self.port(&name, 7400),
-            self.behind_relay(&name),
+            "node --listen {listen} --peer-listen {} --advertise {} --coordinator {} {} {flags}",
+            self.listen_address(&name),
             self.address(&name),
             coordinators.join(","),
             disks.join(" "),
@@ -153,20 +178,34 @@ impl Cluster {
 
     pub fn restart(&mut self, name: &str) {
         self.kill(name);
-        let process = self.shell.start(name, &self.members[name].argv);
+        let member = &self.members[name];
+        let binary = member.release.binary().to_str().unwrap().to_owned();
+        let argv = [&self.plan.wrapper[..], &[binary], &member.arguments].concat();
+        let process = match self.site_of(name) {
+            Some(site) => self.shell.at(site).start(name, &argv),
+            None => self.shell.start(name, &argv),
+        };
         self.wires.know(name, process.id());
         self.member(name).process = Some(process);
     }
 
     /// Restarts a process with further flags, which it keeps.
     pub fn relaunch(&mut self, name: &str, flags: &str) {
-        self.member(name).argv.extend(flags.split_whitespace().map(String::from));
+        self.member(name).arguments.extend(flags.split_whitespace().map(String::from));
         self.restart(name);
     }
 
     /// The same, and waits until it is in touch.
     pub async fn restart_with(&mut self, name: &str, flags: &str) {
         self.relaunch(name, flags);
+        self.ready().await;
+    }
+
+    /// Upgrades a process in place or rolls it back: stops it cleanly, and starts `release` on what it stored.
+    pub async fn switch(&mut self, name: &str, release: Release) {
+        self.stop(name).await;
+        self.member(name).release = release;
+        self.restart(name);
         self.ready().await;
     }
 
@@ -190,6 +229,7 @@ impl Cluster {
 
     /// Cuts a process off from all the others, both ways. Clients still reach it.
     pub fn isolate(&self, name: &str) {
+        assert!(self.plan.lines.is_none(), "there are no relays to cut; set the site's line to `Line::DEAD`");
         for other in self.members.keys() {
             self.wires.cut(name, other);
             self.wires.cut(other, name);
@@ -206,13 +246,14 @@ impl Cluster {
     }
 
     async fn add(&mut self, name: &str, line: &str) {
-        let listener = TcpListener::bind(self.port(name, 7600)).await.unwrap();
-        self.relays.spawn(self.wires.clone().relay(listener, name.into(), self.behind_relay(name)));
+        if self.plan.lines.is_none() {
+            let listener = TcpListener::bind(self.port(name, 7600)).await.unwrap();
+            self.relays.spawn(self.wires.clone().relay(listener, name.into(), self.listen_address(name)));
+        }
 
-        let mut argv = self.plan.wrapper.clone();
-        argv.push(Shell::binary().to_str().unwrap().into());
-        argv.extend(format!("{line} --name {name}").split_whitespace().map(String::from));
-        self.members.insert(name.into(), Member { argv, process: None });
+        let release = if self.plan.old.iter().any(|old| old == name) { Release::Old } else { Release::New };
+        let arguments = format!("{line} --name {name}").split_whitespace().map(String::from).collect();
+        self.members.insert(name.into(), Member { release, arguments, process: None });
         self.restart(name);
     }
 
@@ -231,13 +272,25 @@ impl Cluster {
         self.members.keys().filter(|name| name.starts_with('c')).cloned().collect()
     }
 
+    /// Where the test reaches a node, and so do programs at the node's own site. It crosses no line.
     pub fn url(&self, node: &str) -> String {
         format!("http://{}", self.port(node, 7400))
     }
 
+    /// Where programs at other sites reach a node, across the lines.
+    pub fn url_from_afar(&self, node: &str) -> String {
+        format!("http://{}:{}", self.site_of(node).unwrap().address, self.port(node, 7400).port())
+    }
+
+    /// Its commands run at a site, and reach the nodes that are there.
+    pub fn shell_at(&self, site: &str) -> Shell {
+        self.shell.at(self.plan.lines.as_ref().unwrap().site(site))
+    }
+
     /// Where the other processes reach one.
     pub fn address(&self, name: &str) -> SocketAddr {
-        if self.plan.has_relays { self.port(name, 7600) } else { self.behind_relay(name) }
+        let has_relay = self.plan.has_relays && self.plan.lines.is_none();
+        if has_relay { self.port(name, 7600) } else { self.listen_address(name) }
     }
 
     pub fn disks(&self, node: &str) -> Vec<PathBuf> {
@@ -254,8 +307,17 @@ impl Cluster {
         self.members[name].process.as_ref().unwrap().id()
     }
 
-    fn behind_relay(&self, name: &str) -> SocketAddr {
-        self.port(name, 7800)
+    fn listen_address(&self, name: &str) -> SocketAddr {
+        let mut address = self.port(name, 7800);
+        if let Some(site) = self.site_of(name) {
+            address.set_ip(site.address.into());
+        }
+        address
+    }
+
+    fn site_of(&self, name: &str) -> Option<&Site> {
+        let lines = self.plan.lines.as_ref()?;
+        Some(self.plan.sites.get(name).map_or(lines.first_site(), |site| lines.site(site)))
     }
 
     fn port(&self, name: &str, base: u16) -> SocketAddr {

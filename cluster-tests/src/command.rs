@@ -3,18 +3,23 @@
 use std::fs::OpenOptions;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::Arc;
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{PATIENCE, until};
+use crate::{PATIENCE, Site, until};
 
 /// A temporary folder, which is the home and the working folder of every command.
 pub struct Shell {
-    folder: TempDir,
+    folder: Arc<Folder>,
     pub variables: Vec<(String, String)>,
+    /// Where its commands run, if not in the machine's own network.
+    site: Option<Site>,
 }
+
+struct Folder(TempDir);
 
 #[derive(Debug)]
 pub struct Finished {
@@ -42,10 +47,13 @@ impl Shell {
     }
 
     fn under(parent: &Path) -> Self {
-        Self {
-            folder: tempfile::Builder::new().prefix("matinee-test-").tempdir_in(parent).unwrap(),
-            variables: Vec::new(),
-        }
+        let folder = tempfile::Builder::new().prefix("matinee-test-").tempdir_in(parent).unwrap();
+        Self { folder: Arc::new(Folder(folder)), variables: Vec::new(), site: None }
+    }
+
+    /// A shell with the same folder and variables, whose commands run at `site`.
+    pub fn at(&self, site: &Site) -> Self {
+        Self { folder: self.folder.clone(), variables: self.variables.clone(), site: Some(site.clone()) }
     }
 
     /// `MATINEE_BINARY`, or else the one that was built with the tests.
@@ -56,7 +64,7 @@ impl Shell {
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.folder.path().join(name)
+        self.folder.0.path().join(name)
     }
 
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
@@ -66,8 +74,12 @@ impl Shell {
 
     pub fn command(&self, argv: &[impl AsRef<std::ffi::OsStr>]) -> Command {
         let mut command = Command::new(&argv[0]);
-        command.args(&argv[1..]).current_dir(self.folder.path()).env_clear().env("HOME", self.folder.path());
+        let folder = self.folder.0.path();
+        command.args(&argv[1..]).current_dir(folder).env_clear().env("HOME", folder);
         command.env("PATH", std::env::var_os("PATH").unwrap()).envs(self.variables.iter().cloned());
+        if let Some(site) = &self.site {
+            site.place(&mut command);
+        }
         command
     }
 
@@ -125,18 +137,18 @@ impl Shell {
 }
 
 /// A failed test shows the end of every log. With `MATINEE_KEEP` set, its folder stays too.
-impl Drop for Shell {
+impl Drop for Folder {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             return;
         }
-        let files = walkdir::WalkDir::new(self.folder.path()).sort_by_file_name().into_iter().flatten();
+        let files = walkdir::WalkDir::new(self.0.path()).sort_by_file_name().into_iter().flatten();
         for log in files.filter(|file| file.path().extension().is_some_and(|extension| extension == "log")) {
             let text = std::fs::read_to_string(log.path()).unwrap_or_default();
             let lines: Vec<_> = text.lines().collect();
             eprintln!("--- {}\n{}", log.path().display(), lines[lines.len().saturating_sub(15)..].join("\n"));
         }
-        self.folder.disable_cleanup(std::env::var_os("MATINEE_KEEP").is_some());
+        self.0.disable_cleanup(std::env::var_os("MATINEE_KEEP").is_some());
     }
 }
 

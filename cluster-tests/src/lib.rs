@@ -1,4 +1,5 @@
-//! What the tests and benchmarks stand on: clusters of real processes, the wires between them, and faults.
+//! What the tests and benchmarks stand on: clusters of real processes, the wires or lines between them,
+//! and faults.
 //!
 //! It needs Linux. This crate is internal and may change in any release.
 
@@ -10,10 +11,13 @@ mod cluster;
 mod command;
 pub mod crash;
 pub mod http;
+mod lines;
+mod release;
 mod up;
 mod viewer;
 mod wires;
 
+use std::io::Write;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -23,6 +27,8 @@ use tokio::time::{Instant, sleep};
 pub use crate::browser::Browser;
 pub use crate::cluster::{Cluster, Plan, SECRET, TOKEN};
 pub use crate::command::{Finished, Process, Shell, cpu_seconds, memory, repository};
+pub use crate::lines::{Congestion, Crossed, Line, Lines, Site};
+pub use crate::release::Release;
 pub use crate::up::Up;
 pub use crate::viewer::{Viewer, read_all};
 pub use crate::wires::Wires;
@@ -40,6 +46,12 @@ pub async fn until<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> 
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         sleep(Duration::from_millis(40)).await;
     }
+}
+
+/// Says that the running test is skipped, and why. It writes past the test harness, which would hide it.
+fn skip(reason: &str) {
+    let notice = format!("SKIPPED: {} {reason}\n", std::thread::current().name().unwrap_or("a test"));
+    std::io::stderr().write_all(notice.as_bytes()).unwrap();
 }
 
 pub fn allow_many_files() {
