@@ -11,7 +11,8 @@ use tokio_stream::wrappers::ReceiverStream;
 use crate::title::hex;
 use crate::{Client, Error, ErrorKind, File, Title};
 
-const PART_BYTES: usize = 1024 * 1024;
+/// A node acts on whole parts, so over a thin line one must not take long.
+const PART_BYTES: usize = 256 * 1024;
 
 /// What to store, and how.
 #[derive(Clone, Debug)]

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use matinee_model::RoundTrip;
 use matinee_proto::v1::admin_client::AdminClient;
 use matinee_proto::v1::library_client::LibraryClient;
 use matinee_proto::{Failure, peer};
@@ -34,7 +35,7 @@ pub struct Client {
 pub(crate) struct Node {
     pub url: String,
     endpoint: Endpoint,
-    channel: Arc<OnceLock<Channel>>,
+    channel: Arc<OnceLock<(Channel, peer::Health)>>,
 }
 
 #[derive(Clone, Default)]
@@ -149,11 +150,7 @@ impl Node {
             }
             _ => endpoint,
         };
-        Ok(Self {
-            url,
-            endpoint: peer::tune(endpoint).connect_timeout(CONNECT_PATIENCE),
-            channel: Arc::default(),
-        })
+        Ok(Self { url, endpoint, channel: Arc::default() })
     }
 }
 
@@ -181,8 +178,13 @@ impl Connection {
         }
     }
 
+    pub fn round_trip(&self) -> RoundTrip {
+        self.node.channel.get().map(|(_, health)| health.round_trip()).unwrap_or_default()
+    }
+
     fn service(&self) -> Service {
-        let channel = self.node.channel.get_or_init(|| self.node.endpoint.connect_lazy());
+        let connect = || peer::connect_lazily(self.node.endpoint.clone(), CONNECT_PATIENCE);
+        let (channel, _) = self.node.channel.get_or_init(connect);
         InterceptedService::new(channel.clone(), self.token.clone())
     }
 }

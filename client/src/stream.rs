@@ -12,8 +12,10 @@ use tonic::{Response, Status, Streaming};
 use crate::nodes::{Connection, Node};
 use crate::{Client, Error, ErrorKind, Title};
 
-/// How long a broken stream looks for another node.
+/// How long a broken stream looks for another node, on a fast network.
 const PATIENCE: Duration = Duration::from_secs(15);
+/// On a slow one, that is time to give up on a few nodes, and to connect to another and be admitted.
+const FAILOVER_TRIPS: u32 = 24;
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// Whose disks a stream began on.
@@ -158,7 +160,8 @@ impl Stream {
             if is_hopeless {
                 return Err(cause);
             }
-            self.fail_over(cause, *deadline.get_or_insert(Instant::now() + PATIENCE)).await?;
+            let patience = self.nodes[0].round_trip().allow(PATIENCE, FAILOVER_TRIPS);
+            self.fail_over(cause, *deadline.get_or_insert(Instant::now() + patience)).await?;
         }
 
         match &self.hasher {

@@ -36,9 +36,8 @@ impl RoundTrip {
 
     /// What most round trips stay under: the median, and twice the usual distance from it.
     pub fn usual(&self) -> Duration {
-        self.median().map_or(Duration::ZERO, |median| {
-            median + 2 * self.median_of(|sample| sample.abs_diff(median))
-        })
+        self.median()
+            .map_or(Duration::ZERO, |median| median + 2 * self.median_of(|sample| sample.abs_diff(median)))
     }
 
     /// The time to allow for work of `trips` round trips, for which `floor` is ample on a fast network.

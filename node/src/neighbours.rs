@@ -33,8 +33,9 @@ impl Neighbours {
     pub async fn keep_calling(&self, node: &Node) {
         loop {
             let names = node.leader.others_in_touch(&node.config.name, NEIGHBOURS).into_iter();
+            let patience = node.leader.round_trip().allow(PATIENCE, 10);
             let call = async |name: MemberName| {
-                let is_answered = timeout(PATIENCE, answers(node, &name)).await == Ok(Some(true));
+                let is_answered = timeout(patience, answers(node, &name)).await == Ok(Some(true));
                 internal::pulse::Call { node: name.to_string(), is_answered }
             };
             let calls = join_all(names.map(call)).await;

@@ -10,7 +10,7 @@ use std::time::Duration;
 use matinee_model::budget::{Ask, Budget, Priority};
 use matinee_model::pacing::{FlowId, FlowSpec, Hunger, MIN_BULK_RATE, Pacer, Starvation};
 use matinee_model::stripe::Class;
-use matinee_model::{Limit, MemberName, Rate, Refusal, Time};
+use matinee_model::{Limit, MemberName, Rate, Refusal, RoundTrip, Time};
 use matinee_proto::{internal, v1};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot, watch};
@@ -21,6 +21,8 @@ use crate::store::Pace;
 
 /// How long a loan is good for. The leader renews it four times a second.
 const LOAN_LIFE: Duration = Duration::from_secs(1);
+/// A renewal that is lost on the way comes this many round trips late.
+const LOAN_TRIPS: u32 = 2;
 /// How often a waiting bulk transfer takes stock.
 const HUNGER_CHECK: Duration = Duration::from_millis(500);
 
@@ -107,13 +109,21 @@ impl Throttle {
         ((&state.bandwidth).into(), (&state.uplink).into())
     }
 
-    /// Takes the leader's loans, or with `None` ends them.
-    pub fn set_loans(&self, loans: Option<internal::Loans>) {
-        let loans = loans.unwrap_or_default();
+    pub fn end_loans(&self) {
+        self.set_loans(internal::Loans::default(), RoundTrip::default());
+    }
+
+    /// Takes the loans of a leader that is `round_trip` away.
+    pub fn set_loans(&self, loans: internal::Loans, round_trip: RoundTrip) {
         let rates = loans.rates_bps.iter().filter_map(|(name, &rate)| Some((name.parse().ok()?, Rate(rate))));
         let (rates, now): (BTreeMap<_, _>, _) = (rates.collect(), self.now());
         let default = if loans.unmetered { Rate::UNLIMITED } else { Rate::ZERO };
-        self.state.lock().pacer.set_loans(now, now + LOAN_LIFE, default, &rates);
+        self.state.lock().pacer.set_loans(
+            now,
+            now + round_trip.allow(LOAN_LIFE, LOAN_TRIPS),
+            default,
+            &rates,
+        );
         self.changed.notify_one();
     }
 

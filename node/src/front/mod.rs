@@ -11,13 +11,14 @@ use std::time::Duration;
 use axum::Router;
 use axum::body::Body;
 use axum::http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, CONNECTION};
-use axum::http::{Request, StatusCode};
+use axum::http::{Request, StatusCode, Version};
 use axum::response::{IntoResponse, Response};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
-use matinee_proto::{Failure, peer};
+use matinee_proto::Failure;
+use matinee_proto::peer::{self, Health, Watched};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, watch};
@@ -83,7 +84,7 @@ fn server() -> auto::Builder<TokioExecutor> {
         .max_concurrent_streams(MAX_STREAMS)
         .max_pending_accept_reset_streams(MAX_STREAMS as usize)
         .keep_alive_interval(PING_EVERY)
-        .keep_alive_timeout(PING_PATIENCE);
+        .keep_alive_timeout(peer::NO_PING_LIMIT);
     server
 }
 
@@ -99,15 +100,16 @@ impl Front {
         // Until it speaks, a connection costs no buffers.
         let mut first = [0];
         timeout(IDLE_PATIENCE, stream.peek(&mut first)).await.ok()?.ok()?;
-        let stream = Outlet::new(stream);
+        let health = Health::default();
+        let stream = Outlet::new(Watched::new(stream, health.clone()));
         match (&self.tls, first) {
-            (None, _) => self.converse(stream, from, &self.router).await,
+            (None, _) => self.converse(stream, from, health, &self.router).await,
             (Some((tls, _)), [TLS_HANDSHAKE]) => {
                 let stream =
                     timeout(IDLE_PATIENCE, Box::pin(tls.acceptor().accept(stream))).await.ok()?.ok()?;
-                Box::pin(self.converse(stream, from, &self.router)).await;
+                Box::pin(self.converse(stream, from, health, &self.router)).await;
             }
-            (Some((_, plain)), _) => self.converse(stream, from, plain).await,
+            (Some((_, plain)), _) => self.converse(stream, from, health, plain).await,
         }
         Some(())
     }
@@ -116,13 +118,18 @@ impl Front {
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         from: SocketAddr,
+        health: Health,
         router: &Router,
     ) {
         // Each request holds a receiver until its response has ended.
         let (requests, router) = (watch::Sender::new(0_u64), router.clone());
         let counter = requests.clone();
         let service = hyper::service::service_fn(move |mut request: Request<Incoming>| {
+            if request.version() == Version::HTTP_2 {
+                health.expect_answers(PING_EVERY, PING_PATIENCE);
+            }
             request.extensions_mut().insert(from);
+            request.extensions_mut().insert(health.clone());
             counter.send_modify(|count| *count += 1);
             let (under_way, answer) = (counter.subscribe(), answer(router.clone(), request));
             async move { Ok::<_, Infallible>(answer.await.map(|body| holding(body, under_way))) }

@@ -9,6 +9,7 @@ use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use matinee_model::Rate;
+use matinee_proto::peer::Watched;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
@@ -19,14 +20,14 @@ const AHEAD: Duration = Duration::from_millis(10);
 const SAMPLE_BYTES: usize = 16 * 1024 * 1024;
 
 pub struct Outlet {
-    stream: TcpStream,
+    stream: Watched,
     sample_began: Instant,
     sample_bytes: usize,
 }
 
 impl Outlet {
-    pub fn new(stream: TcpStream) -> Self {
-        hold_at_most(&stream, LEAST_AHEAD_BYTES);
+    pub fn new(stream: Watched) -> Self {
+        hold_at_most(stream.socket(), LEAST_AHEAD_BYTES);
         Self { stream, sample_began: Instant::now(), sample_bytes: 0 }
     }
 
@@ -34,7 +35,7 @@ impl Outlet {
         self.sample_bytes += bytes;
         if self.sample_bytes >= SAMPLE_BYTES {
             let ahead = Rate::of(self.sample_bytes as u64, self.sample_began.elapsed()).bytes_in(AHEAD);
-            hold_at_most(&self.stream, (ahead as usize).clamp(LEAST_AHEAD_BYTES, MOST_AHEAD_BYTES));
+            hold_at_most(self.stream.socket(), (ahead as usize).clamp(LEAST_AHEAD_BYTES, MOST_AHEAD_BYTES));
             (self.sample_began, self.sample_bytes) = (Instant::now(), 0);
         }
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use futures::StreamExt;
 use matinee_model::TitleName;
 use matinee_model::cluster::Purpose;
+use matinee_proto::peer::Health;
 use matinee_proto::v1::library_server::Library;
 use matinee_proto::v1::put_request::Part;
 use matinee_proto::{Failure, Record, v1};
@@ -74,6 +75,7 @@ impl Library for Service {
 
     async fn put(&self, request: Request<Streaming<v1::PutRequest>>) -> Answer<v1::PutResponse> {
         let misplaced = || Failure::Invalid("an upload is one header, and then data".into());
+        let uploader = Health::of(&request);
         let mut parts = self.authorized(request)?;
         let Some(Part::Header(header)) = parts.message().await?.and_then(|request| request.part) else {
             return Err(misplaced().into());
@@ -84,7 +86,7 @@ impl Library for Service {
             Some(Part::Header(_)) => Err(misplaced()),
             None => Ok(Default::default()),
         });
-        Ok(Response::new(upload::put(&self.0, header, data).await?))
+        Ok(Response::new(upload::put(&self.0, header, data, uploader).await?))
     }
 
     async fn progress(&self, request: Request<v1::PutHeader>) -> Answer<v1::ProgressResponse> {

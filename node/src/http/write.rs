@@ -29,6 +29,7 @@ struct Options {
 }
 
 pub async fn put(State(node): State<Arc<Node>>, request: Request) -> Result<Response, HttpError> {
+    let uploader = request.extensions().get().cloned().unwrap_or_default();
     let (request, body) = request.into_parts();
     node.config.tokens.check(&request.headers)?;
     let name = path_in(request.uri.path(), 1)?;
@@ -76,7 +77,7 @@ pub async fn put(State(node): State<Arc<Node>>, request: Request) -> Result<Resp
         holds.then(Bytes::new).ok_or_else(|| Failure::Conflict(UNMET.1.into()))
     };
     let v1::PutResponse { title, warnings } =
-        match upload::put(&node, upload, data.chain(once(last_check))).await {
+        match upload::put(&node, upload, data.chain(once(last_check)), uploader).await {
             Err(Failure::Conflict(cause)) if cause == UNMET.1 => return Ok(UNMET.into_response()),
             stored => stored?,
         };

@@ -6,9 +6,10 @@ mod session;
 use std::sync::Arc;
 use std::time::Duration;
 
-use matinee_model::{MemberName, TitleName};
+use matinee_model::{MemberName, RoundTrip, TitleName};
 use matinee_proto::internal::control_client::ControlClient;
 use matinee_proto::internal::{self, lookup_request::Key};
+use matinee_proto::peer::Health;
 use matinee_proto::{Failure, Record, v1};
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -20,8 +21,13 @@ pub use self::session::attend;
 
 /// How long after losing the leader a request still waits for the next. An election takes less.
 const ELECTION_PATIENCE: Duration = Duration::from_secs(4);
+/// The old leader's lease, an election and joining the winner. Two coordinators may be twice as far from
+/// each other as from this node.
+const ELECTION_TRIPS: u32 = 24;
 /// How long after starting a node waits to hear which of its titles were deleted meanwhile.
 const CATCH_UP_PATIENCE: Duration = Duration::from_secs(3);
+/// Connecting, joining and the inventory, with a lost packet.
+const CATCH_UP_TRIPS: u32 = 8;
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 const FALLBACKS: usize = 8;
 
@@ -34,6 +40,9 @@ enum Contact {
 pub struct Leader {
     contact: watch::Sender<Contact>,
     started: Instant,
+    /// Those of the connections to every coordinator, and of that to the last leader.
+    coordinators: Mutex<Vec<Health>>,
+    health: Mutex<Health>,
     /// The last that was heard of the cluster. It is empty until then.
     roster: Mutex<internal::Roster>,
 }
@@ -57,8 +66,23 @@ impl Leader {
         Self {
             contact: watch::Sender::new(Contact::Lost { since: started }),
             started,
+            coordinators: Mutex::default(),
+            health: Mutex::default(),
             roster: Mutex::default(),
         }
+    }
+
+    /// To the leader, or to the last that there was.
+    pub fn round_trip(&self) -> RoundTrip {
+        self.health.lock().round_trip()
+    }
+
+    fn furthest_coordinator(&self) -> RoundTrip {
+        self.coordinators.lock().iter().map(Health::round_trip).fold(RoundTrip::default(), RoundTrip::further)
+    }
+
+    fn catch_up_deadline(&self) -> Instant {
+        self.started + self.furthest_coordinator().allow(CATCH_UP_PATIENCE, CATCH_UP_TRIPS)
     }
 
     pub fn is_in_touch(&self) -> bool {
@@ -69,21 +93,22 @@ impl Leader {
     pub fn has_caught_up(&self) -> bool {
         let was_in_touch =
             !matches!(*self.contact.borrow(), Contact::Lost { since } if since == self.started);
-        was_in_touch || self.started.elapsed() >= CATCH_UP_PATIENCE
+        was_in_touch || Instant::now() >= self.catch_up_deadline()
     }
 
     pub async fn catch_up(&self) {
         let mut contact = self.contact.subscribe();
-        if !self.has_caught_up() {
-            timeout_at(self.started + CATCH_UP_PATIENCE, contact.changed()).await.ok();
+        while !self.has_caught_up() {
+            timeout_at(self.catch_up_deadline(), contact.changed()).await.ok();
         }
     }
 
     /// Until when a request that needs the leader should go on trying.
     pub fn deadline(&self) -> Instant {
+        let patience = self.furthest_coordinator().allow(ELECTION_PATIENCE, ELECTION_TRIPS);
         match *self.contact.borrow() {
-            Contact::Lost { since } => since + ELECTION_PATIENCE,
-            Contact::Made(_) => Instant::now() + ELECTION_PATIENCE,
+            Contact::Lost { since } => since + patience,
+            Contact::Made(_) => Instant::now() + patience,
         }
     }
 

@@ -9,9 +9,10 @@ use futures::stream::FuturesUnordered;
 use matinee_model::{Rate, Version};
 use matinee_proto::internal::control_client::ControlClient;
 use matinee_proto::internal::{self, order, report};
-use matinee_proto::{Failure, Record, Wire, frame, peer};
+use matinee_proto::peer::{self, Health};
+use matinee_proto::{Failure, Record, Wire, frame};
 use tokio::sync::mpsc;
-use tokio::time::{Instant, MissedTickBehavior, sleep, timeout};
+use tokio::time::{Instant, MissedTickBehavior, sleep};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 use tonic::transport::Channel;
@@ -26,16 +27,20 @@ const SILENCE: Duration = Duration::from_millis(1500);
 /// A leader may take a while over a large inventory.
 const INVENTORY_PATIENCE: Duration = Duration::from_secs(10);
 const KNOCK_EVERY: Duration = Duration::from_millis(100);
+/// Once there has been time for an election, knocking slows down to this.
+const SLOWEST_KNOCK: Duration = Duration::from_millis(800);
 const STRANGER_PAUSE: Duration = Duration::from_secs(3);
 const COMPLAIN_EVERY: Duration = Duration::from_secs(10);
 /// How long another process may go on holding this node's name. One that has died is missed sooner.
 const RIVAL_PATIENCE: Duration = Duration::from_secs(10);
+const RIVAL_TRIPS: u32 = 12;
 const MAX_QUEUED_REPORTS: usize = 1 << 18;
 /// The pulses over which the rate of sending is averaged.
 const SENDING_WINDOW: usize = 4;
 
 struct Session {
     client: ControlClient<Channel>,
+    health: Health,
     welcome: internal::Welcome,
     reports: mpsc::Sender<internal::Report>,
     orders: Streaming<internal::Order>,
@@ -49,6 +54,8 @@ pub async fn attend(node: &Arc<Node>) -> Failure {
         addresses.extend(node.leader.roster.lock().coordinators.iter().cloned());
         addresses.sort();
         addresses.dedup();
+        let healths = addresses.iter().map(|address| node.peers.channels.health(address));
+        *node.leader.coordinators.lock() = healths.collect();
         let mut doors: FuturesUnordered<_> =
             addresses.iter().map(|address| keep_knocking(node, address, instance)).collect();
         let session = match doors.next().await {
@@ -66,7 +73,7 @@ pub async fn attend(node: &Arc<Node>) -> Failure {
 
         METRICS.leader_losses.inc();
         node.journal.detach();
-        node.throttle.set_loans(None);
+        node.throttle.end_loans();
         if node.leader.is_in_touch() {
             node.leader.contact.send_replace(Contact::Lost { since: Instant::now() });
         } else {
@@ -77,16 +84,16 @@ pub async fn attend(node: &Arc<Node>) -> Failure {
 
 async fn keep_knocking(node: &Node, address: &str, instance: u64) -> Result<Session, Failure> {
     let mut complain_at = Instant::now() + COMPLAIN_EVERY;
-    let mut turned_away = None;
+    let (mut turned_away, mut pause) = (None, KNOCK_EVERY);
+    let health = node.peers.channels.health(address);
     loop {
         let silent = || Failure::Unavailable("it does not answer".into());
-        match timeout(INVENTORY_PATIENCE, knock(node, address, instance))
-            .await
-            .unwrap_or_else(|_| Err(silent()))
-        {
+        let answer = health.patiently(INVENTORY_PATIENCE, knock(node, address, instance)).await;
+        match answer.unwrap_or_else(|| Err(silent())) {
             Ok(session) => return Ok(session),
             Err(cause @ Failure::Conflict(_))
-                if turned_away.get_or_insert_with(Instant::now).elapsed() > RIVAL_PATIENCE =>
+                if turned_away.get_or_insert_with(Instant::now).elapsed()
+                    > health.round_trip().allow(RIVAL_PATIENCE, RIVAL_TRIPS) =>
             {
                 return Err(cause);
             }
@@ -100,7 +107,10 @@ async fn keep_knocking(node: &Node, address: &str, instance: u64) -> Result<Sess
             }
             Err(_) => {}
         }
-        sleep(KNOCK_EVERY).await;
+        sleep(pause).await;
+        if Instant::now() > node.leader.deadline() {
+            pause = SLOWEST_KNOCK.min(2 * pause);
+        }
     }
 }
 
@@ -120,7 +130,9 @@ async fn knock(node: &Node, address: &str, instance: u64) -> Result<Session, Fai
         ControlClient::new(node.peers.channels.to(address)?).max_decoding_message_size(peer::MAX_MESSAGE);
     let mut orders = client.attend(ReceiverStream::new(queue)).await?.into_inner();
     match orders.message().await?.and_then(|order| order.kind) {
-        Some(order::Kind::Welcome(welcome)) => Ok(Session { client, welcome, reports, orders }),
+        Some(order::Kind::Welcome(welcome)) => {
+            Ok(Session { client, health: node.peers.channels.health(address), welcome, reports, orders })
+        }
         _ => Err(Failure::malformed("the leader's welcome")),
     }
 }
@@ -128,16 +140,18 @@ async fn knock(node: &Node, address: &str, instance: u64) -> Result<Session, Fai
 impl Session {
     /// Returns why it ended.
     async fn run(self, node: &Arc<Node>) -> Failure {
-        let Self { client, reports, mut orders, .. } = self;
+        let Self { client, health, reports, mut orders, .. } = self;
+        *node.leader.health.lock() = health.clone();
         node.store.reopen_all();
         node.journal.attach(reports);
 
         let listen = async {
             loop {
                 let patience = if node.leader.is_in_touch() { SILENCE } else { INVENTORY_PATIENCE };
-                let order = timeout(patience, orders.message())
+                let order = health
+                    .patiently(patience, orders.message())
                     .await
-                    .map_err(|_| Failure::Unavailable("it fell silent".into()))??;
+                    .ok_or_else(|| Failure::Unavailable("it fell silent".into()))??;
                 let order = order.ok_or_else(|| Failure::Unavailable("it ended the session".into()))?;
                 order.kind.map_or(Ok(()), |order| obey(node, &client, order))?;
             }
@@ -186,7 +200,7 @@ fn obey(node: &Arc<Node>, client: &ControlClient<Channel>, order: order::Kind) -
             *node.leader.roster.lock() = roster;
             node.neighbours.roster_changed.notify_one();
         }
-        order::Kind::Loans(loans) => node.throttle.set_loans(Some(loans)),
+        order::Kind::Loans(loans) => node.throttle.set_loans(loans, node.leader.round_trip()),
         order::Kind::Verdict(verdict) => node.journal.answer(verdict)?,
         order::Kind::Copy(order) => {
             let (granted, title) = (node.journal.accept(order.granted)?, Record::required(order.title)?);

@@ -53,7 +53,7 @@ impl Supply {
             return Err(cause);
         }
         let listing = self.node.leader.lookup(Key::Version(self.title.version.to_wire()));
-        match timeout(LOOKUP_PATIENCE, listing).await {
+        match timeout(self.lookup_patience(), listing).await {
             Ok(Err(gone @ Failure::NoSuchTitle(_))) => Err(gone),
             _ => Err(trouble.unwrap_or(cause)),
         }
@@ -80,9 +80,11 @@ impl Supply {
             _ => return self.ask_leader(u64::MAX, None).await,
         };
         if self.node.leader.is_in_touch()
-            && let Ok(Ok(listing)) =
-                timeout(LOOKUP_PATIENCE, self.node.leader.lookup(Key::Version(self.title.version.to_wire())))
-                    .await
+            && let Ok(Ok(listing)) = timeout(
+                self.lookup_patience(),
+                self.node.leader.lookup(Key::Version(self.title.version.to_wire())),
+            )
+            .await
         {
             *self.sources.lock() = listing.sources;
         }
@@ -120,6 +122,10 @@ impl Supply {
     pub(super) async fn granted_feed(&self, granted: Granted) -> Result<Feed, Failure> {
         self.sources.lock().clone_from(&granted.sources);
         self.hold_any(&granted.sources, Some(granted.booking)).await
+    }
+
+    fn lookup_patience(&self) -> Duration {
+        self.node.leader.round_trip().allow(LOOKUP_PATIENCE, 1)
     }
 
     pub(super) fn is_returning(&self) -> bool {

@@ -16,8 +16,9 @@ use futures::future::{join_all, try_join_all};
 use futures::{Stream, StreamExt};
 use matinee_model::playback::check_rate;
 use matinee_model::{MemberName, Rate, TitleName, Version};
+use matinee_proto::peer::Health;
 use matinee_proto::{Failure, Wire, check_copies, check_layout, internal, v1};
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
 pub use self::intake::receive;
 pub use self::paused::Paused;
@@ -49,6 +50,7 @@ pub async fn put(
     node: &Arc<Node>,
     header: v1::PutHeader,
     data: impl Stream<Item = Result<Bytes, Failure>> + Send + 'static,
+    uploader: Health,
 ) -> Result<v1::PutResponse, Failure> {
     let node = node.clone();
     let upload = async move {
@@ -61,7 +63,7 @@ pub async fn put(
             }
             None => Transfer::open(&node, header).await?,
         };
-        match transfer.pour(data).await? {
+        match transfer.pour(data, uploader).await? {
             None => transfer.commit(&node).await,
             Some(break_off) => {
                 Paused::keep(&node, transfer);
@@ -101,6 +103,7 @@ impl Transfer {
     async fn pour(
         &mut self,
         data: impl Stream<Item = Result<Bytes, Failure>>,
+        uploader: Health,
     ) -> Result<Option<Failure>, Failure> {
         let (mut data, size) = (std::pin::pin!(data), self.header.size_bytes);
         let patience = if self.header.resumable { RESUMABLE_PATIENCE } else { IDLE_PATIENCE };
@@ -109,11 +112,11 @@ impl Transfer {
                 "the upload broke off after {} of {size} bytes; nothing was stored",
                 self.content.count()
             );
-            let bytes = match timeout(patience, data.next()).await {
-                Ok(Some(Ok(bytes))) => bytes,
-                Ok(Some(Err(cause))) => return Ok(Some(cause)),
-                Ok(None) => return Ok((self.content.count() < size).then_some(Failure::Invalid(broke_off))),
-                Err(_) => return Ok(Some(Failure::Unavailable(broke_off))),
+            let bytes = match uploader.patiently(patience, data.next()).await {
+                Some(Some(Ok(bytes))) => bytes,
+                Some(Some(Err(cause))) => return Ok(Some(cause)),
+                Some(None) => return Ok((self.content.count() < size).then_some(Failure::Invalid(broke_off))),
+                None => return Ok(Some(Failure::Unavailable(broke_off))),
             };
             if self.content.count() + bytes.len() as u64 > size {
                 return Err(Failure::Invalid(format!(
