@@ -6,6 +6,7 @@
 pub mod budget;
 pub mod cluster;
 pub mod engine;
+pub mod home;
 mod names;
 pub mod pacing;
 pub mod playback;

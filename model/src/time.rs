@@ -14,6 +14,18 @@ impl Time {
         Self((seconds * 1e9) as u64)
     }
 
+    pub fn from_nanos(nanos: u64) -> Self {
+        Self(nanos)
+    }
+
+    pub fn as_nanos(self) -> u64 {
+        self.0
+    }
+
+    pub fn before(self, span: Duration) -> Self {
+        Self(self.0.saturating_sub(u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)))
+    }
+
     pub fn as_secs(self) -> f64 {
         self.0 as f64 / 1e9
     }

@@ -5,8 +5,11 @@ use std::time::Duration;
 use crate::{Rate, Time};
 
 const PER_BYTE: i128 = 8_000_000_000;
+/// When the rate falls, debt beyond this much of the new rate is forgiven, unless it is small.
+const MOST_DEBT: Duration = Duration::from_millis(500);
+const SMALL_DEBT_BYTES: i128 = 4096;
 
-pub(super) struct Bucket {
+pub(crate) struct Bucket {
     rate: Rate,
     depth: Duration,
     level: i128,
@@ -31,6 +34,17 @@ impl Bucket {
         self.level = self.level.clamp(-self.brim(), self.brim());
     }
 
+    /// For a rate that is renewed more often than one turn is paid off.
+    pub fn set_rate_keeping_debt(&mut self, now: Time, rate: Rate) {
+        if rate != self.rate {
+            self.fill(now);
+            self.rate = rate;
+            let most_debt =
+                (i128::from(rate.0) * MOST_DEBT.as_nanos() as i128).max(SMALL_DEBT_BYTES * PER_BYTE);
+            self.level = self.level.clamp(-most_debt, self.brim());
+        }
+    }
+
     pub fn level_bytes(&mut self, now: Time) -> u64 {
         self.fill(now);
         u64::try_from(self.level.max(0) / PER_BYTE).unwrap_or(u64::MAX)
@@ -46,6 +60,13 @@ impl Bucket {
         if self.rate != Rate::UNLIMITED {
             self.level -= i128::from(bytes) * PER_BYTE;
         }
+    }
+
+    /// For bytes that have gone already, on a rate that may have fallen since.
+    pub fn spend_within_depth(&mut self, now: Time, bytes: u64) {
+        self.fill(now);
+        self.spend(bytes);
+        self.level = self.level.max(-self.brim().saturating_add(i128::from(bytes) * PER_BYTE));
     }
 
     /// When the bucket will hold `bytes`, if ever.

@@ -3,7 +3,11 @@
 //! A *flow* has a floor, which is its grant, and may borrow on top of that. Borrowed bytes come from
 //! the node's unreserved bandwidth and, if they go to another node, also from what the leader has lent
 //! for that *lane*. Borrowers take turns.
+//!
+//! A home that asks for its bytes paces them itself (see [`crate::home`]). It states an appetite, is told an
+//! *allowance*, and what it borrows is charged here afterwards.
 
+mod allowance;
 mod bucket;
 mod bulk;
 #[cfg(test)]
@@ -12,7 +16,7 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use bucket::Bucket;
+pub(crate) use bucket::Bucket;
 pub use bulk::{BULK_PATIENCE, Hunger, MIN_BULK_RATE, Starvation};
 use rustc_hash::FxHashMap;
 
@@ -48,6 +52,16 @@ pub struct Appetite {
     pub starved: u32,
 }
 
+impl Appetite {
+    fn and(self, other: Self) -> Self {
+        Self {
+            streams: self.streams.saturating_add(other.streams),
+            ceiling: Rate(self.ceiling.0.saturating_add(other.ceiling.0)),
+            starved: self.starved.saturating_add(other.starved),
+        }
+    }
+}
+
 struct Flow<Waiter> {
     spec: FlowSpec,
     floor: Bucket,
@@ -70,6 +84,8 @@ struct Lane {
     peaks: [u32; 2],
     borrowed_bytes: u64,
     ceiling: Rate,
+    /// What the lane's home says that it would ask for, and until when that holds.
+    stated: Option<(Appetite, Time)>,
 }
 
 /// `Waiter` is whatever the caller needs to wake a stream.
@@ -84,6 +100,8 @@ pub struct Pacer<Waiter> {
     period_start: Time,
     due: BTreeSet<(Time, FlowId)>,
     borrowers: VecDeque<FlowId>,
+    /// The most borrowers that waited for the spare bandwidth in this period, and in the one before.
+    peaks: [usize; 2],
 }
 
 impl<Waiter> Pacer<Waiter> {
@@ -98,6 +116,7 @@ impl<Waiter> Pacer<Waiter> {
             period_start: now,
             due: BTreeSet::new(),
             borrowers: VecDeque::new(),
+            peaks: [0; 2],
         }
     }
 
@@ -121,15 +140,7 @@ impl<Waiter> Pacer<Waiter> {
 
     pub fn open(&mut self, now: Time, spec: FlowSpec) -> FlowId {
         if let Some(name) = &spec.lane {
-            self.lanes.entry(name.clone()).or_insert_with(|| Lane {
-                loan: Bucket::new(now, self.default_loan, LOAN_DEPTH),
-                parked: Vec::new(),
-                queued: 0,
-                starved: 0,
-                peaks: [0; 2],
-                borrowed_bytes: 0,
-                ceiling: Rate::UNLIMITED,
-            });
+            self.lane(now, name);
         }
 
         self.last_flow += 1;
@@ -226,20 +237,36 @@ impl<Waiter> Pacer<Waiter> {
     pub fn appetites(&self) -> impl Iterator<Item = (&MemberName, Appetite)> {
         self.lanes.iter().filter_map(|(name, lane)| {
             let streams = lane.peaks[0].max(lane.peaks[1]).max(u32::from(lane.borrowed_bytes > 0));
-            (streams > 0)
-                .then_some((name, Appetite { streams, ceiling: lane.ceiling, starved: lane.starved }))
+            let own =
+                (streams > 0).then_some(Appetite { streams, ceiling: lane.ceiling, starved: lane.starved });
+            Some((name, own.into_iter().chain(lane.stated.map(|(stated, _)| stated)).reduce(Appetite::and)?))
         })
     }
 
     /// Judges from the period now ending which lanes were lent more than they could use.
     pub fn end_period(&mut self, now: Time) {
         let period = now - std::mem::replace(&mut self.period_start, now);
+        self.peaks = [self.borrowers.len(), self.peaks[0]];
         for lane in self.lanes.values_mut() {
+            lane.stated.take_if(|(_, until)| *until <= now);
             let borrowed = std::mem::take(&mut lane.borrowed_bytes);
             let is_modest = lane.loan.take_spilled_bytes(now) > borrowed / 2;
             lane.ceiling = if is_modest { Rate::of(2 * borrowed, period) } else { Rate::UNLIMITED };
             lane.peaks = [lane.queued, lane.peaks[0].max(u32::from(borrowed > 0))];
         }
+    }
+
+    fn lane(&mut self, now: Time, name: &MemberName) -> &mut Lane {
+        self.lanes.entry(name.clone()).or_insert_with(|| Lane {
+            loan: Bucket::new(now, self.default_loan, LOAN_DEPTH),
+            parked: Vec::new(),
+            queued: 0,
+            starved: 0,
+            peaks: [0; 2],
+            borrowed_bytes: 0,
+            ceiling: Rate::UNLIMITED,
+            stated: None,
+        })
     }
 
     fn expire_loans(&mut self, now: Time) {
@@ -278,6 +305,7 @@ impl<Waiter> Pacer<Waiter> {
         self.due.extend(flow.due.map(|due| (due, id)));
         if flow.spec.borrows && !std::mem::replace(&mut flow.queued, true) {
             self.borrowers.push_back(id);
+            self.peaks[0] = self.peaks[0].max(self.borrowers.len());
             if let Some(lane) = lane_of(&mut self.lanes, &flow.spec) {
                 lane.queued += 1;
                 lane.peaks[0] = lane.peaks[0].max(lane.queued);

@@ -139,3 +139,24 @@ fn bulk_work_is_refused_only_after_an_unbroken_spell_under_the_minimum() {
     assert_eq!(wait(19, 1000), Hunger::Starved);
     assert_eq!(wait(1, 1000), Hunger::Hopeless(Rate(8000)));
 }
+
+#[test]
+fn homes_that_ask_share_the_spare_bandwidth_by_streams_within_their_loans() {
+    let (mut pacer, now) = (Pacer::<()>::new(Time::ORIGIN, Rate::mbit(30)), Time::ORIGIN);
+    let (one, other) = (peer(), "n3".parse::<MemberName>().unwrap());
+    let hungry = |streams| Appetite { streams, ceiling: Rate::UNLIMITED, starved: 0 };
+    assert_eq!(pacer.allow(now, &one, hungry(2)), Rate::ZERO, "nothing has been lent");
+    assert_eq!(pacer.allow(now, &other, hungry(1)), Rate::ZERO);
+    assert_eq!(pacer.appetites().collect::<Vec<_>>(), [(&one, hungry(2)), (&other, hungry(1))]);
+
+    let lend = |pacer: &mut Pacer<()>, mbit| {
+        let loans = BTreeMap::from([(other.clone(), Rate::mbit(mbit))]);
+        pacer.set_loans(now, Time::from_secs(1.0), Rate::UNLIMITED, &loans);
+        [pacer.allow(now, &one, hungry(2)), pacer.allow(now, &other, hungry(1))]
+    };
+    assert_eq!(lend(&mut pacer, 100), [Rate::mbit(20), Rate::mbit(10)]);
+    assert_eq!(lend(&mut pacer, 4), [Rate::mbit(26), Rate::mbit(4)]);
+
+    pacer.end_period(Time::from_secs(4.0));
+    assert_eq!(pacer.appetites().count(), 0, "a home that has gone wants nothing");
+}

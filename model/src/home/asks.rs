@@ -1,0 +1,155 @@
+//! The asks that have not been answered, and when each is asked again.
+//!
+//! TCP makes good a lost packet by itself: in one more round trip if others followed it, in two or three if
+//! it was the last, and in many if it is lost again. So an ask passes three marks.
+//!
+//! 1. *Late.* Its connection takes no more. If a viewer is about to need it, it is asked again, as long as
+//!    that stays a small share of all bytes.
+//! 2. *Lost.* TCP's first repair should have come. It is asked again in any case.
+//! 3. *Stuck.* If nothing else has come on its connection either, that is hung up.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::time::Duration;
+
+use super::agenda::Agenda;
+use super::gauge::{EXTENT_BYTES, Gauge};
+use super::{AskId, ConnectionId, WantId};
+use crate::Time;
+
+/// For the source's own work and the noise of both machines.
+const MARGIN: Duration = Duration::from_millis(200);
+/// A source repeats within this that an ask is held up.
+const REMINDER: Duration = Duration::from_secs(1);
+const STUCK: Duration = Duration::from_secs(4);
+/// One in so many bytes may be asked again for being merely late.
+const BYTES_PER_SPARE: i64 = 60;
+const MOST_SPARE_BYTES: i64 = 8 * EXTENT_BYTES as i64;
+const RECENT: usize = 8;
+
+pub struct Asks {
+    open: BTreeMap<AskId, Open>,
+    marks: Agenda<AskId>,
+    last_id: u64,
+    /// How long the last extents took. When all are slow, none is late.
+    recent: VecDeque<Duration>,
+    spare_bytes: i64,
+}
+
+pub struct Open {
+    pub want: WantId,
+    pub extent: Range<u64>,
+    pub connection: ConnectionId,
+    pub is_lent: bool,
+    /// How often its extent had been asked for before.
+    pub tries: u32,
+    pub sent: Time,
+    /// It waits at the source, and so takes no room on the line.
+    pub is_held_up: bool,
+    pub next_mark: Mark,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mark {
+    Late,
+    Lost,
+    Stuck,
+}
+
+impl Open {
+    pub fn bytes(&self) -> u64 {
+        self.extent.end - self.extent.start
+    }
+}
+
+impl Default for Asks {
+    fn default() -> Self {
+        let (open, marks, recent) = Default::default();
+        Self { open, marks, last_id: 0, recent, spare_bytes: 2 * EXTENT_BYTES as i64 }
+    }
+}
+
+impl Asks {
+    pub fn add(&mut self, ask: Open, gauge: &Gauge) -> AskId {
+        self.last_id += 1;
+        let id = AskId(self.last_id);
+        self.marks.set(id, Some(ask.sent + self.time_to(&ask, gauge)));
+        self.open.insert(id, ask);
+        id
+    }
+
+    pub fn get(&self, id: AskId) -> Option<&Open> {
+        self.open.get(&id)
+    }
+
+    pub fn remove(&mut self, id: AskId) -> Option<Open> {
+        self.marks.set(id, None);
+        self.open.remove(&id)
+    }
+
+    pub fn on(&self, connection: ConnectionId) -> Vec<AskId> {
+        self.open.iter().filter(|(_, ask)| ask.connection == connection).map(|(&id, _)| id).collect()
+    }
+
+    pub fn note_delivered(&mut self, bytes: u64, took: Option<Duration>) {
+        self.spare_bytes = MOST_SPARE_BYTES.min(self.spare_bytes + bytes as i64 / BYTES_PER_SPARE);
+        if let Some(took) = took {
+            self.recent.push_front(took);
+            self.recent.truncate(RECENT);
+        }
+    }
+
+    /// Starts its marks afresh from the source's next reminder.
+    pub fn hold_up(&mut self, now: Time, id: AskId, gauge: &Gauge) {
+        let Some(mut ask) = self.open.remove(&id) else { return };
+        (ask.is_held_up, ask.sent, ask.next_mark) = (true, now + REMINDER, Mark::Lost);
+        self.marks.set(id, Some(ask.sent + self.time_to(&ask, gauge)));
+        self.open.insert(id, ask);
+    }
+
+    pub fn has_spare(&self) -> bool {
+        self.spare_bytes > 0
+    }
+
+    pub fn spend_spare(&mut self, bytes: u64) {
+        self.spare_bytes = (self.spare_bytes - bytes as i64).max(-MOST_SPARE_BYTES);
+    }
+
+    pub fn next_mark(&self) -> Option<Time> {
+        self.marks.next_time()
+    }
+
+    /// The next ask that has reached a mark.
+    pub fn pass_mark(&mut self, now: Time, gauge: &Gauge) -> Option<(AskId, Mark)> {
+        loop {
+            let id = self.marks.pop_due(now)?;
+            let ask = self.open.get(&id)?;
+            // The line may have become slower since the mark was set.
+            let (due, mark) = (ask.sent + self.time_to(ask, gauge), ask.next_mark);
+            if due > now {
+                self.marks.set(id, Some(due));
+                continue;
+            }
+            self.marks.set(id, Some(if mark == Mark::Stuck { now + MARGIN } else { now }));
+            self.open.get_mut(&id)?.next_mark = if mark == Mark::Late { Mark::Lost } else { Mark::Stuck };
+            return Some((id, mark));
+        }
+    }
+
+    /// How long a connection may owe an answer and say nothing.
+    pub fn stuck_after(&self, gauge: &Gauge) -> Duration {
+        gauge.round_trip().allow(STUCK, 10).max(4 * self.usual(gauge))
+    }
+
+    fn usual(&self, gauge: &Gauge) -> Duration {
+        self.recent.iter().copied().min().unwrap_or_default().max(gauge.trip())
+    }
+
+    fn time_to(&self, ask: &Open, gauge: &Gauge) -> Duration {
+        match ask.next_mark {
+            Mark::Late => self.usual(gauge) * 5 / 4 + MARGIN,
+            Mark::Lost => (self.usual(gauge) * 9 / 4 + 2 * MARGIN) * (1 << ask.tries.min(3)),
+            Mark::Stuck => self.stuck_after(gauge),
+        }
+    }
+}
