@@ -8,6 +8,8 @@ mod disks;
 mod faults;
 mod large;
 mod leader;
+mod lines;
+mod nginx;
 mod scale;
 mod speed;
 
@@ -35,6 +37,7 @@ async fn main() {
         "leader" => {
             leader::admissions(number(1, 100_000), words.get(2).map_or("demand", String::as_str)).await
         }
+        "lines" => lines::measure(&words[1..]).await,
         "idle" => scale::idle().await,
         _ => println!("name a benchmark; docs/figures.md lists them"),
     }

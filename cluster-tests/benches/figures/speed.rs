@@ -129,21 +129,8 @@ impl Stage {
              proxy_http_version 1.1; proxy_set_header Connection ''; proxy_ssl_protocols TLSv1.3; proxy_max_temp_file_size 0; \
              proxy_buffer_size 256k; proxy_buffers 8 256k; }} }}"
         );
-        let nginx = [("files", files), ("proxy", proxy)].map(|(name, server)| {
-            let folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-                .map(|kind| format!("{kind}_temp_path scratch;"))
-                .concat();
-            let text = format!(
-                "daemon off; master_process off; pid {name}.pid; error_log stderr; events {{}} \
-                 http {{ access_log off; sendfile on; keepalive_requests 100000000; {folders} {server} }}"
-            );
-            shell.write(&format!("{name}.conf"), text);
-            let line = format!("nginx -e stderr -p {} -c {name}.conf", shell.path("").display());
-            shell.start(
-                name,
-                &on_first_core.iter().cloned().chain(line.split(' ').map(String::from)).collect::<Vec<_>>(),
-            )
-        });
+        let nginx = [("files", files), ("proxy", proxy)]
+            .map(|(name, server)| crate::nginx::start(shell, name, &on_first_core, &server));
         for port in [8080, 8081] {
             until("nginx listens", async || std::net::TcpStream::connect((host.as_str(), port)).ok()).await;
         }
