@@ -120,7 +120,8 @@ impl Front {
             }
         }
         if !head.starts_with("HTTP/1.1 2") {
-            return Err(io::Error::other(head.lines().next().unwrap()));
+            let reason = String::from_utf8_lossy(connection.fill_buf().await?);
+            return Err(io::Error::other(format!("{}: {}", head.lines().next().unwrap(), reason.trim())));
         }
         Ok(connection)
     }
