@@ -5,6 +5,7 @@
 
 pub mod budget;
 pub mod cluster;
+pub mod consensus;
 pub mod engine;
 pub mod home;
 mod names;
