@@ -90,7 +90,9 @@ pub async fn mirror_the_leaders(coordinator: &Coordinator) {
     let EventLog(recent) = &*coordinator.events;
     loop {
         let request = EventsRequest { after: recent.borrow().last_sequence, follow: true };
-        if let Some(channel) = coordinator.group.leader_channel()
+        // On a thin line the log goes first: a majority may be waiting for it, and nothing waits for these.
+        if coordinator.group.is_up_to_date()
+            && let Some(channel) = coordinator.group.leader_channel()
             && let Ok(mut events) = ControlClient::new(channel).events(request).await
         {
             while let Ok(Some(event)) = events.get_mut().message().await {

@@ -54,6 +54,11 @@ pub enum Error {
     Failure(#[from] Failure),
     #[error("Raft has stopped: {0}")]
     Raft(String),
+    #[error(
+        "this coordinator has changes that the others lost when they gave up its majority; empty its --dir, and \
+         start it again"
+    )]
+    GivenUp,
     #[error("the server has stopped: {0}")]
     Server(#[from] tonic::transport::Error),
 }
@@ -72,7 +77,7 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
     let address = config.listen;
     let listener = TcpListener::bind(address).await.map_err(|cause| Error::Listen { address, cause })?;
     let _lock = claim_folder(&config)?;
-    let group = Group::start(&config).await?;
+    let (group, consensus) = Group::start(&config).await?;
     tracing::info!(name = %config.name, %address, "coordinator started");
 
     let connections = config.credentials.admit(listener);
@@ -82,15 +87,17 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
     let raft = RaftServer::new(coordinator.group.clone()).max_decoding_message_size(peer::MAX_MESSAGE);
     let server = peer::server().add_service(control).add_service(raft).serve_with_incoming(connections);
 
-    // As a task, it is woken on the thread that has its news.
-    let (mut leading, candidate) = (tokio::task::JoinSet::new(), coordinator.clone());
-    leading.spawn(async move { leader::lead_when_elected(&candidate).await });
+    // As tasks, they are woken on the thread that has their news, and neither holds up the other.
+    let (mut tasks, candidate) = (tokio::task::JoinSet::new(), coordinator.clone());
+    tasks.spawn(async move { Err(consensus.await) });
+    tasks.spawn(async move {
+        leader::lead_when_elected(&candidate).await;
+        Ok(())
+    });
 
     tokio::select! {
         served = server => Ok(served?),
-        cause = coordinator.group.stopped() => Err(Error::Raft(cause)),
-        () = coordinator.group.stand_when_needed() => Ok(()),
-        Some(Err(cause)) = leading.join_next() => std::panic::resume_unwind(cause.into_panic()),
+        Some(ended) = tasks.join_next() => ended.unwrap_or_else(|cause| std::panic::resume_unwind(cause.into_panic())),
         () = events::mirror_the_leaders(&coordinator) => Ok(()),
         () = stop => Ok(()),
     }
@@ -100,11 +107,32 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
 pub async fn check(credentials: &Credentials, address: &str) -> Result<(), Failure> {
     let answer =
         RaftClient::new(credentials.channel(address)?).canvass(internal::VoteRequest::default()).await?;
-    answer
-        .get_ref()
-        .last
-        .map(drop)
-        .ok_or_else(|| Failure::Unavailable("it waits for the other members".into()))
+    match answer.into_inner() {
+        internal::CanvassResponse { last: None, .. } => {
+            Err(Failure::Unavailable("it waits for the other members".into()))
+        }
+        answer if answer.may_have_forgotten => {
+            Err(Failure::Unavailable("it has not caught up with the log".into()))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Has the coordinator `name` at `address` go on from its own log, though a majority may have known more.
+/// Returns the names of the voters that did not answer it.
+pub async fn give_up_majority(
+    credentials: &Credentials,
+    address: &str,
+    name: &MemberName,
+) -> Result<Vec<String>, Failure> {
+    let request = internal::GiveUpMajorityRequest { name: name.to_string() };
+    match RaftClient::new(credentials.channel(address)?).give_up_majority(request).await {
+        Ok(response) => Ok(response.into_inner().absent),
+        Err(status) if status.code() == tonic::Code::Unimplemented => {
+            Err(Failure::Conflict(format!("{name} runs an earlier release; upgrade it first")))
+        }
+        Err(status) => Err(status.into()),
+    }
 }
 
 /// Locks the folder, and makes sure that it is not another coordinator's, whose votes it would inherit.

@@ -28,6 +28,10 @@ impl Framed for internal::CoordinatorIdentity {
     const KIND: [u8; 4] = *b"MTco";
 }
 
+impl Framed for internal::VoterRecord {
+    const KIND: [u8; 4] = *b"MTvo";
+}
+
 impl Framed for internal::LogRecord {
     const KIND: [u8; 4] = *b"MTlg";
 }

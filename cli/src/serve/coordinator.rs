@@ -10,10 +10,12 @@ use matinee_coordinator::Config;
 use matinee_model::cluster::Settings;
 use matinee_model::policy::PolicyKind;
 use matinee_model::{MemberName, Rate, Share, parse_duration};
+use matinee_proto::peer::Credentials;
 
 use super::ServerOptions;
 use super::node::reachable;
 use crate::exit::wrong_usage;
+use crate::output::note;
 
 #[derive(clap::Args)]
 #[command(after_help = crate::config::HELP)]
@@ -30,6 +32,10 @@ pub struct Coordinator {
     /// A coordinator, as in c1=10.0.0.1:7500; repeat it for each, this one too [default: this one alone]
     #[arg(long, value_delimiter = ',', value_parser = member, value_name = "NAME=ADDRESS")]
     member: Vec<(MemberName, String)>,
+    /// Start nothing, but have the coordinator that runs with these settings go on from its own log, after a
+    /// majority has lost its folders for good. Changes that only they knew of are lost
+    #[arg(long, conflicts_with = "check")]
+    give_up_majority: bool,
     /// The log entries between snapshots
     #[arg(long, default_value_t = 2048, hide = true, value_parser = clap::value_parser!(u64).range(8..))]
     snapshot_every: u64,
@@ -75,8 +81,11 @@ impl Coordinator {
             .try_for_each(|address| credentials.channel(address).map(drop))
             .map_err(wrong_usage)?;
 
+        let address = super::own_address(self.listen).to_string();
+        if self.give_up_majority {
+            return give_up_majority(&credentials, &address, &self.name).await;
+        }
         if self.server.check {
-            let address = super::own_address(self.listen).to_string();
             return matinee_coordinator::check(&credentials, &address)
                 .await
                 .context("the coordinator is not ready");
@@ -103,6 +112,19 @@ impl Coordinator {
         }
         Ok(members)
     }
+}
+
+async fn give_up_majority(credentials: &Credentials, address: &str, name: &MemberName) -> anyhow::Result<()> {
+    let absent = matinee_coordinator::give_up_majority(credentials, address, name)
+        .await
+        .with_context(|| format!("cannot have {name} at {address} give up the majority"))?;
+    note(format_args!(
+        "the coordinators go on from the log of {name}; check the settings with `matinee status`"
+    ));
+    for member in absent {
+        note(format_args!("{member} did not answer; empty its folder before it is started again"));
+    }
+    Ok(())
 }
 
 pub fn member(text: &str) -> anyhow::Result<(MemberName, String)> {

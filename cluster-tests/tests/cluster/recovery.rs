@@ -1,6 +1,6 @@
 //! The way back from lost coordinators, and what they need while all goes well.
 
-use cluster_tests::{Cluster, Plan, memory, read_all, until};
+use cluster_tests::{Cluster, Finished, Plan, memory, read_all, until};
 use futures::StreamExt;
 use matinee_client::{NodeState, Setting, Upload};
 
@@ -8,6 +8,20 @@ use crate::MBIT;
 
 async fn put(cluster: &Cluster, name: &str, text: &str) {
     cluster.client().put(Upload::new(name, text.len() as u64), text.as_bytes()).await.unwrap();
+}
+
+async fn give_up_majority(cluster: &Cluster, name: &str) -> Finished {
+    let address = cluster.address(name);
+    cluster
+        .shell
+        .run(&format!("coordinator --name {name} --dir {name} --listen {address} --give-up-majority"))
+        .await
+}
+
+/// Tries until the coordinators that have just been started answer.
+async fn go_on_from(cluster: &Cluster, survivor: &str) -> Finished {
+    let step = async || Some(give_up_majority(cluster, survivor).await).filter(|step| step.status == Some(0));
+    until("the majority is given up", step).await
 }
 
 /// Waits until the library holds exactly `expected`, each a name and its text.
@@ -111,9 +125,52 @@ async fn after_the_loss_of_a_majority_a_stale_survivor_loses_no_title() {
     lost.iter().for_each(|name| cluster.wipe(name));
     lost.iter().for_each(|name| cluster.restart(name));
     cluster.restart(&survivor);
+    until("the lost ones wait for the operator", async || {
+        lost.iter().all(|name| cluster.shell.log(name).contains("--give-up-majority")).then_some(())
+    })
+    .await;
+    assert_eq!(cluster.client().status().await.unwrap().leader, None);
+    give_up_majority(&cluster, &lost[0]).await.fails(1, "has no log");
+    give_up_majority(&cluster, &survivor).await.ok();
 
     holds(&cluster, &[("added", "new"), ("replaced", "new")]).await;
     assert_eq!(cluster.client().status().await.unwrap().link.capacity_bps, Some(77 * MBIT));
+}
+
+#[tokio::test]
+async fn a_majority_is_not_given_up_while_it_is_there_or_while_nobody_could_be_elected() {
+    let mut cluster = Plan::new(1, "", "").coordinators(3).start().await;
+    give_up_majority(&cluster, "c1").await.fails(1, "a majority of the coordinators is running");
+    cluster.kill("c2");
+    cluster.kill("c3");
+    give_up_majority(&cluster, "c1").await.fails(1, "first start the lost ones on empty folders");
+}
+
+#[tokio::test]
+async fn a_member_that_was_given_up_and_turns_up_after_all_takes_nothing_back() {
+    let mut cluster = Plan::new(1, "", "--snapshot-every 8").coordinators(3).start().await;
+    let set_link = async |cluster: &Cluster, mbit: u64| {
+        let set = async || cluster.client().set(Setting::Link(Some(mbit * MBIT))).await.ok();
+        until("a change is acknowledged", set).await;
+    };
+    cluster.status_when("all are up", |status| status.coordinators.iter().all(|member| member.up)).await;
+    cluster.kill("c1");
+    for mbit in 1..=40 {
+        set_link(&cluster, mbit).await;
+    }
+
+    cluster.kill("c2");
+    cluster.wipe("c3");
+    cluster.restart("c3");
+    cluster.restart("c1");
+    assert!(go_on_from(&cluster, "c1").await.stderr.contains("c2 did not answer; empty its folder"));
+    set_link(&cluster, 77).await;
+
+    cluster.restart("c2");
+    until("it stops", async || (cluster.fallen() == ["c2"]).then_some(())).await;
+    assert!(cluster.shell.log("c2").contains("empty its --dir"));
+    let status = cluster.status_when("there is a leader", |_| true).await;
+    assert_eq!(status.link.capacity_bps, Some(77 * MBIT));
 }
 
 #[tokio::test]

@@ -16,21 +16,27 @@ mod writes;
 use std::sync::Arc;
 use std::time::Duration;
 
+use matinee_model::consensus::fitting;
 use matinee_proto::internal::command::Kind;
 use matinee_proto::{Failure, Wire, internal};
 use parking_lot::Mutex;
+use prost::Message;
 use tokio::sync::Notify;
-use tokio::time::{Instant, MissedTickBehavior, sleep, timeout};
+use tokio::time::{Instant, MissedTickBehavior, sleep, sleep_until};
 
 use self::state::State;
+use crate::raft::Group;
 use crate::{Coordinator, unix_ms};
 
-/// How often the leader confirms its lease, and tells the nodes their loans.
+/// How often the leader tells the nodes their loans.
 const BEAT: Duration = Duration::from_millis(250);
-/// A leader that no majority has confirmed for this long lets the nodes go and look for another.
+/// A leader that has had no lease for this long lets the nodes go and look for another.
 const ABDICATE_AFTER: Duration = Duration::from_millis(1000);
 /// The least time between two sharings of the link.
 const LENDING_PAUSE: Duration = Duration::from_millis(5);
+/// An entry cannot be split on its way to a follower, so it is well under the size of a batch.
+const ENTRY_BYTES: usize = 32 * 1024;
+/// The state is locked while an entry's outcomes are taken in.
 const COMMANDS_PER_ENTRY: usize = 256;
 
 pub struct Leader {
@@ -45,11 +51,15 @@ pub struct Leader {
 pub async fn lead_when_elected(coordinator: &Coordinator) {
     loop {
         let term = coordinator.group.elected().await;
-        match Leader::take_office(coordinator).await {
+        let office = tokio::select! {
+            office = Leader::take_office(coordinator, term) => office,
+            () = until_out_of_office(&coordinator.group, term) => Err(Failure::Unavailable("no majority answers".into())),
+        };
+        match office {
             Ok(leader) => {
                 coordinator.leader.send_replace(Some(leader.clone()));
                 tokio::select! {
-                    () = leader.keep_lease(coordinator, term) => {}
+                    () = until_out_of_office(&coordinator.group, term) => {}
                     () = leader.write_commands(coordinator) => {}
                     () = leader.keep_house() => {}
                 }
@@ -65,11 +75,30 @@ pub async fn lead_when_elected(coordinator: &Coordinator) {
     }
 }
 
+/// Returns when another has been elected, or a majority has been out of reach for too long.
+async fn until_out_of_office(group: &Group, term: u64) {
+    let began = Instant::now();
+    let lapsed = async {
+        loop {
+            let lease = group.lease(term).map_or(began, |until| until.max(began));
+            let deadline = lease + group.farthest_voter().patience(ABDICATE_AFTER);
+            if Instant::now() >= deadline {
+                return;
+            }
+            sleep_until(deadline).await;
+        }
+    };
+    tokio::select! {
+        () = group.deposed(term) => {}
+        () = lapsed => {}
+    }
+}
+
 impl Leader {
-    async fn take_office(coordinator: &Coordinator) -> Result<Arc<Self>, Failure> {
+    async fn take_office(coordinator: &Coordinator, term: u64) -> Result<Arc<Self>, Failure> {
         let Coordinator { config, group, events, .. } = coordinator;
-        let no_majority = || Failure::Unavailable("no majority answers".into());
-        group.confirm().await.ok_or_else(no_majority)?;
+        // One that has no majority would otherwise add to its log at every try.
+        group.leased(term).await;
 
         // Once this is applied, so is everything that any earlier leader could still have had under way.
         let head = internal::CatalogHead {
@@ -78,13 +107,11 @@ impl Leader {
             settings: Some(config.settings.to_wire()),
             ..Default::default()
         };
-        let begun = group.write(vec![internal::Command { kind: Some(Kind::Begin(head)) }]);
-        timeout(10 * BEAT, begun).await.map_err(|_| no_majority())??;
+        group.write(vec![internal::Command { kind: Some(Kind::Begin(head)) }]).await?;
 
         let (group, events) = (group.clone(), events.clone());
-        let built = tokio::task::spawn_blocking(move || State::new(group, events)).await;
-        let mut state = built.map_err(|cause| Failure::Internal(cause.to_string()))??;
-        state.lease = state.group.confirm().await.ok_or_else(no_majority)?;
+        let built = tokio::task::spawn_blocking(move || State::new(group, term, events)).await;
+        let state = built.map_err(|cause| Failure::Internal(cause.to_string()))??;
         Ok(Arc::new(Self {
             state: state.into(),
             commands_waiting: Notify::new(),
@@ -119,34 +146,18 @@ impl Leader {
 
     /// Waits until the nodes that are alive have had time to report.
     pub async fn settled(&self) -> Result<&Self, Failure> {
-        let settled = self.wait_until(state::SETTLING + 2 * BEAT, |state| state.is_settled).await;
-        settled.then_some(self).ok_or_else(|| Failure::Unavailable("the leader is not ready".into()))
+        let settled = self.when(|state| state.is_settled).await;
+        settled.then_some(self).ok_or_else(|| Failure::Unavailable("the leader has stepped down".into()))
     }
 
-    /// Says whether `condition` came true within `patience`.
-    async fn wait_until(&self, patience: Duration, condition: impl Fn(&State) -> bool) -> bool {
-        let wait = async {
-            loop {
-                let progress = self.progress.notified();
-                match self.read(|state| (condition(state), state.has_resigned)) {
-                    (false, false) => progress.await,
-                    (met, _) => return met,
-                }
+    /// Says whether `condition` came true before the leader resigned.
+    async fn when(&self, condition: impl Fn(&State) -> bool) -> bool {
+        loop {
+            let progress = self.progress.notified();
+            match self.read(|state| (condition(state), state.has_resigned)) {
+                (false, false) => progress.await,
+                (met, _) => return met,
             }
-        };
-        timeout(patience, wait).await.unwrap_or(false)
-    }
-
-    /// Returns when the lease is lost.
-    async fn keep_lease(&self, coordinator: &Coordinator, term: u64) {
-        while coordinator.group.leading_term() == Some(term) {
-            let next = Instant::now() + BEAT;
-            match coordinator.group.confirm().await {
-                Some(lease) => self.update(|state| state.lease = lease),
-                None if self.read(|state| state.lease.elapsed() > ABDICATE_AFTER) => return,
-                None => {}
-            }
-            tokio::time::sleep_until(next).await;
         }
     }
 
@@ -155,7 +166,8 @@ impl Leader {
         loop {
             self.commands_waiting.notified().await;
             let (commands, receipts): (Vec<_>, Vec<_>) = self.update(|state| {
-                let count = state.commands.len().min(COMMANDS_PER_ENTRY);
+                let sizes = state.commands.iter().map(|(command, _)| command.encoded_len());
+                let count = fitting(sizes.take(COMMANDS_PER_ENTRY), ENTRY_BYTES);
                 state.commands.drain(..count).unzip()
             });
             if commands.is_empty() {

@@ -6,16 +6,16 @@ use std::time::Duration;
 use futures::Stream;
 use matinee_proto::Failure;
 use matinee_proto::internal::{self, order, report};
+use matinee_proto::peer::Health;
 use tokio::sync::mpsc;
-use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 
 use super::Leader;
 
-/// A node that says nothing for this long is down. It speaks four times a second.
+/// A node that says nothing for this long, or longer on a slow line, is down. It speaks four times a second.
 const SILENCE: Duration = Duration::from_secs(3);
-/// A large inventory may take a while over a thin line.
+/// A node may take a while to draw up a large inventory.
 const INVENTORY_PATIENCE: Duration = Duration::from_secs(30);
 /// Enough for an order about every replica of a large node at once.
 const MAX_QUEUED_ORDERS: usize = 1 << 18;
@@ -24,9 +24,10 @@ impl Leader {
     /// Welcomes a node, and returns its orders. Nothing changes until its inventory arrives.
     pub async fn attend(
         self: Arc<Self>,
+        health: Health,
         mut reports: Streaming<internal::Report>,
     ) -> Result<impl Stream<Item = internal::Order>, Failure> {
-        let Some(report::Kind::Join(join)) = next(&mut reports, SILENCE).await else {
+        let Some(report::Kind::Join(join)) = next(&mut reports, &health, SILENCE).await else {
             return Err(Failure::malformed("the first report"));
         };
         let welcome = self.read(|state| state.welcome(&join))?;
@@ -35,7 +36,7 @@ impl Leader {
         orders.try_send(internal::Order { kind: Some(order::Kind::Welcome(welcome)) }).ok();
         tokio::spawn(async move {
             let name = join.node.clone();
-            if let Err(cause) = self.listen(join, reports, orders).await {
+            if let Err(cause) = self.listen(join, health, reports, orders).await {
                 tracing::warn!(node = name, %cause, "ended a node's session");
             }
         });
@@ -45,23 +46,33 @@ impl Leader {
     async fn listen(
         &self,
         join: internal::Join,
+        health: Health,
         mut reports: Streaming<internal::Report>,
         orders: mpsc::Sender<internal::Order>,
     ) -> Result<(), Failure> {
-        let Some(report::Kind::Inventory(inventory)) = next(&mut reports, INVENTORY_PATIENCE).await else {
-            return Ok(());
-        };
-        let (node, serial) = self.update(|state| state.connect(join, orders))?;
+        self.update(|state| state.settling.expect_inventory(health.round_trip()));
+        let first = next(&mut reports, &health, INVENTORY_PATIENCE).await;
+
+        // In one step, or the leader could settle with the session begun and its grants not yet counted.
+        let begun = self.update(|state| {
+            state.settling.stop_expecting();
+            let Some(inventory @ report::Kind::Inventory(_)) = first else { return Ok(None) };
+            let (node, serial) = state.connect(join, orders)?;
+            state.members[node.0].health = Some(health.clone());
+            state.hear(node, inventory).inspect_err(|_| state.disconnect(node))?;
+            Ok::<_, Failure>(Some((node, serial)))
+        });
+        let Some((node, serial)) = begun? else { return Ok(()) };
         let is_current =
             |state: &super::State| state.session(node).is_some_and(|session| session.serial == serial);
 
-        let mut report = Some(report::Kind::Inventory(inventory));
         let mut result = Ok(true);
-        while let (Some(kind), Ok(true)) = (report, &result) {
+        while result == Ok(true)
+            && let Some(report) = next(&mut reports, &health, SILENCE).await
+        {
             result = self.update(|state| {
-                if is_current(state) { state.hear(node, kind).map(|()| true) } else { Ok(false) }
+                if is_current(state) { state.hear(node, report).map(|()| true) } else { Ok(false) }
             });
-            report = if result == Ok(true) { next(&mut reports, SILENCE).await } else { None };
         }
 
         self.update(|state| is_current(state).then(|| state.disconnect(node)));
@@ -70,9 +81,13 @@ impl Leader {
 }
 
 /// The next report that this release understands.
-async fn next(reports: &mut Streaming<internal::Report>, patience: Duration) -> Option<report::Kind> {
+async fn next(
+    reports: &mut Streaming<internal::Report>,
+    health: &Health,
+    floor: Duration,
+) -> Option<report::Kind> {
     loop {
-        if let Some(kind) = timeout(patience, reports.message()).await.ok()?.ok()??.kind {
+        if let Some(kind) = health.patiently(floor, reports.message()).await?.ok()??.kind {
             return Some(kind);
         }
     }

@@ -6,9 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use matinee_model::cluster::{Capacity, GrantId, NodeId, NodeState, ReplicaState, Settings};
+use matinee_model::consensus::Settling;
 use matinee_model::engine::{Engine, Want};
-use matinee_model::{MemberName, Rate, Size, Time, Version};
+use matinee_model::{MemberName, Rate, RoundTrip, Size, Time, Version};
 use matinee_proto::internal::{self, command, holding, order};
+use matinee_proto::peer::Health;
 use matinee_proto::{Failure, Mark, Wire, v1};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
@@ -17,9 +19,6 @@ use super::notices::Notice;
 use crate::catalog::{Duty, Outcome};
 use crate::events::EventLog;
 use crate::raft::Group;
-
-/// How long a new leader waits for a node that may still be listening to the old one.
-pub const SETTLING: Duration = Duration::from_millis(1200);
 
 pub struct State {
     pub group: Group,
@@ -36,11 +35,14 @@ pub struct State {
     pub admissions: v1::Admissions,
     /// The returning viewers who were last refused, latest first.
     pub waiting: VecDeque<GrantId>,
-    pub lease: Instant,
+    pub settling: Settling,
     pub is_settled: bool,
     pub has_resigned: bool,
     pub loans_stale: bool,
     pub roster_stale: bool,
+    term: u64,
+    /// The round trip from the last leader to its farthest node.
+    inherited_farthest_node: Duration,
     started: Instant,
 }
 
@@ -49,6 +51,8 @@ pub struct Member {
     /// Other nodes have called it, and none has got through.
     pub is_out_of_reach: bool,
     pub session: Option<Session>,
+    /// Of the connection of its last session with this leader.
+    pub health: Option<Health>,
     pub address: String,
     pub url: String,
     pub condition: internal::Condition,
@@ -86,7 +90,7 @@ pub struct Receipt {
 }
 
 impl State {
-    pub fn new(group: Group, events: Arc<EventLog>) -> Result<Self, Failure> {
+    pub fn new(group: Group, term: u64, events: Arc<EventLog>) -> Result<Self, Failure> {
         let settings = group.catalog().settings;
         let engine = Engine::new(settings, GrantId(rand::random()));
         let mut state = Self {
@@ -100,11 +104,13 @@ impl State {
             proposed_settings: settings,
             admissions: v1::Admissions::default(),
             waiting: VecDeque::new(),
-            lease: Instant::now(),
+            settling: Settling::new(group.farthest_node(), group.farthest_voter()),
             is_settled: false,
             has_resigned: false,
             loans_stale: false,
             roster_stale: false,
+            term,
+            inherited_farthest_node: group.farthest_node(),
             started: Instant::now(),
         };
 
@@ -133,12 +139,21 @@ impl State {
     }
 
     pub fn has_lease(&self) -> bool {
-        Instant::now() < self.lease
+        !self.has_resigned && self.group.has_lease(self.term)
     }
 
     /// Whether the ledger is whole and no other leader can be granting.
     pub fn may_grant(&self) -> bool {
         self.is_settled && self.has_lease()
+    }
+
+    /// Among the cluster's nodes, up or not. One that this leader has not met may be the last leader's farthest.
+    pub fn farthest_node(&self) -> RoundTrip {
+        let round_trip = |member: &Member| {
+            member.health.as_ref().map_or(RoundTrip::of(self.inherited_farthest_node), Health::round_trip)
+        };
+        let nodes = self.members.iter().filter(|member| member.duty.is_some() || member.session.is_some());
+        nodes.map(round_trip).fold(RoundTrip::default(), RoundTrip::further)
     }
 
     /// A node's id, which is made on first mention.
@@ -210,13 +225,13 @@ impl State {
 
     pub fn resign(&mut self) {
         self.has_resigned = true;
-        self.lease = self.started;
         self.commands.clear();
         self.members.iter_mut().for_each(|member| member.session = None);
     }
 
     pub fn beat(&mut self) {
         self.settle();
+        self.group.set_farthest_node(self.farthest_node().usual());
         self.review_reach();
         if self.may_grant() {
             self.engine.maintain(self.now());
@@ -236,7 +251,7 @@ impl State {
 
     pub fn settle(&mut self) {
         let all_in = || self.members.iter().all(|member| member.session.is_some() || member.duty.is_none());
-        self.is_settled = self.is_settled || self.started.elapsed() >= SETTLING || all_in();
+        self.is_settled = self.is_settled || self.settling.is_over(self.now()) || all_in();
     }
 
     /// Shares out the unreserved link, and tells each node whose loans have changed, or every node.

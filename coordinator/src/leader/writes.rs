@@ -12,6 +12,7 @@ use matinee_proto::v1::drain_request::Step;
 use matinee_proto::v1::set_request::Link;
 use matinee_proto::{Failure, Wire, check_copies, v1};
 use tokio::sync::oneshot;
+use tokio::time::timeout;
 
 use super::Leader;
 use super::notices::Notice;
@@ -20,6 +21,7 @@ use crate::catalog::{Duty, Entry, Outcome, node_record};
 
 /// Longer than it takes to find that a silent node is down.
 const NODE_PATIENCE: Duration = Duration::from_secs(5);
+const NODE_TRIPS: u32 = 8;
 
 /// A command, and what to do once it has been applied.
 pub(super) type Proposal = (command::Kind, Receipt);
@@ -27,14 +29,12 @@ pub(super) type Proposal = (command::Kind, Receipt);
 impl Leader {
     pub async fn commit(&self, entry: Entry) -> Result<v1::Title, Failure> {
         let version = entry.title.version;
+        self.settled().await?;
         // The holders' reports travel apart from this call, and may come after it.
-        self.wait_until(NODE_PATIENCE, |state| state.check_stored(&entry).is_ok()).await;
+        self.wait_for_nodes(|state| state.check_stored(&entry).is_ok()).await;
         let touched = self.submit(|state| state.publication(&entry)).await?;
 
-        self.wait_until(NODE_PATIENCE, |state| {
-            touched.iter().all(|&version| state.is_known_everywhere(version))
-        })
-        .await;
+        self.wait_for_nodes(|state| touched.iter().all(|&version| state.is_known_everywhere(version))).await;
         Ok(self.read(|state| {
             let published = state.group.catalog().titles.by_version(version).ok().flatten();
             state.public(&published.map_or(entry.title, |entry| entry.title))
@@ -48,10 +48,7 @@ impl Leader {
             .await?
             .submit(|_| Ok(announced(command::Kind::Delete(name.to_string()), notice)))
             .await?;
-        self.wait_until(NODE_PATIENCE, |state| {
-            touched.iter().all(|&version| state.is_known_everywhere(version))
-        })
-        .await;
+        self.wait_for_nodes(|state| touched.iter().all(|&version| state.is_known_everywhere(version))).await;
         Ok(())
     }
 
@@ -83,7 +80,7 @@ impl Leader {
         })?;
         let has_begun =
             |state: &State| nodes.iter().all(|node| state.members[node.0].condition.scrub_order == order);
-        let begun = self.wait_until(NODE_PATIENCE, has_begun).await;
+        let begun = self.wait_for_nodes(has_begun).await;
         begun.then_some(()).ok_or_else(|| Failure::Unavailable("a node did not answer".into()))
     }
 
@@ -100,6 +97,12 @@ impl Leader {
             state.send_roster();
         });
         Ok(())
+    }
+
+    /// Says whether `condition` came true in the time that any node that is up needs to report.
+    async fn wait_for_nodes(&self, condition: impl Fn(&State) -> bool) -> bool {
+        let patience = self.read(State::farthest_node).allow(NODE_PATIENCE, NODE_TRIPS);
+        timeout(patience, self.when(condition)).await.unwrap_or(false)
     }
 
     /// Writes the command that `decide` arrives at, and waits until it has been applied.

@@ -1,7 +1,9 @@
-//! openraft's types to and from our own messages, which are what is stored and sent.
+//! openraft's types to and from our own messages, which are what is stored and sent, and the model's.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
+use matinee_model::consensus;
 use matinee_proto::internal::{self, log_entry::Payload};
 use openraft::{CommittedLeaderId, EntryPayload, StoredMembership};
 
@@ -64,7 +66,7 @@ pub fn snapshot_meta(
     SnapshotMeta { last_log_id, last_membership, snapshot_id }
 }
 
-fn write_membership(membership: &Membership) -> internal::Membership {
+pub fn write_membership(membership: &Membership) -> internal::Membership {
     let voters = membership.get_joint_config().iter();
     let member = |(&id, member): (&u64, &Member)| internal::membership::Member {
         id,
@@ -79,11 +81,32 @@ fn write_membership(membership: &Membership) -> internal::Membership {
     }
 }
 
-fn read_membership(membership: internal::Membership) -> Membership {
+pub fn read_membership(membership: internal::Membership) -> Membership {
     let voters = membership.voters.into_iter().map(|voters| voters.ids.into_iter().collect()).collect();
     let members = membership
         .members
         .into_iter()
         .map(|member| (member.id, Member { name: member.name, address: member.address }));
     Membership::new(voters, members.collect::<BTreeMap<_, _>>())
+}
+
+pub fn millis(span: Duration) -> u64 {
+    span.as_millis().try_into().unwrap_or(u64::MAX)
+}
+
+pub fn model_vote(vote: &Vote) -> consensus::Vote {
+    consensus::Vote { term: vote.leader_id.term, candidate: vote.leader_id.node_id }
+}
+
+pub fn model_id(id: LogId) -> consensus::LogId {
+    let leader = consensus::Vote { term: id.leader_id.term, candidate: id.leader_id.node_id };
+    consensus::LogId { leader, index: id.index }
+}
+
+pub fn from_model_id(id: consensus::LogId) -> LogId {
+    LogId::new(CommittedLeaderId::new(id.leader.term, id.leader.candidate), id.index)
+}
+
+pub fn model_voters(membership: &Membership) -> consensus::Voters {
+    consensus::Voters(membership.get_joint_config().clone())
 }

@@ -6,15 +6,20 @@ use std::ops::RangeBounds;
 use std::path::Path;
 use std::sync::Arc;
 
+use matinee_model::consensus::fitting;
 use matinee_proto::durable::FileError;
 use matinee_proto::internal::LogRecord;
 use openraft::storage::{LogFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader};
 use parking_lot::Mutex;
+use prost::Message;
 use tokio::sync::watch;
 
 use super::log_file::{Contents, LogFile};
 use super::{Entry, LogId, StorageError, Types, Vote, codec, on_disk};
+
+/// What goes to a follower in one message: two seconds of a line of 256 kbit/s.
+pub const BATCH_BYTES: usize = 64 * 1024;
 
 #[derive(Clone)]
 pub struct Log {
@@ -43,6 +48,17 @@ impl Log {
             .and_then(|(_, entry)| entry.id)
             .or(contents.purged)
             .map(codec::read_id)
+    }
+
+    pub fn holds(&self, id: LogId) -> bool {
+        let contents = self.contents.lock();
+        let found = contents.entries.get(&id.index).and_then(|entry| entry.id).or(contents.purged);
+        found == Some(codec::write_id(id))
+    }
+
+    /// As it is on disk.
+    pub fn vote(&self) -> Vote {
+        codec::read_vote(self.contents.lock().vote.unwrap_or_default())
     }
 
     pub async fn write(&self, record: LogRecord) -> Result<(), StorageError> {
@@ -74,6 +90,13 @@ impl RaftLogReader<Types> for Log {
             .take_while(|(index, _)| range.contains(*index))
             .map(|(_, entry)| codec::read_entry(entry.clone()))
             .collect())
+    }
+
+    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> Result<Vec<Entry>, StorageError> {
+        let contents = self.contents.lock();
+        let wanted = contents.entries.range(start..end.max(start)).map(|(_, entry)| entry);
+        let count = fitting(wanted.clone().map(Message::encoded_len), BATCH_BYTES);
+        Ok(wanted.take(count).cloned().map(codec::read_entry).collect())
     }
 }
 

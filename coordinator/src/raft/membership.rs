@@ -6,11 +6,11 @@ use std::time::Duration;
 use matinee_model::MemberName;
 use matinee_proto::Failure;
 use openraft::ChangeMembers;
-use tokio::time::timeout;
 
+use super::peers::Traffic;
 use super::{Group, Member, raft_id};
 
-/// A newcomer may need the whole snapshot, over a thin line.
+/// For a newcomer to load the snapshot. The time in which that is crossing the line does not count.
 const CATCH_UP_PATIENCE: Duration = Duration::from_secs(120);
 
 impl Group {
@@ -20,29 +20,28 @@ impl Group {
         if self.voters().iter().any(|voter| voter.name == member.name) {
             return Ok(());
         }
-        self.network.channel(&member)?;
+        self.peers.channel(&member, Traffic::Urgent)?;
 
-        let is_learning =
-            self.raft.server_metrics().borrow().membership_config.nodes().any(|(&other, _)| other == id);
-        let obstacle = match self.ask(&member).await {
-            None => Some("does not answer; start it with this cluster's secret"),
-            Some(answer) if answer.name != member.name => Some("is another coordinator's address"),
-            Some(answer) if answer.last.is_some() && !is_learning => {
+        let is_learning = self.membership().nodes().any(|(&other, _)| other == id);
+        let obstacle = match self.peers.canvass(&member, Traffic::Urgent, None).await {
+            Err(Failure::Conflict(_)) => Some("is another coordinator's address"),
+            Err(_) => Some("does not answer; start it with this cluster's secret"),
+            Ok(answer) if answer.last.is_some() && !is_learning => {
                 Some("already has a log; start it on an empty --dir, with every coordinator as a --member")
             }
-            Some(_) => None,
+            Ok(_) => None,
         };
         if let Some(obstacle) = obstacle {
             return Err(Failure::Conflict(format!("{name} at {} {obstacle}", member.address)));
         }
 
-        self.change(ChangeMembers::SetNodes(BTreeMap::from([(id, member)]))).await?;
+        self.change(ChangeMembers::SetNodes(BTreeMap::from([(id, member.clone())]))).await?;
         let goal = self.log.last_id();
         let mut metrics = self.raft.metrics();
         let caught_up = metrics.wait_for(|metrics| {
             metrics.replication.as_ref().is_none_or(|matched| matched.get(&id).copied().flatten() >= goal)
         });
-        if timeout(CATCH_UP_PATIENCE, caught_up).await.is_err() {
+        if self.peers.health(&member, Traffic::Bulk).patiently(CATCH_UP_PATIENCE, caught_up).await.is_none() {
             return Err(Failure::Conflict(format!("{name} has not caught up with the log; try again")));
         }
         self.change(ChangeMembers::AddVoterIds(BTreeSet::from([id]))).await

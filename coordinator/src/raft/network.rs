@@ -1,100 +1,129 @@
-//! Raft's calls to other coordinators, over gRPC.
+//! openraft's calls to other coordinators.
+//!
+//! It makes one call at a time to each follower, so on a slow line every call that is saved here is a round
+//! trip less for whatever waits behind it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
+use matinee_model::consensus::{self, Backoff, FollowerLog, Foreseen};
 use matinee_proto::internal::append_response::Trouble;
 use matinee_proto::internal::raft_client::RaftClient;
-use matinee_proto::peer::{Channels, Credentials};
 use matinee_proto::{Failure, internal};
 use openraft::error::{Fatal, RPCError, RaftError, ReplicationClosed, StreamingError, Unreachable};
-use openraft::network::{Backoff, RPCOption};
+use openraft::network::RPCOption;
 use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse,
 };
 use openraft::{RaftNetwork, RaftNetworkFactory, Snapshot};
 use parking_lot::Mutex;
-use tokio::time::Instant;
-use tonic::transport::Channel;
 
+use super::log::Log;
+use super::peers::{PATIENCE, Peers, Traffic};
 use super::{Member, Types, Vote, codec};
 
-const SNAPSHOT_PART_BYTES: usize = 1024 * 1024;
+const SNAPSHOT_PART_BYTES: usize = 32 * 1024;
+/// The follower answers only when it has loaded the whole catalog.
+const INSTALL_PATIENCE: Duration = Duration::from_secs(300);
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 type RpcError = RPCError<u64, Member, RaftError<u64>>;
 
 #[derive(Clone)]
 pub struct Network {
-    /// Addresses from the command line, by name. They override those in the log, so that coordinators
-    /// can move.
-    addresses: Arc<BTreeMap<String, String>>,
-    channels: Arc<Channels>,
-    answered: Arc<Mutex<BTreeMap<String, Instant>>>,
+    peers: Arc<Peers>,
+    log: Log,
+    /// Where each follower's log ends, and under which vote of this coordinator's that was learnt.
+    follower_logs: Arc<Mutex<BTreeMap<u64, (consensus::Vote, FollowerLog)>>>,
 }
 
 impl Network {
-    pub fn new(credentials: Credentials, addresses: BTreeMap<String, String>) -> Self {
-        Self {
-            addresses: addresses.into(),
-            channels: Channels::new(credentials).into(),
-            answered: Arc::default(),
-        }
-    }
-
-    pub fn address_of<'a>(&'a self, member: &'a Member) -> &'a str {
-        self.addresses.get(&member.name).unwrap_or(&member.address)
-    }
-
-    pub fn channel(&self, member: &Member) -> Result<Channel, Failure> {
-        self.channels.to(self.address_of(member))
-    }
-
-    pub fn has_answered_within(&self, member: &Member, span: Duration) -> bool {
-        self.answered.lock().get(&member.name).is_some_and(|time| time.elapsed() < span)
+    pub fn new(peers: Arc<Peers>, log: Log) -> Self {
+        Self { peers, log, follower_logs: Arc::default() }
     }
 }
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = Connection;
 
-    async fn new_client(&mut self, _id: u64, member: &Member) -> Connection {
-        Connection { network: self.clone(), member: member.clone() }
+    async fn new_client(&mut self, id: u64, member: &Member) -> Connection {
+        Connection { network: self.clone(), id, member: member.clone(), is_in_step: Arc::default() }
     }
 }
 
+#[derive(Clone)]
 pub struct Connection {
     network: Network,
+    id: u64,
     member: Member,
+    /// Whether the last append succeeded.
+    is_in_step: Arc<AtomicBool>,
 }
 
 impl Connection {
-    fn client(&self) -> Result<RaftClient<Channel>, Unreachable> {
-        self.network.channel(&self.member).map(RaftClient::new).map_err(unreachable)
-    }
-}
-
-fn unreachable(cause: impl Into<Failure>) -> Unreachable {
-    Unreachable::new(&cause.into())
-}
-
-impl RaftNetwork<Types> for Connection {
-    async fn append_entries(
-        &mut self,
+    /// openraft sends a heartbeat after every commit, and the next write would wait for its answer. The lease
+    /// does not rest on heartbeats, so while all is well they go on the side. After one fails, openraft sees
+    /// the answer to the next.
+    async fn send_heartbeat(
+        &self,
         request: AppendEntriesRequest<Types>,
-        _option: RPCOption,
-    ) -> Result<AppendEntriesResponse<u64>, RpcError> {
+    ) -> Result<AppendEntriesResponse<u64>, Failure> {
+        if !self.is_in_step.load(Relaxed) {
+            return self.send(request).await;
+        }
+        let connection = self.clone();
+        tokio::spawn(async move { connection.send(request).await });
+        Ok(AppendEntriesResponse::Success)
+    }
+
+    async fn send_unless_foreseen(
+        &self,
+        request: AppendEntriesRequest<Types>,
+        last: consensus::LogId,
+    ) -> Result<AppendEntriesResponse<u64>, Failure> {
+        let vote = codec::model_vote(&request.vote);
+        let mut follower = self.follower_log(vote).await?;
+        let holds = |id| self.network.log.holds(codec::from_model_id(id));
+
+        match follower.foresee(request.prev_log_id.map(codec::model_id), last, holds) {
+            Some(Foreseen::Gap) => Ok(AppendEntriesResponse::Conflict),
+            Some(Foreseen::Has(id)) => {
+                Ok(AppendEntriesResponse::PartialSuccess(Some(codec::from_model_id(id))))
+            }
+            None => {
+                let response = self.send(request).await?;
+                if response.is_success() {
+                    follower.accepted(last);
+                    self.remember(vote, follower);
+                }
+                Ok(response)
+            }
+        }
+    }
+
+    async fn send(
+        &self,
+        request: AppendEntriesRequest<Types>,
+    ) -> Result<AppendEntriesResponse<u64>, Failure> {
         let request = internal::AppendRequest {
             vote: Some(codec::write_vote(&request.vote)),
             previous: request.prev_log_id.map(codec::write_id),
             entries: request.entries.into_iter().map(codec::write_entry).collect(),
             committed: request.leader_commit.map(codec::write_id),
+            ..Default::default()
         };
-        let response = self.client()?.append(request).await.map_err(unreachable)?.into_inner();
-        self.network.answered.lock().insert(self.member.name.clone(), Instant::now());
+        let response = self.network.peers.append(&self.member, Traffic::Bulk, request).await;
 
-        Ok(match response.trouble {
+        let has_succeeded = response.as_ref().is_ok_and(|response| response.trouble.is_none());
+        self.is_in_step.store(has_succeeded, Relaxed);
+        if !has_succeeded {
+            self.forget();
+        }
+        Ok(match response?.trouble {
             None => AppendEntriesResponse::Success,
             Some(Trouble::Partial(partial)) => {
                 AppendEntriesResponse::PartialSuccess(partial.matching.map(codec::read_id))
@@ -104,21 +133,72 @@ impl RaftNetwork<Types> for Connection {
         })
     }
 
+    /// After any failure this has to ask again. So a follower that is out of reach is tried with a few bytes,
+    /// and a batch that did arrive is not sent twice.
+    async fn follower_log(&self, vote: consensus::Vote) -> Result<FollowerLog, Failure> {
+        let known = self.network.follower_logs.lock().get(&self.id).copied();
+        if let Some((_, follower)) = known.filter(|&(learnt_under, _)| learnt_under == vote) {
+            return Ok(follower);
+        }
+        let answer = self.network.peers.canvass(&self.member, Traffic::Bulk, None).await?;
+        let follower = FollowerLog { last: answer.last.map(codec::read_id).map(codec::model_id) };
+        self.remember(vote, follower);
+        Ok(follower)
+    }
+
+    fn remember(&self, vote: consensus::Vote, follower: FollowerLog) {
+        self.network.follower_logs.lock().insert(self.id, (vote, follower));
+    }
+
+    fn forget(&self) {
+        self.network.follower_logs.lock().remove(&self.id);
+    }
+}
+
+fn unreachable(cause: Failure) -> Unreachable {
+    Unreachable::new(&cause)
+}
+
+impl RaftNetwork<Types> for Connection {
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        _option: RPCOption,
+    ) -> Result<AppendEntriesResponse<u64>, RpcError> {
+        let response = match request.entries.last().map(|entry| codec::model_id(entry.log_id)) {
+            None => self.send_heartbeat(request).await,
+            Some(last) => self.send_unless_foreseen(request, last).await,
+        };
+        Ok(response.map_err(unreachable)?)
+    }
+
     async fn vote(
         &mut self,
         request: VoteRequest<u64>,
         _option: RPCOption,
     ) -> Result<VoteResponse<u64>, RpcError> {
+        let vote = codec::model_vote(&request.vote);
         let request = internal::VoteRequest {
             vote: Some(codec::write_vote(&request.vote)),
             last: request.last_log_id.map(codec::write_id),
         };
-        let response = self.client()?.request_vote(request).await.map_err(unreachable)?.into_inner();
-        Ok(VoteResponse {
-            vote: codec::read_vote(response.vote.unwrap_or_default()),
-            vote_granted: response.granted,
-            last_log_id: response.last.map(codec::read_id),
-        })
+        let ask = async |channel| RaftClient::new(channel).request_vote(request).await;
+        let response = self
+            .network
+            .peers
+            .call(&self.member, Traffic::Urgent, PATIENCE, ask)
+            .await
+            .map_err(unreachable)?;
+
+        let last = response.last.map(codec::read_id);
+        if response.granted {
+            // It takes entries from no earlier leader now. Replication may know better, if this answer is late.
+            let mut known = self.network.follower_logs.lock();
+            if known.get(&self.id).is_none_or(|&(learnt_under, _)| learnt_under < vote) {
+                known.insert(self.id, (vote, FollowerLog { last: last.map(codec::model_id) }));
+            }
+        }
+        Ok(VoteResponse::new(codec::read_vote(response.vote.unwrap_or_default()), last, response.granted))
     }
 
     async fn full_snapshot(
@@ -138,16 +218,29 @@ impl RaftNetwork<Types> for Connection {
         let data = image.chunks(SNAPSHOT_PART_BYTES).map(|chunk| image.slice_ref(chunk));
         parts.extend(data.map(|data| internal::SnapshotPart { data, ..Default::default() }));
 
-        let mut client = self.client()?;
-        tokio::select! {
-            closed = cancelled => Err(closed.into()),
-            answer = client.install_snapshot(tokio_stream::iter(parts)) => {
-                Ok(SnapshotResponse::new(codec::read_vote(answer.map_err(unreachable)?.into_inner())))
+        let install =
+            async |channel| RaftClient::new(channel).install_snapshot(tokio_stream::iter(parts)).await;
+        let transfer = async {
+            // A follower that would turn the snapshot away turns this away too, before the line is filled.
+            let probe =
+                internal::AppendRequest { vote: Some(codec::write_vote(&vote)), ..Default::default() };
+            let peers = &self.network.peers;
+            match peers.append(&self.member, Traffic::Bulk, probe).await?.trouble {
+                Some(Trouble::HigherVote(higher)) => Ok(higher),
+                _ => peers.call(&self.member, Traffic::Bulk, INSTALL_PATIENCE, install).await,
             }
-        }
+        };
+        let answer = tokio::select! {
+            closed = cancelled => Err(closed.into()),
+            answer = transfer => answer.map_err(|cause| unreachable(cause).into()),
+        };
+        self.forget();
+        answer.map(|vote| SnapshotResponse::new(codec::read_vote(vote)))
     }
 
-    fn backoff(&self) -> Backoff {
-        Backoff::new(std::iter::repeat(Duration::from_millis(250)))
+    fn backoff(&self) -> openraft::network::Backoff {
+        let longest = self.network.peers.round_trip(&self.member).patience(LONGEST_PAUSE);
+        let mut backoff = Backoff::new(FIRST_PAUSE, longest);
+        openraft::network::Backoff::new(std::iter::repeat_with(move || backoff.pause()))
     }
 }

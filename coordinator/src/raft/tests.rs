@@ -61,6 +61,19 @@ async fn the_vote_and_the_log_are_as_they_were_after_reopening() {
 }
 
 #[tokio::test]
+async fn a_batch_for_a_follower_is_as_full_as_its_limit_in_bytes_allows() {
+    let folder = TempDir::new().unwrap();
+    let mut log = open_log(folder.path()).unwrap();
+    log.blocking_append((0..2000).map(publish)).await.unwrap();
+
+    let batch = log.limited_get_log_entries(100, 2000).await.unwrap();
+    assert_eq!(batch[0], publish(100));
+    let bytes: usize =
+        batch.into_iter().map(|entry| prost::Message::encoded_len(&codec::write_entry(entry))).sum();
+    assert!((log::BATCH_BYTES - 1000..=log::BATCH_BYTES).contains(&bytes), "{bytes}");
+}
+
+#[tokio::test]
 async fn a_write_torn_at_any_byte_loses_only_itself() {
     let folder = TempDir::new().unwrap();
     let path = folder.path().join("log");
