@@ -6,8 +6,12 @@ use std::path::PathBuf;
 use prost::Message;
 
 const PUBLIC: [&str; 2] = ["matinee/v1/library.proto", "matinee/v1/admin.proto"];
-const INTERNAL: [&str; 3] =
-    ["matinee/internal/v1/control.proto", "matinee/internal/v1/peer.proto", "matinee/internal/v1/raft.proto"];
+const INTERNAL: [&str; 4] = [
+    "matinee/internal/v1/control.proto",
+    "matinee/internal/v1/line.proto",
+    "matinee/internal/v1/peer.proto",
+    "matinee/internal/v1/raft.proto",
+];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=matinee");

@@ -34,6 +34,8 @@ pub use admin::{Event, Events, Restored, Setting};
 pub use error::{Error, ErrorKind, Limit, Refusal};
 pub use library::{Progress, Stored, Upload};
 pub use nodes::Client;
-pub use status::{Admissions, Budget, Coordinator, Disk, DiskState, Node, NodeState, Risk, Status, Upkeep};
+pub use status::{
+    Admissions, Budget, Coordinator, Disk, DiskState, Line, Node, NodeState, Risk, Status, Upkeep,
+};
 pub use stream::{Route, Stream};
 pub use title::{File, Replica, ReplicaState, Title};

@@ -81,6 +81,20 @@ pub struct Node {
     pub upkeep: Upkeep,
     /// The address that it gave for other nodes, if they have tried that and none has got through.
     pub unreachable_at: Option<String>,
+    /// What it has measured of its site's line.
+    pub line: Line,
+}
+
+/// A site's line to the others. Each figure is `None` while it is unknown.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Line {
+    /// The median round trip to the other nodes, or to the leader if there are none.
+    pub rtt_ms: Option<u32>,
+    /// The video that arrived in a second while the line was full.
+    pub measured_downlink_bps: Option<u64>,
+    /// Always `None`, as no line has a quota.
+    pub quota_left_bytes: Option<u64>,
 }
 
 /// The health of a node's replicas.
@@ -213,7 +227,9 @@ impl Node {
             v1::node_status::State::Unspecified => NodeState::Unknown,
         };
         let v1::Upkeep { degraded, to_scrub, mended_blocks, damaged } = node.upkeep.unwrap_or_default();
+        let v1::Line { rtt_ms, measured_downlink_bps } = node.line.unwrap_or_default();
         Self {
+            line: Line { rtt_ms, measured_downlink_bps, quota_left_bytes: None },
             upkeep: Upkeep { degraded, to_scrub, mended_blocks, damaged },
             name: node.name,
             url: Some(node.url).filter(|url| !url.is_empty()),

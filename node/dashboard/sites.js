@@ -105,6 +105,7 @@ function siteView({ site: { name } }) {
   const [streams, replicas, copying] = [tally(), tally(), tally()];
   const [disks, diskNote, incoming] = [make("span", "disks"), make("span"), make("p", "incoming")];
   const listDisks = list(disks, (/** @type {Disk} */ disk) => disk.path, diskView);
+  const lineNote = make("span");
 
   const card = make("div", "card",
     make("header", "", make("h3", "", title), state, here, power.element),
@@ -112,6 +113,7 @@ function siteView({ site: { name } }) {
     load.element,
     storage.element,
     make("p", "disk-row", make("span", "", "Disks"), disks, diskNote),
+    make("p", "disk-row", make("span", "", "Line"), lineNote),
     incoming);
   const element = make("li", "", make("div", "lanes", sends.element, receives.element), card);
 
@@ -140,6 +142,7 @@ function siteView({ site: { name } }) {
 
     listDisks(site.disks);
     setText(diskNote, isDown ? "not known" : diskSummary(site.disks));
+    setText(lineNote, isDown ? "not known" : lineSummary(site.line));
     incoming.title = arriving.map((copy) => `${copy.title} from ${copy.source}`).join(", ");
     setText(incoming, incoming.title && `↓ ${incoming.title}`);
   };
@@ -173,6 +176,12 @@ function diskSummary(disks) {
   const states = disks.map((disk) => disk.state).filter((state) => state !== "ok");
   const parts = [...new Set(states)].map((state) => `${states.filter((one) => one === state).length} ${state}`);
   return parts.join(", ") || `${disks.length} ok`;
+}
+
+/** @param {Site["line"]} line */
+function lineSummary({ rtt_ms: millis, measured_downlink_bps: bps }) {
+  if (millis === null) return "not measured";
+  return `${millis || "<1"}\u00a0ms${bps === null ? "" : `, carries ${rate(bps)}`}`;
 }
 
 /** @param {{name: string, role: string}} first */

@@ -40,6 +40,8 @@ interface Site {
   bandwidth: Budget;
   uplink: Budget;
   downlink: Budget;
+  /** As measured. Null while it is unknown. */
+  line: { rtt_ms: number | null; measured_downlink_bps: number | null };
   storage_bytes: number | null;
   used_bytes: number;
   replicas: number;

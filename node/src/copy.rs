@@ -42,6 +42,7 @@ pub async fn fill(supply: &Arc<Supply>, writer: Writer, ride: Option<&Ride>) -> 
 async fn pour(supply: &Arc<Supply>, mut writer: Writer, ride: Option<&Ride>) -> Result<(), Failure> {
     let title = &supply.title;
     let mut reader = Reader::open(supply.clone(), 0..title.size.0).await?;
+    *writer.replica().source_distance.lock() = supply.round_trip();
     let mut hasher = blake3::Hasher::new();
     while let Some(bytes) = reader.next().await? {
         hasher.update(&bytes);

@@ -12,14 +12,18 @@ mod front;
 mod grpc;
 mod http;
 mod leader;
+mod lines;
 mod metrics;
 mod neighbours;
 mod peers;
+mod release_0_1_0;
+mod serving;
 mod source;
 mod store;
 mod supply;
 mod throttle;
 mod ticket;
+mod titles;
 mod upload;
 
 use std::net::SocketAddr;
@@ -28,11 +32,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use matinee_model::{MemberName, TitleName, Version};
-use matinee_proto::internal::lookup_request::Key;
+use matinee_model::{MemberName, RoundTrip};
+use matinee_proto::Failure;
 use matinee_proto::internal::peer_server::PeerServer;
 use matinee_proto::peer::{self, Credentials};
-use matinee_proto::{Failure, Record, Wire};
 use tokio::net::TcpListener;
 
 pub use crate::access::{BadTokens, Tokens};
@@ -41,7 +44,9 @@ use crate::audience::Audience;
 pub use crate::front::{Tls, TlsError};
 use crate::http::Viewings;
 use crate::leader::{Journal, Leader};
+use crate::lines::Lines;
 use crate::peers::Peers;
+use crate::serving::Holds;
 use crate::source::Source;
 use crate::store::Store;
 pub use crate::store::{DiskError, Plan as StorePlan};
@@ -93,7 +98,9 @@ struct Node {
     config: Config,
     journal: Arc<Journal>,
     leader: Leader,
-    peers: Peers,
+    peers: Arc<Peers>,
+    lines: Lines,
+    holds: Arc<Holds>,
     neighbours: neighbours::Neighbours,
     store: Arc<Store>,
     throttle: Arc<Throttle>,
@@ -108,17 +115,20 @@ struct Node {
 /// Runs a node until `stop` resolves or something fatal happens.
 pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), Error> {
     let clients = listen(config.listen, "--listen").await?;
-    let connections = config.credentials.admit(listen(config.peer_listen, "--peer-listen").await?);
+    let (connections, lines) =
+        config.credentials.admit_with_lines(listen(config.peer_listen, "--peer-listen").await?);
     let node = Arc::new(Node::open(config)?);
     tracing::info!(name = %node.config.name, address = %node.config.listen, "node started");
 
-    let source = PeerServer::new(Source::new(node.clone()));
+    let source = PeerServer::new(Source(node.clone()));
     tokio::select! {
         served = peer::server().add_service(source).serve_with_incoming(connections) => Ok(served?),
         served = front::serve(node.clone(), clients) => Ok(served?),
         fatal = leader::attend(&node) => Err(fatal.into()),
         () = node.viewings.release_quiet_ones() => Ok(()),
         () = node.neighbours.keep_calling(&node) => Ok(()),
+        () = neighbours::keep_measuring(&node) => Ok(()),
+        () = serving::answer_lines(&node, lines) => Ok(()),
         () = node.store.keep_up(&*node) => Ok(()),
         () = node.config.tokens.follow_file() => Ok(()),
         () = node.hand_over(stop) => Ok(()),
@@ -131,7 +141,7 @@ async fn listen(address: SocketAddr, flag: &'static str) -> Result<TcpListener, 
 
 impl Node {
     fn open(config: Config) -> Result<Self, Error> {
-        let peers = Peers::new(config.credentials.clone());
+        let peers = Arc::new(Peers::new(config.credentials.clone()));
         config
             .coordinators
             .iter()
@@ -151,9 +161,11 @@ impl Node {
                 .transpose()
                 .map_err(Error::AccessLog)?,
             is_stopping: AtomicBool::new(false),
+            lines: Lines::new(config.name.clone(), peers.clone()),
+            holds: Arc::default(),
             config,
             journal,
-            leader: Leader::new(),
+            leader: Leader::new(peers.clone()),
             peers,
             neighbours: neighbours::Neighbours::default(),
             store,
@@ -188,31 +200,9 @@ impl Node {
         if self.config.is_private { self.config.tokens.may_write(headers).map(drop) } else { Ok(()) }
     }
 
-    /// The version that has this name now. A title that is held here needs no leader.
-    async fn title_named(&self, name: &TitleName) -> Result<Arc<Record>, Failure> {
-        self.leader.catch_up().await;
-        match self.store.title_named(name) {
-            Some(title) => Ok(title),
-            None => Ok(self.leader.lookup(Key::Name(name.to_string())).await?.title),
-        }
-    }
-
-    /// The title at `path`, or the folder title that it is a file of.
-    async fn title_along(&self, path: &TitleName) -> Result<Arc<Record>, Failure> {
-        self.leader.catch_up().await;
-        let held = path.lineage().find_map(|name| self.store.title_named(&name));
-        match held.filter(|title| title.name == *path || title.folder.is_some()) {
-            Some(title) => Ok(title),
-            None => Ok(self.leader.lookup(Key::Path(path.to_string())).await?.title),
-        }
-    }
-
-    async fn title_of(&self, version: Version) -> Result<Arc<Record>, Failure> {
-        self.leader.catch_up().await;
-        match self.store.title_at(version) {
-            Some(title) => Ok(title),
-            None => Ok(self.leader.lookup(Key::Version(version.to_wire())).await?.title),
-        }
+    /// The further of the leader and the other nodes, for a wait that may depend on either.
+    fn round_trip(&self) -> RoundTrip {
+        self.leader.round_trip().further(self.lines.round_trip().unwrap_or_default())
     }
 }
 

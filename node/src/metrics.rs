@@ -3,6 +3,8 @@
 //! No label takes a title's name or a viewer, so the number of series is bounded by the cluster's size.
 
 use std::sync::LazyLock;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use matinee_proto::v1;
 use prometheus_client::metrics::counter::Counter;
@@ -12,6 +14,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
 use crate::Node;
+use crate::lines::Measures;
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 
@@ -24,6 +27,8 @@ pub struct Metrics {
     pub failovers: Counter,
     pub delivered_bytes: Counter,
     pub link_bytes: Counter,
+    pub fetched_bytes: Counter,
+    pub refetched_bytes: Counter,
     pub leader_losses: Counter,
     pub block_waits: Histogram,
 }
@@ -40,6 +45,8 @@ impl Metrics {
             failovers,
             delivered_bytes,
             link_bytes,
+            fetched_bytes: Counter::default(),
+            refetched_bytes: Counter::default(),
             leader_losses,
             block_waits,
         };
@@ -68,6 +75,7 @@ pub fn render(node: &Node, status: &v1::StatusResponse) -> String {
     let mut registry = Registry::with_prefix("matinee");
     counts(&mut registry);
     own_state(&mut registry, node);
+    lines(registry.sub_registry_with_prefix("line"), node);
     cluster_state(registry.sub_registry_with_prefix("cluster"), status);
 
     let mut text = String::new();
@@ -107,6 +115,12 @@ fn counts(registry: &mut Registry) {
     );
     registry.register("delivered_bytes", "Video that went to viewers here", metrics.delivered_bytes.clone());
     registry.register("link_sent_bytes", "Video that went to other nodes", metrics.link_bytes.clone());
+    registry.register("fetched_bytes", "Video that came from other nodes", metrics.fetched_bytes.clone());
+    registry.register(
+        "refetched_bytes",
+        "The part of that which had come before",
+        metrics.refetched_bytes.clone(),
+    );
     registry.register(
         "leader_losses",
         "Times that this node lost touch with the leader",
@@ -160,6 +174,37 @@ fn own_state(registry: &mut Registry, node: &Node) {
     registry.register("disk_up", "Whether a disk is in service", by("disk", disks));
     let queues = node.store.queued().map(|(path, queued)| (path.to_string_lossy().into(), queued as i64));
     registry.register("disk_queue_length", "The reads and writes that wait for a disk", by("disk", queues));
+}
+
+fn lines(registry: &mut Registry, node: &Node) {
+    let measures = node.lines.measures();
+    let seconds = |value: &dyn Fn(&Measures) -> Option<Duration>| {
+        let family = Family::<Labels, Gauge<f64, AtomicU64>>::default();
+        for (line, value) in measures.iter().filter_map(|line| Some((line, value(line)?))) {
+            family.get_or_create(&label("source", line.source.as_str())).set(value.as_secs_f64());
+        }
+        family
+    };
+    registry.register(
+        "round_trip_seconds",
+        "To another node and back",
+        seconds(&|line| line.round_trip.median()),
+    );
+    registry.register(
+        "queue_seconds",
+        "How long its bytes wait in queues on their way here",
+        seconds(&|line| line.queue),
+    );
+    let connections = measures.iter().map(|line| (line.source.to_string(), line.connections as i64));
+    registry.register(
+        "connections",
+        "The connections on which it is asked for video",
+        by("source", connections),
+    );
+    if let Some(rate) = node.lines.capacity() {
+        let help = "What this site's line brings in when it is full, once it has been";
+        registry.register("measured_downlink_bytes_per_second", help, ConstGauge::new((rate.0 / 8) as f64));
+    }
 }
 
 /// With no leader, only that is told, as the rest would be stale.

@@ -1,22 +1,26 @@
-//! Finding out whether other nodes can be reached where they say that they can.
+//! Finding out whether other nodes can be reached where they say that they can, and how far away they are.
 //!
 //! A node with a wrong `--advertise`, or behind a firewall, still reaches the leader. So each node calls the few
 //! that follow it by name, and the leader trusts a node's replicas only once some other node has got through.
+//! It also keeps connections ready to some more, so that no viewer waits for a handshake.
 
 use std::time::Duration;
 
 use futures::future::join_all;
-use matinee_model::MemberName;
-use matinee_proto::internal;
+use matinee_model::home::WARM_LINES;
+use matinee_model::{MemberName, Rate};
+use matinee_proto::{internal, v1};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use crate::Node;
 
 const NEIGHBOURS: usize = 3;
 const CALL_EVERY: Duration = Duration::from_secs(5);
-const PATIENCE: Duration = Duration::from_secs(3);
+const MEASURE_EVERY: Duration = Duration::from_secs(1);
+/// A node that is nearer than this is connected to when it is needed.
+const NEAR: Duration = Duration::from_millis(5);
 
 #[derive(Default)]
 pub struct Neighbours {
@@ -29,16 +33,25 @@ impl Neighbours {
         self.last_calls.lock().clone()
     }
 
+    /// Goes by the last call if that was answered, and else makes one.
+    pub async fn is_reachable(&self, node: &Node, name: &MemberName) -> bool {
+        let has_answered =
+            self.last_calls.lock().iter().any(|call| call.node == name.as_str() && call.is_answered);
+        has_answered || call(node, name).await.is_answered
+    }
+
     /// Never returns.
     pub async fn keep_calling(&self, node: &Node) {
         loop {
-            let names = node.leader.others_in_touch(&node.config.name, NEIGHBOURS).into_iter();
-            let patience = node.leader.round_trip().allow(PATIENCE, 10);
-            let call = async |name: MemberName| {
-                let is_answered = timeout(patience, answers(node, &name)).await == Ok(Some(true));
-                internal::pulse::Call { node: name.to_string(), is_answered }
-            };
-            let calls = join_all(names.map(call)).await;
+            let names = node.leader.others_in_touch(&node.config.name, WARM_LINES);
+            let link = node.leader.last_status().link.and_then(|link| link.capacity_bps);
+            let downlink = node.config.store.capacity.downlink;
+            node.lines.keep_warm(names.clone(), link.map_or(downlink, |link| Rate(link).min(downlink)));
+
+            let (neighbours, others) = names.split_at(names.len().min(NEIGHBOURS));
+            let far = others.iter().filter(|name| node.lines.to(name).round_trip().median() >= Some(NEAR));
+            let mut calls = join_all(neighbours.iter().chain(far).map(|name| call(node, name))).await;
+            calls.truncate(NEIGHBOURS);
             *self.last_calls.lock() = calls;
             timeout(CALL_EVERY, self.roster_changed.notified()).await.ok();
         }
@@ -46,7 +59,26 @@ impl Neighbours {
 }
 
 /// An address such as 127.0.0.1 may lead to another node than the one that gave it.
-async fn answers(node: &Node, name: &MemberName) -> Option<bool> {
-    let greeting = node.peers.client(name).ok()?.greet(internal::GreetRequest {}).await.ok()?;
-    Some(greeting.get_ref().node == name.as_str())
+async fn call(node: &Node, name: &MemberName) -> internal::pulse::Call {
+    let greet = async {
+        let callee = node.peers.callee(name).ok()?;
+        Some(callee.answer(callee.client().greet(internal::GreetRequest {})).await.ok()?.into_inner().node)
+    };
+    internal::pulse::Call {
+        node: name.to_string(),
+        is_answered: greet.await.as_deref() == Some(name.as_str()),
+    }
+}
+
+/// Tells the leader what has been measured of this site's line. Never returns.
+pub async fn keep_measuring(node: &Node) {
+    loop {
+        node.lines.share_connections();
+        let round_trip = node.lines.round_trip().unwrap_or_else(|| node.leader.round_trip()).median();
+        node.journal.set_line(v1::Line {
+            rtt_ms: round_trip.map(|trip| trip.as_secs_f64().mul_add(1000.0, 0.5) as u32),
+            measured_downlink_bps: node.lines.capacity().map(|rate| rate.0),
+        });
+        sleep(MEASURE_EVERY).await;
+    }
 }

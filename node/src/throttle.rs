@@ -1,4 +1,5 @@
-//! The node's own bandwidth and uplink: it alone grants them, and here every stream is paced.
+//! The node's own bandwidth and uplink: it alone grants them, and here its own viewers are paced.
+//! Other nodes pace themselves, within what they are allowed here.
 //!
 //! This is the model's [`Pacer`] with a real clock and one task to wake those who wait.
 
@@ -8,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use matinee_model::budget::{Ask, Budget, Priority};
-use matinee_model::pacing::{FlowId, FlowSpec, Hunger, MIN_BULK_RATE, Pacer, Starvation};
+use matinee_model::pacing::{Appetite, FlowId, FlowSpec, Hunger, MIN_BULK_RATE, Pacer, Starvation};
 use matinee_model::stripe::Class;
 use matinee_model::{Limit, MemberName, Rate, Refusal, RoundTrip, Time};
 use matinee_proto::{internal, v1};
@@ -25,6 +26,8 @@ const LOAN_LIFE: Duration = Duration::from_secs(1);
 const LOAN_TRIPS: u32 = 2;
 /// How often a waiting bulk transfer takes stock.
 const HUNGER_CHECK: Duration = Duration::from_millis(500);
+/// Keeps the next bandwidth that is freed for bulk work that has been starved.
+const STARVED: Ask = Ask { asker: 0, priority: Priority::StarvedBulk, rate: MIN_BULK_RATE };
 
 pub struct Throttle {
     name: MemberName,
@@ -138,13 +141,39 @@ impl Throttle {
         appetites.collect()
     }
 
+    /// What a home that asks for its bytes may borrow, and whether this node has nothing to spare.
+    pub fn allow(&self, home: &MemberName, appetite: Appetite) -> (Rate, bool) {
+        let (mut state, now) = (self.state.lock(), self.now());
+        let allowance = state.pacer.allow(now, home, appetite);
+        if appetite.starved > 0 {
+            state.bandwidth.claim(STARVED, now);
+        }
+        if appetite.streams > 0 && allowance == Rate::ZERO {
+            self.changed.notify_one();
+        }
+        (allowance, state.bandwidth.spare() < MIN_BULK_RATE)
+    }
+
+    /// Counts an extent that has gone to such a home.
+    pub fn note_fetched(&self, home: &MemberName, bytes: u64, is_lent: bool) {
+        if is_lent {
+            self.state.lock().pacer.charge(self.now(), home, bytes);
+        }
+        self.note_sent(bytes);
+    }
+
+    fn note_sent(&self, bytes: u64) {
+        self.sent_bytes.fetch_add(bytes, Ordering::Relaxed);
+        METRICS.link_bytes.inc_by(bytes);
+    }
+
     /// Ends a period of measurement, and returns the bytes that were sent to other nodes in it.
     pub fn end_period(&self) -> u64 {
         self.state.lock().pacer.end_period(self.now());
         self.sent_bytes.swap(0, Ordering::Relaxed)
     }
 
-    fn now(&self) -> Time {
+    pub fn now(&self) -> Time {
         Time::ORIGIN + self.origin.elapsed()
     }
 
@@ -228,8 +257,7 @@ impl Flow {
         };
 
         if self.crosses_link {
-            throttle.sent_bytes.fetch_add(bytes, Ordering::Relaxed);
-            METRICS.link_bytes.inc_by(bytes);
+            throttle.note_sent(bytes);
         }
         Ok(bytes as usize)
     }
@@ -263,7 +291,7 @@ impl Flow {
             return Err(Refusal { limit, node, needed: MIN_BULK_RATE.0, spare });
         }
         state.pacer.mark_starved(self.id);
-        state.bandwidth.claim(Ask { asker: 0, priority: Priority::StarvedBulk, rate: MIN_BULK_RATE }, now);
+        state.bandwidth.claim(STARVED, now);
         Ok(bytes)
     }
 }

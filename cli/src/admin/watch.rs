@@ -1,6 +1,6 @@
 //! `matinee status` and `matinee events`.
 
-use matinee_client::{Budget, DiskState, Node, Status};
+use matinee_client::{Budget, DiskState, Line, Node, Status};
 use matinee_model::{Rate, Size};
 
 use crate::Options;
@@ -35,7 +35,8 @@ impl Events {
 
 pub async fn status(options: &Options) -> anyhow::Result<()> {
     let status = options.client()?.status().await?;
-    let heading = ["node", "state", "streams", "bandwidth", "storage", "replicas", "disks"].map(String::from);
+    let heading =
+        ["node", "state", "streams", "bandwidth", "storage", "replicas", "disks", "line"].map(String::from);
     let nodes: Vec<_> = [heading].into_iter().chain(status.nodes.iter().map(node_row)).collect();
     let text =
         format!("{}\n{}\n{}", columns(&summary(&status)), columns(&nodes), troubles(&status).join("\n"));
@@ -70,11 +71,11 @@ fn summary(status: &Status) -> Vec<[String; 2]> {
     rows.into_iter().take(known).map(|(label, text)| [label.into(), text]).collect()
 }
 
-fn node_row(node: &Node) -> [String; 7] {
+fn node_row(node: &Node) -> [String; 8] {
     // A leader that has never heard from a node knows only what the catalog lists on it.
     if node.disks.is_empty() {
         let (state, used, replicas) = (word(&node.state), Size(node.used_bytes), node.replicas);
-        return [&node.name, &state, "-", "-", &used.to_string(), &replicas.to_string(), "-"]
+        return [&node.name, &state, "-", "-", &used.to_string(), &replicas.to_string(), "-", "-"]
             .map(String::from);
     }
     let working = node.disks.iter().filter(|disk| disk.state == DiskState::Ok).count();
@@ -86,7 +87,16 @@ fn node_row(node: &Node) -> [String; 7] {
         format!("{} of {}", Size(node.used_bytes), node.storage_bytes.map_or(Size::UNLIMITED, Size)),
         node.replicas.to_string(),
         format!("{working} of {} ok", node.disks.len()),
+        line(node.line),
     ]
+}
+
+fn line(line: Line) -> String {
+    match (line.rtt_ms, line.measured_downlink_bps.map(Rate)) {
+        (Some(millis), Some(rate)) => format!("{millis} ms, {rate}"),
+        (Some(millis), None) => format!("{millis} ms"),
+        (None, _) => "-".into(),
+    }
 }
 
 fn troubles(status: &Status) -> Vec<String> {

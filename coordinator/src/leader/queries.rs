@@ -137,6 +137,7 @@ impl State {
             upkeep: condition.upkeep.clone(),
             disks: condition.disks.clone(),
             url: member.url.clone(),
+            line: condition.line,
             unreachable_at: member.is_out_of_reach.then(|| member.address.clone()),
         }
     }

@@ -6,8 +6,8 @@ use matinee_model::cluster::{Capacity, Grant, GrantId, NodeId, NodeState, Purpos
 use matinee_model::engine::{Request, Want};
 use matinee_model::pacing::Appetite;
 use matinee_model::{Limit, MemberName, Rate, Refusal, Size, Version};
-use matinee_proto::internal::{self, command, holding, order, report, verdict};
-use matinee_proto::{Failure, Wire, frame};
+use matinee_proto::internal::{self, command, holding, lookup_request::Key, order, report, verdict};
+use matinee_proto::{Failure, Record, Wire, frame};
 use tokio::sync::mpsc;
 
 use super::notices::Notice;
@@ -38,7 +38,7 @@ impl State {
                 "another node is already named {name}; give each its own --name"
             )));
         }
-        Ok(internal::Welcome { cluster })
+        Ok(internal::Welcome { cluster, admits_by_name: true })
     }
 
     /// Starts a session, in place of any earlier one of the same process.
@@ -218,19 +218,49 @@ impl State {
     }
 
     fn admit(&mut self, home: NodeId, admit: internal::Admit) -> Result<(), Failure> {
-        let request = Request {
-            returning: admit.returning,
-            seeking: admit.seeking,
-            remote_only: true,
-            ..Request::new(GrantId(admit.id), Version::from_wire(admit.version)?, home)
+        let (version, found) = match admit.lookup.and_then(|lookup| lookup.key) {
+            None => (Some(Version::from_wire(admit.version)?), None),
+            Some(key) => self.look_up_for_viewer(home, key, admit.offset),
         };
         let at_home = admit.at_home.map(Refusal::from_wire).transpose()?;
-        let answer = self.may_grant().then(|| self.decide(request, at_home));
+        let answer = version.filter(|_| self.may_grant()).map(|version| {
+            let request = Request {
+                returning: admit.returning,
+                seeking: admit.seeking,
+                remote_only: true,
+                ..Request::new(GrantId(admit.id), version, home)
+            };
+            self.decide(request, at_home)
+        });
 
         // Removals that make room for a kept title, and the loans that the grant displaces, go first.
         self.carry_out_actions();
-        self.order(home, order::Kind::Verdict(internal::Verdict { id: admit.id, answer }));
+        self.order(home, order::Kind::Verdict(internal::Verdict { id: admit.id, answer, found }));
         Ok(())
+    }
+
+    /// What was found, and the version if the viewer is sure to need a grant on it.
+    fn look_up_for_viewer(
+        &self,
+        home: NodeId,
+        key: Key,
+        offset: u64,
+    ) -> (Option<Version>, Option<verdict::Found>) {
+        if !self.may_grant() {
+            return (None, None);
+        }
+        let title = match self.lookup(key.clone()).and_then(|listing| Record::required(listing.title)) {
+            Ok(title) => title,
+            Err(Failure::NoSuchTitle(message)) => return (None, Some(verdict::Found::NoSuchTitle(message))),
+            Err(_) => return (None, None),
+        };
+
+        // A folder's own address only redirects, and a home that is copying the title may serve it by itself.
+        let redirects = title.folder.is_some() && key == Key::Path(title.name.to_string());
+        let replicas = self.engine.cluster().title(title.version).map_or(&[][..], |title| &title.replicas);
+        let is_at_home = replicas.iter().any(|replica| replica.node == home);
+        let needs_grant = !redirects && !is_at_home && offset < title.size.0 - title.index_bytes();
+        (needs_grant.then_some(title.version), Some(verdict::Found::Title(title.to_wire())))
     }
 
     fn decide(&mut self, request: Request, at_home: Option<Refusal>) -> verdict::Answer {

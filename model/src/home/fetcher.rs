@@ -229,6 +229,9 @@ impl Fetcher {
         let probe = self.probe(now);
         let is_short = is_short || (self.is_busy() && self.pool.len() == 0);
         let is_needed = is_short || self.pool.len() > 0;
+        if !is_needed && !self.pool.is_dialling() {
+            self.commands.extend(self.probes.remove_all().map(Command::HangUp));
+        }
         let probers = if is_needed { self.probes.lacking(&self.gauge) } else { 0 };
         let dial = self.pool.tend(now, is_short, probers, &self.gauge, &mut self.commands);
 

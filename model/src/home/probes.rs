@@ -52,6 +52,10 @@ impl Probes {
         self.probers.remove(&id);
     }
 
+    pub fn remove_all(&mut self) -> impl Iterator<Item = ConnectionId> + use<> {
+        std::mem::take(&mut self.probers).into_keys()
+    }
+
     /// When the probe that `id` has answered was sent.
     pub fn answered(&mut self, id: ConnectionId) -> Option<Time> {
         self.probers.get_mut(&id)?.take()

@@ -58,6 +58,7 @@ pub fn event(event: &v1::Event) -> Value {
 }
 
 fn node(node: &v1::NodeStatus) -> Value {
+    let line = node.line.unwrap_or_default();
     let disk = |disk: &v1::DiskStatus| json!({"path": disk.path, "state": word(disk.state().as_str_name())});
     json!({
         "name": node.name,
@@ -75,6 +76,7 @@ fn node(node: &v1::NodeStatus) -> Value {
         "damaged": node.upkeep.as_ref().map_or(&[][..], |upkeep| &upkeep.damaged),
         "disks": node.disks.iter().map(disk).collect::<Value>(),
         "unreachable_at": node.unreachable_at,
+        "line": {"rtt_ms": line.rtt_ms, "measured_downlink_bps": line.measured_downlink_bps},
     })
 }
 

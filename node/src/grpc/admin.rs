@@ -48,6 +48,7 @@ impl Node {
             used_bytes: condition.used_bytes,
             disks: condition.disks,
             upkeep: condition.upkeep,
+            line: condition.line,
             ..known
         });
         status.nodes.sort_by(|one, other| one.name.cmp(&other.name));

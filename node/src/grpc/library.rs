@@ -1,7 +1,6 @@
 //! `matinee.v1.Library`.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
 
 use futures::StreamExt;
 use matinee_model::TitleName;
@@ -9,22 +8,23 @@ use matinee_model::cluster::Purpose;
 use matinee_proto::peer::Health;
 use matinee_proto::v1::library_server::Library;
 use matinee_proto::v1::put_request::Part;
-use matinee_proto::{Failure, Record, v1};
+use matinee_proto::{Failure, v1};
 use tonic::{Request, Response, Streaming};
 
 use super::{Answer, Answers, Service};
 use crate::http::Playback;
 use crate::supply::{Supply, Use};
+use crate::titles::{Found, Intent};
 use crate::upload;
 
 impl Service {
     /// An empty `version` is whichever has the name now.
-    async fn title(&self, name: &str, version: &str) -> Result<Arc<Record>, Failure> {
+    async fn title(&self, name: &str, version: &str, intent: Intent) -> Result<Found, Failure> {
         let name: TitleName = name.parse()?;
         match version {
-            "" => self.0.title_named(&name).await,
-            version => Some(self.0.title_of(version.parse()?).await?)
-                .filter(|title| title.name == name)
+            "" => self.0.title_named(&name, intent).await,
+            version => Some(self.0.title_of(version.parse()?, intent).await?)
+                .filter(|found| found.title.name == name)
                 .ok_or_else(Failure::version_gone),
         }
     }
@@ -39,7 +39,11 @@ impl Service {
         address: Option<IpAddr>,
     ) -> Result<Answers<v1::Chunk>, Failure> {
         self.0.check_running()?;
-        let (node, title) = (self.0.clone(), self.title(name, version).await?);
+        let intent = match usage {
+            Use::Bulk => Intent::Download,
+            _ => Intent::Watch { offset: Some(offset), address, is_returning: !version.is_empty() },
+        };
+        let (node, Found { title, offer }) = (self.0.clone(), self.title(name, version, intent).await?);
         let size = title.size.0 - title.index_bytes();
         if offset > size {
             return Err(Failure::OutOfRange(format!("the offset {offset} is past the title's {size} bytes")));
@@ -47,6 +51,7 @@ impl Service {
 
         let supply = Supply::new(node.clone(), title.clone(), usage);
         supply.set_address(address);
+        supply.take_up(offer);
         if !version.is_empty() {
             supply.resume();
         }
@@ -95,7 +100,10 @@ impl Library for Service {
 
     async fn files(&self, request: Request<v1::FilesRequest>) -> Answer<v1::FilesResponse> {
         let request = self.permitted(request)?;
-        let index = self.0.index_of(self.title(&request.name, &request.version).await?).await?;
+        let index = self
+            .0
+            .index_of(self.title(&request.name, &request.version, Intent::Describe).await?.title)
+            .await?;
         Ok(Response::new(v1::FilesResponse { files: index.files.clone() }))
     }
 
@@ -132,7 +140,9 @@ impl Library for Service {
 
     async fn ticket(&self, request: Request<v1::TicketRequest>) -> Answer<v1::TicketResponse> {
         let request = self.permitted(request)?;
-        let path = self.0.ticket_path(&*self.title(&request.name, "").await?, request.expires_in_s);
+        let path = self
+            .0
+            .ticket_path(&self.title(&request.name, "", Intent::Describe).await?.title, request.expires_in_s);
         Ok(Response::new(v1::TicketResponse { path }))
     }
 }

@@ -74,6 +74,33 @@ pub fn select(headers: &HeaderMap, validators: &Validators, size: u64) -> Select
         .unwrap_or(Selection::Whole)
 }
 
+/// Where a response will begin, as far as the request alone says.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Start {
+    At(u64),
+    NearEnd,
+    /// It may well have no body.
+    Unknown,
+}
+
+pub fn start_of(headers: &HeaderMap) -> Start {
+    let conditions = [
+        header::IF_MATCH,
+        header::IF_NONE_MATCH,
+        header::IF_MODIFIED_SINCE,
+        header::IF_UNMODIFIED_SINCE,
+        header::IF_RANGE,
+    ];
+    let range = headers.get(header::RANGE).and_then(|value| value.to_str().ok());
+    match range.and_then(|range| one_range(range.trim(), u64::MAX)) {
+        _ if conditions.iter().any(|name| headers.contains_key(name)) => Start::Unknown,
+        None => Start::At(0),
+        Some(Selection::Part(range)) if range.start > u64::MAX / 2 => Start::NearEnd,
+        Some(Selection::Part(range)) => Start::At(range.start),
+        Some(_) => Start::Unknown,
+    }
+}
+
 /// `None` for a header that is malformed or has several ranges, both of which may be ignored.
 fn one_range(header: &str, size: u64) -> Option<Selection> {
     let (_, ranges) = header.split_once('=').filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"))?;

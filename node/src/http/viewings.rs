@@ -16,11 +16,13 @@ use matinee_model::playback::Playhead;
 use matinee_model::{Rate, Time, TitleName};
 use matinee_proto::{Failure, Record};
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use tokio::time::Instant;
 
 use crate::Node;
 use crate::folder::Index;
 use crate::supply::{Reader, Supply, Use};
+use crate::titles::Found;
 
 const SWEEP_EVERY: Duration = Duration::from_millis(500);
 /// How long a viewing without a grant is remembered.
@@ -56,7 +58,11 @@ impl Viewer {
 }
 
 #[derive(Default)]
-pub struct Viewings(Mutex<HashMap<(blake3::Hash, TitleName), Arc<Viewing>>>);
+pub struct Viewings {
+    known: Mutex<HashMap<(blake3::Hash, TitleName), Arc<Viewing>>>,
+    /// By viewer and path, the first requests that are at the leader. Each sender goes when it has its answer.
+    opening: Mutex<HashMap<(blake3::Hash, TitleName), watch::Receiver<()>>>,
+}
 
 struct Viewing {
     supply: Arc<Supply>,
@@ -89,16 +95,42 @@ struct Seat {
 }
 
 impl Viewings {
+    /// Waits for any request of the same player that is asking the leader for a grant, since two that come
+    /// together must share one. Others wait in turn until the result is dropped.
+    pub async fn turn_to_open(&self, viewer: Viewer, path: &TitleName) -> Option<watch::Sender<()>> {
+        let (key, (turn, waiting)) = ((viewer.hash, path.clone()), watch::channel(()));
+        let mut earlier = {
+            let mut opening = self.opening.lock();
+            match opening.get(&key).filter(|earlier| earlier.has_changed().is_ok()) {
+                Some(earlier) => earlier.clone(),
+                None => {
+                    opening.insert(key, waiting);
+                    return Some(turn);
+                }
+            }
+        };
+        earlier.changed().await.ok();
+        None
+    }
+
+    /// Hands what the leader has offered to the viewer's viewing, whose sweep gives it back if it is not used.
+    pub fn begin(&self, node: &Arc<Node>, viewer: Viewer, Found { title, offer }: Found) -> Arc<Record> {
+        if offer.is_some() {
+            self.seat(node, viewer, &title).viewing.supply.take_up(offer);
+        }
+        title
+    }
+
     /// The version that a viewer is watching of the title at `path`, or of the folder title that it is in.
     pub fn title_of(&self, viewer: Viewer, path: &TitleName) -> Option<Arc<Record>> {
-        let viewings = self.0.lock();
+        let viewings = self.known.lock();
         let title = &path.lineage().find_map(|name| viewings.get(&(viewer.hash, name)))?.supply.title;
         (title.name == *path || title.folder.is_some()).then(|| title.clone())
     }
 
     /// Whether a viewer has a grant on this title, and should still be playing.
     pub fn is_mid_title(&self, viewer: Viewer, title: &Record) -> bool {
-        self.0.lock().get(&(viewer.hash, title.name.clone())).is_some_and(|viewing| {
+        self.known.lock().get(&(viewer.hash, title.name.clone())).is_some_and(|viewing| {
             let state = viewing.state.lock();
             state.playhead.is_mid_title()
                 && viewing.now() < state.playhead.release_at(!state.responses.is_empty())
@@ -120,18 +152,19 @@ impl Viewings {
     pub async fn release_quiet_ones(&self) {
         loop {
             tokio::time::sleep(SWEEP_EVERY).await;
-            let mut viewings = self.0.lock();
+            self.opening.lock().retain(|_, turn| turn.has_changed().is_ok());
+            let mut viewings = self.known.lock();
             let memory = if viewings.len() > MAX_REMEMBERED { Duration::ZERO } else { MEMORY };
             viewings.retain(|_, viewing| viewing.sweep(memory));
         }
     }
 
     pub fn has_open_responses(&self) -> bool {
-        self.0.lock().values().any(|viewing| !viewing.state.lock().responses.is_empty())
+        self.known.lock().values().any(|viewing| !viewing.state.lock().responses.is_empty())
     }
 
     fn seat(&self, node: &Arc<Node>, viewer: Viewer, title: &Arc<Record>) -> Seat {
-        let mut viewings = self.0.lock();
+        let mut viewings = self.known.lock();
         let new = || Viewing::new(viewer.supply(node, title), false);
         let viewing = viewings.entry((viewer.hash, title.name.clone())).or_insert_with(new);
         if viewing.supply.title.version != title.version || !viewing.sweep(MEMORY) {
@@ -221,7 +254,7 @@ impl Playback {
         let seat = Viewing::new(supply, true).seat();
         // A download has no grant to give back.
         if !seat.viewing.supply.is_bulk() {
-            node.viewings.0.lock().insert(key, seat.viewing.clone());
+            node.viewings.known.lock().insert(key, seat.viewing.clone());
         }
         Self::seated(node, seat, range).await
     }

@@ -11,10 +11,11 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use matinee_model::TitleName;
 use matinee_proto::{Failure, Record};
 
-use super::select::{Selection, Validators, select};
+use super::select::{Selection, Start, Validators, select, start_of};
 use super::viewings::{Playback, Viewer};
 use super::{HttpError, encode_path, path_in};
 use crate::ticket::Ticket;
+use crate::titles::{Found, Intent};
 use crate::upload::{UNKNOWN_TYPE, type_by_name};
 use crate::{Node, unix_s};
 
@@ -29,28 +30,71 @@ pub async fn by_name(State(node): State<Arc<Node>>, request: Parts) -> Result<Re
     }
     let (path, viewer) = (path_in(request.uri.path(), 1)?, viewer_of(&request));
 
+    let turn = node.viewings.turn_to_open(viewer, &path).await;
+    let Some(watched) = node.viewings.title_of(viewer, &path) else {
+        let found = node.title_along(&path, intent_of(&request)).await?;
+        let title = node.viewings.begin(&node, viewer, found);
+        drop(turn);
+        return respond(node, viewer, title, &path, &request).await;
+    };
+    drop(turn);
+
     // Whoever is watching need not wait for an election to learn that the name has not changed, and keeps
     // to the version of a folder whose playlist they have read.
-    let watched = node.viewings.title_of(viewer, &path);
-    let is_first_request = |title: &Record| {
-        title.folder.is_none() || file_in(title, &path).is_none_or(|file| Some(file) == title.playlist())
-    };
     let can_look_up =
-        || node.leader.is_in_touch() || path.lineage().any(|name| node.store.title_named(&name).is_some());
-    let title = match watched.filter(|title| !is_first_request(title) || !can_look_up()) {
-        Some(title) => title,
-        None => node.title_along(&path).await?,
-    };
+        node.leader.is_in_touch() || path.lineage().any(|name| node.store.title_named(&name).is_some());
+    let mut as_before = Box::pin(respond_by_name(&node, viewer, watched.clone(), &path, &request));
+    if !is_first_request(&watched, &path) || !can_look_up {
+        return as_before.await;
+    }
 
+    // The name has rarely changed, so a seek asks for its bytes while the leader is asked about that.
+    let mut lookup = Box::pin(node.title_along(&path, Intent::Describe));
+    let (found, response) = tokio::select! {
+        biased;
+        found = &mut lookup => (found?, None),
+        response = &mut as_before => (lookup.await?, Some(response)),
+    };
+    match response {
+        _ if found.title.version != watched.version => {
+            drop((as_before, response));
+            respond_by_name(&node, viewer, found.title, &path, &request).await
+        }
+        Some(response) => response,
+        None => as_before.await,
+    }
+}
+
+async fn respond_by_name(
+    node: &Arc<Node>,
+    viewer: Viewer,
+    title: Arc<Record>,
+    path: &TitleName,
+    request: &Parts,
+) -> Result<Response, HttpError> {
     // Segments come one at a time, so only their playlist can tell a second person at an address from the first.
     let is_second_person = title.folder.is_some()
-        && is_first_request(&title)
+        && is_first_request(&title, path)
         && !viewer.is_named
         && node.viewings.is_mid_title(viewer, &title);
     if is_second_person {
         return Ok(redirect(&node.ticket_path(&title, Some(SHARED_ADDRESS_TICKET_S)), None));
     }
-    respond(node, viewer, title, &path, &request).await
+    respond(node.clone(), viewer, title, path, request).await
+}
+
+fn is_first_request(title: &Record, path: &TitleName) -> bool {
+    title.folder.is_none() || file_in(title, path).is_none_or(|file| Some(file) == title.playlist())
+}
+
+/// A grant is asked for with the title only if the request is sure to be answered with bytes.
+fn intent_of(request: &Parts) -> Intent {
+    let offset = match start_of(&request.headers) {
+        Start::At(offset) if request.method == Method::GET => Some(offset),
+        Start::NearEnd if request.method == Method::GET => None,
+        _ => return Intent::Describe,
+    };
+    Intent::Watch { offset, address: request.extensions.get().map(SocketAddr::ip), is_returning: false }
 }
 
 pub async fn by_ticket(State(node): State<Arc<Node>>, request: Parts) -> Result<Response, HttpError> {
@@ -63,13 +107,16 @@ pub async fn by_ticket(State(node): State<Arc<Node>>, request: Parts) -> Result<
     };
 
     let viewer = Viewer::new(&format!("ticket {}", ticket.viewer), true, &request);
-    let title = match node.viewings.title_of(viewer, &path).filter(|title| title.version == ticket.version) {
-        Some(title) => title,
-        None => node.title_of(ticket.version).await?,
+    let turn = node.viewings.turn_to_open(viewer, &path).await;
+    let found = match node.viewings.title_of(viewer, &path).filter(|title| title.version == ticket.version) {
+        Some(title) => Found { title, offer: None },
+        None => node.title_of(ticket.version, intent_of(&request)).await?,
     };
-    if title.name != path && file_in(&title, &path).is_none() {
+    if found.title.name != path && file_in(&found.title, &path).is_none() {
         return Ok((StatusCode::FORBIDDEN, "this address is for another title\n").into_response());
     }
+    let title = node.viewings.begin(&node, viewer, found);
+    drop(turn);
     respond(node, viewer, title, &path, &request).await
 }
 

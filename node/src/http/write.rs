@@ -14,6 +14,7 @@ use matinee_proto::{Failure, v1};
 
 use super::select::{Validators, allows_change};
 use super::{HttpError, encode_path, path_in};
+use crate::titles::Intent;
 use crate::{Node, upload};
 
 const UNMET: (StatusCode, &str) =
@@ -58,7 +59,11 @@ pub async fn put(State(node): State<Arc<Node>>, request: Request) -> Result<Resp
     if !conditions_hold(&node, &name, &request.headers).await? {
         return Ok(UNMET.into_response());
     }
-    let status = if node.title_named(&name).await.is_ok() { StatusCode::OK } else { StatusCode::CREATED };
+    let status = if node.title_named(&name, Intent::Describe).await.is_ok() {
+        StatusCode::OK
+    } else {
+        StatusCode::CREATED
+    };
     let upload = v1::PutHeader {
         name: name.to_string(),
         size_bytes,
@@ -113,8 +118,8 @@ async fn conditions_hold(node: &Node, name: &TitleName, headers: &HeaderMap) -> 
     if !conditions.iter().any(|condition| headers.contains_key(condition)) {
         return Ok(true);
     }
-    match node.title_named(name).await {
+    match node.title_named(name, Intent::Describe).await {
         Err(Failure::NoSuchTitle(_)) => Ok(allows_change(headers, None)),
-        present => Ok(allows_change(headers, Some(&Validators::of(&*present?)))),
+        present => Ok(allows_change(headers, Some(&Validators::of(&present?.title)))),
     }
 }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use matinee_model::cluster::Purpose;
 use matinee_model::{MemberName, Rate, Refusal};
 use matinee_proto::internal::{self, holding, report, verdict};
-use matinee_proto::{Failure, Record, Wire};
+use matinee_proto::{Failure, Record, Wire, v1};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
@@ -25,7 +25,7 @@ struct State {
     grants: HashMap<u64, (internal::Grant, Weak<Supply>)>,
     /// Present during a session.
     outbox: Option<mpsc::Sender<internal::Report>>,
-    asking: HashMap<u64, oneshot::Sender<Result<Granted, Refusal>>>,
+    asking: HashMap<u64, oneshot::Sender<Answer>>,
 }
 
 /// A holding, less what would make it several times the size.
@@ -58,6 +58,14 @@ pub struct Granted {
     pub sources: Vec<MemberName>,
 }
 
+/// What the leader says to a request for a grant.
+pub struct Answer {
+    /// `None` if it is not ready, or has found that no grant is needed.
+    pub verdict: Option<Result<Granted, Refusal>>,
+    /// The outcome of a lookup that was part of the request.
+    pub title: Option<Result<Record, Failure>>,
+}
+
 impl Journal {
     /// Starts a session with the inventory.
     pub fn attach(&self, outbox: mpsc::Sender<internal::Report>) {
@@ -84,9 +92,21 @@ impl Journal {
 
     pub fn set_condition(&self, condition: &internal::Condition) {
         let mut state = self.0.lock();
-        if state.condition != *condition {
-            state.condition = condition.clone();
-            state.send(report::Kind::Condition(condition.clone()));
+        let condition = internal::Condition { line: state.condition.line, ..condition.clone() };
+        state.set_condition(condition);
+    }
+
+    /// Small changes are not worth a report.
+    pub fn set_line(&self, line: v1::Line) {
+        let mut state = self.0.lock();
+        let figures = |line: v1::Line| [line.rtt_ms.map(u64::from), line.measured_downlink_bps];
+        let differs = |(old, new): (Option<u64>, Option<u64>)| match (old, new) {
+            (Some(old), Some(new)) => old.abs_diff(new) > 1 + old / 20,
+            _ => old != new,
+        };
+        if figures(state.condition.line.unwrap_or_default()).into_iter().zip(figures(line)).any(differs) {
+            let condition = internal::Condition { line: Some(line), ..state.condition.clone() };
+            state.set_condition(condition);
         }
     }
 
@@ -159,8 +179,8 @@ impl Journal {
         })
     }
 
-    /// Asks for a grant. `None` means that there is no leader, or that it is not ready.
-    pub async fn ask(&self, admit: internal::Admit) -> Option<Result<Granted, Refusal>> {
+    /// Asks for a grant. `None` means that there is no leader.
+    pub async fn ask(&self, admit: internal::Admit) -> Option<Answer> {
         let (asker, answer) = oneshot::channel();
         {
             let (mut state, id) = (self.0.lock(), admit.id);
@@ -172,12 +192,16 @@ impl Journal {
     /// Passes on the leader's verdict. A grant whose asker has gone is given straight back.
     pub fn answer(self: &Arc<Self>, verdict: internal::Verdict) -> Result<(), Failure> {
         let asker = self.0.lock().asking.remove(&verdict.id);
-        let answer = match verdict.answer {
-            Some(verdict::Answer::Granted(granted)) => Ok(self.accept(Some(granted))?),
-            Some(verdict::Answer::Refusal(refusal)) => Err(Refusal::from_wire(refusal)?),
-            None => return Ok(()),
+        let title = verdict.found.map(|found| match found {
+            verdict::Found::Title(title) => Record::from_wire(title),
+            verdict::Found::NoSuchTitle(message) => Err(Failure::NoSuchTitle(message)),
+        });
+        let verdict = match verdict.answer {
+            Some(verdict::Answer::Granted(granted)) => Some(Ok(self.accept(Some(granted))?)),
+            Some(verdict::Answer::Refusal(refusal)) => Some(Err(Refusal::from_wire(refusal)?)),
+            None => None,
         };
-        asker.map(|asker| asker.send(answer));
+        asker.map(|asker| asker.send(Answer { verdict, title }));
         Ok(())
     }
 
@@ -195,6 +219,13 @@ impl Journal {
 }
 
 impl State {
+    fn set_condition(&mut self, condition: internal::Condition) {
+        if self.condition != condition {
+            self.condition = condition.clone();
+            self.send(report::Kind::Condition(condition));
+        }
+    }
+
     /// A leader that has fallen too far behind loses the session, and gets a new inventory instead.
     fn send(&mut self, kind: report::Kind) -> bool {
         self.outbox.take_if(|outbox| outbox.try_send(internal::Report { kind: Some(kind) }).is_err());

@@ -4,6 +4,7 @@ mod journal;
 mod session;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use matinee_model::{MemberName, RoundTrip, TitleName};
@@ -18,6 +19,7 @@ use tonic::transport::Channel;
 
 pub use self::journal::{Booking, Granted, Journal};
 pub use self::session::attend;
+use crate::peers::Peers;
 
 /// How long after losing the leader a request still waits for the next. An election takes less.
 const ELECTION_PATIENCE: Duration = Duration::from_secs(4);
@@ -40,9 +42,10 @@ enum Contact {
 pub struct Leader {
     contact: watch::Sender<Contact>,
     started: Instant,
-    /// Those of the connections to every coordinator, and of that to the last leader.
+    peers: Arc<Peers>,
+    /// Those of the connections to every coordinator.
     coordinators: Mutex<Vec<Health>>,
-    health: Mutex<Health>,
+    admits_by_name: AtomicBool,
     /// The last that was heard of the cluster. It is empty until then.
     roster: Mutex<internal::Roster>,
 }
@@ -61,20 +64,26 @@ pub fn no_leader() -> Failure {
 }
 
 impl Leader {
-    pub fn new() -> Self {
+    pub fn new(peers: Arc<Peers>) -> Self {
         let started = Instant::now();
         Self {
             contact: watch::Sender::new(Contact::Lost { since: started }),
             started,
             coordinators: Mutex::default(),
-            health: Mutex::default(),
+            peers,
+            admits_by_name: AtomicBool::new(false),
             roster: Mutex::default(),
         }
     }
 
     /// To the leader, or to the last that there was.
     pub fn round_trip(&self) -> RoundTrip {
-        self.health.lock().round_trip()
+        self.peers.to_leader.lock().round_trip()
+    }
+
+    /// Whether a viewer can be admitted to a title that has not been looked up.
+    pub fn admits_by_name(&self) -> bool {
+        self.is_in_touch() && self.admits_by_name.load(Ordering::Relaxed)
     }
 
     fn furthest_coordinator(&self) -> RoundTrip {

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -140,8 +141,9 @@ async fn knock(node: &Node, address: &str, instance: u64) -> Result<Session, Fai
 impl Session {
     /// Returns why it ended.
     async fn run(self, node: &Arc<Node>) -> Failure {
-        let Self { client, health, reports, mut orders, .. } = self;
-        *node.leader.health.lock() = health.clone();
+        let Self { client, health, welcome, reports, mut orders } = self;
+        *node.peers.to_leader.lock() = health.clone();
+        node.leader.admits_by_name.store(welcome.admits_by_name, Ordering::Relaxed);
         node.store.reopen_all();
         node.journal.attach(reports);
 

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use matinee_model::Version;
 use matinee_model::stripe::PIECE_BYTES;
+use matinee_model::{RoundTrip, Version};
 use matinee_proto::Failure;
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -13,7 +13,7 @@ use super::Slot;
 use super::seating::read_map;
 use super::stripes::{Files, Stripes};
 
-/// A copy that has not moved for this long is not worth waiting for.
+/// A copy that has not moved for this long, on a fast network, is not worth waiting for.
 const COPY_PATIENCE: Duration = Duration::from_secs(3);
 /// How far beyond a copy a reader may be and still wait for it.
 const NEAR_BYTES: u64 = 2 * PIECE_BYTES;
@@ -28,6 +28,8 @@ pub struct Replica {
     pub(super) wanted: watch::Sender<u64>,
     /// Its copy is a viewer's own stream, so readers wait for it and never go round it.
     pub(super) is_relayed: bool,
+    /// To where its copy comes from.
+    pub source_distance: Mutex<RoundTrip>,
 }
 
 impl Replica {
@@ -43,6 +45,7 @@ impl Replica {
             written,
             wanted: watch::Sender::default(),
             is_relayed: false,
+            source_distance: Mutex::default(),
         })
     }
 
@@ -87,7 +90,8 @@ impl Replica {
         // A slow title takes long over a piece, so any stir of the copy counts as progress.
         let mut written = self.written.clone();
         while *written.borrow_and_update() <= offset {
-            let stirred = tokio::time::timeout(COPY_PATIENCE, written.changed()).await;
+            let patience = self.source_distance.lock().patience(COPY_PATIENCE);
+            let stirred = tokio::time::timeout(patience, written.changed()).await;
             stirred.map_err(|_| overtaken())?.map_err(|_| overtaken())?;
         }
         Ok(())

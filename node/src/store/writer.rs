@@ -75,6 +75,7 @@ impl Store {
             written: progress,
             wanted: watch::Sender::default(),
             is_relayed,
+            source_distance: Default::default(),
         });
         self.insert(&replica, title)?;
 

@@ -1,6 +1,7 @@
 //! Finding a feed: on this node if it can, with no leader; else by the leader's grant; and after a
 //! failure from another source under the same grant, which needs no leader either.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -14,7 +15,7 @@ use matinee_proto::{Failure, Wire};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::tap::{LocalTap, RemoteTap};
-use super::{Feed, Supply, Tap, Use};
+use super::{Feed, Offer, Supply, Tap, Use};
 use crate::leader::{Booking, Granted, no_leader};
 use crate::store::{Need, Origin};
 
@@ -22,8 +23,14 @@ const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// A failover does not wait long for a leader, which may have died with the source.
 const LOOKUP_PATIENCE: Duration = Duration::from_millis(300);
 
+/// Whether a viewer who starts so far into a title is not watching it from its beginning.
+pub fn is_a_seek(offset: u64) -> bool {
+    offset > PIECE_BYTES
+}
+
 impl Supply {
-    pub(super) async fn admit(self: &Arc<Self>, offset: u64) -> Result<Feed, Failure> {
+    pub(super) async fn admit(self: &Arc<Self>, range: &Range<u64>) -> Result<Feed, Failure> {
+        let (offset, offer) = (range.start, self.offer.lock().take());
         let need = if self.usage == Use::Bulk { Need::Complete } else { Need::Open };
         let trouble = match self.local_feed(offset, need).await {
             Ok(Some(feed)) => return Ok(feed),
@@ -31,15 +38,8 @@ impl Supply {
             Err(trouble) => Some(trouble),
         };
 
-        let remote = match (self.usage, &trouble) {
-            (Use::Bulk, _) => match self.node.leader.lookup(Key::Version(self.title.version.to_wire())).await
-            {
-                Ok(listing) => self.hold_any(&listing.sources, None).await,
-                Err(cause) => Err(cause),
-            },
-            (_, Some(Failure::Refused(refusal))) => self.ask_leader(offset, Some(refusal)).await,
-            _ => self.ask_leader(offset, None).await,
-        };
+        let at_home = if let Some(Failure::Refused(refusal)) = &trouble { Some(refusal) } else { None };
+        let remote = self.remote_feed(range, offer, at_home).await;
         let Err(cause) = remote else { return remote };
 
         // A replica that is closed to new viewers is still better than a refusal.
@@ -62,14 +62,14 @@ impl Supply {
     pub(super) async fn another_feed(
         self: &Arc<Self>,
         failed: &Feed,
-        offset: u64,
+        range: &Range<u64>,
         avoid: &[MemberName],
     ) -> Result<Feed, Failure> {
         let (here, is_copy) =
             (&self.node.config.name, self.usage.purpose().is_some_and(Purpose::fills_replica));
         if !is_copy
             && !avoid.contains(here)
-            && let Ok(Some(feed)) = self.local_feed(offset, Need::Complete).await
+            && let Ok(Some(feed)) = self.local_feed(range.start, Need::Complete).await
         {
             return Ok(feed);
         }
@@ -77,7 +77,7 @@ impl Supply {
         let booking = match &failed.tap {
             Tap::Remote(_) => failed.booking.clone(),
             _ if self.is_bulk() => None,
-            _ => return self.ask_leader(u64::MAX, None).await,
+            _ => return self.follow(self.ask_leader(true, None).await?, range, true).await,
         };
         if self.node.leader.is_in_touch()
             && let Ok(Ok(listing)) = timeout(
@@ -93,7 +93,7 @@ impl Supply {
         let mut sources = self.sources.lock().clone();
         sources.retain(|source| !avoid.contains(source));
         sources.sort_by_key(|source| source == self.source_of(failed));
-        self.hold_any(&sources, booking).await
+        self.hold_any(&sources, booking, range.clone()).await
     }
 
     /// `None` if this node has no replica that meets `need` and reaches `offset`.
@@ -119,9 +119,9 @@ impl Supply {
         Ok(Some(LocalTap { replica, flow }))
     }
 
-    pub(super) async fn granted_feed(&self, granted: Granted) -> Result<Feed, Failure> {
+    pub(super) async fn granted_feed(&self, granted: Granted, first: Range<u64>) -> Result<Feed, Failure> {
         self.sources.lock().clone_from(&granted.sources);
-        self.hold_any(&granted.sources, Some(granted.booking)).await
+        self.hold_any(&granted.sources, Some(granted.booking), first).await
     }
 
     fn lookup_patience(&self) -> Duration {
@@ -132,30 +132,63 @@ impl Supply {
         self.has_begun.load(Ordering::Relaxed)
     }
 
-    async fn ask_leader(self: &Arc<Self>, offset: u64, at_home: Option<&Refusal>) -> Result<Feed, Failure> {
-        let seeking = offset > self.title.index_bytes() + PIECE_BYTES;
+    async fn remote_feed(
+        self: &Arc<Self>,
+        range: &Range<u64>,
+        offer: Option<Offer>,
+        at_home: Option<&Refusal>,
+    ) -> Result<Feed, Failure> {
+        let seeking = is_a_seek(range.start.saturating_sub(self.title.index_bytes()));
+        let granted = match offer {
+            Some(Offer::Sources(sources)) => return self.bulk_feed(sources, range).await,
+            Some(Offer::Verdict(_, verdict)) => verdict?,
+            None if self.is_bulk() => {
+                let listing = self.node.leader.lookup(Key::Version(self.title.version.to_wire())).await?;
+                return self.bulk_feed(listing.sources, range).await;
+            }
+            None => self.ask_leader(seeking, at_home).await?,
+        };
+        self.follow(granted, range, seeking).await
+    }
+
+    async fn bulk_feed(&self, sources: Vec<MemberName>, range: &Range<u64>) -> Result<Feed, Failure> {
+        self.sources.lock().clone_from(&sources);
+        self.hold_any(&sources, None, range.clone()).await
+    }
+
+    async fn ask_leader(&self, seeking: bool, at_home: Option<&Refusal>) -> Result<Granted, Failure> {
         let admit = internal::Admit {
             id: *self.request_id.lock(),
             version: self.title.version.to_wire(),
             returning: self.is_returning(),
             seeking,
             at_home: at_home.map(Wire::to_wire),
+            ..Default::default()
         };
 
         let deadline = self.node.leader.deadline();
-        let granted = loop {
-            match (self.node.journal.ask(admit.clone()).await, at_home) {
-                (Some(answer), _) => break answer?,
+        loop {
+            match (self.node.journal.ask(admit.clone()).await.and_then(|answer| answer.verdict), at_home) {
+                (Some(verdict), _) => return Ok(verdict?),
                 (None, Some(refusal)) => return Err(refusal.clone().into()),
                 (None, None) if Instant::now() >= deadline => return Err(no_leader()),
                 (None, None) => sleep(RETRY_PAUSE).await,
             }
-        };
-        *self.request_id.lock() = rand::random();
+        }
+    }
 
-        let (keep, booking) = (granted.purpose == Purpose::Keeping, granted.booking.clone());
-        let feed = self.granted_feed(granted).await?;
-        if keep && !seeking {
+    /// The feed for a grant that the leader has just made, which may ask this node to keep what it relays.
+    async fn follow(
+        self: &Arc<Self>,
+        granted: Granted,
+        range: &Range<u64>,
+        seeking: bool,
+    ) -> Result<Feed, Failure> {
+        *self.request_id.lock() = rand::random();
+        let (keeps, booking) = (granted.purpose == Purpose::Keeping && !seeking, granted.booking.clone());
+        let feed =
+            self.granted_feed(granted, if keeps { 0..self.title.size.0 } else { range.clone() }).await?;
+        if keeps {
             let origin = Origin::Relay { title: self.title.clone() };
             if let Ok(writer) = self.node.store.create(self.title.version, self.title.size, origin).await {
                 return Ok(self.ride(feed, writer));
@@ -167,7 +200,12 @@ impl Supply {
 
     /// A hold on the first of `sources` that will have it. A source alone grants its bandwidth, so it may
     /// turn down the leader's choice.
-    async fn hold_any(&self, sources: &[MemberName], booking: Option<Arc<Booking>>) -> Result<Feed, Failure> {
+    async fn hold_any(
+        &self,
+        sources: &[MemberName],
+        booking: Option<Arc<Booking>>,
+        first: Range<u64>,
+    ) -> Result<Feed, Failure> {
         let priority = match self.usage.purpose() {
             Some(Purpose::Repair) => hold_request::Priority::Repair,
             Some(Purpose::Viewing | Purpose::Keeping) if self.is_returning() => {
@@ -182,11 +220,12 @@ impl Supply {
             borrows: self.usage.borrows(),
             priority: priority.into(),
             grant: booking.as_ref().map_or(0, |booking| booking.id),
+            ..Default::default()
         };
 
         let mut failure = None;
         for source in sources.iter().filter(|source| **source != self.node.config.name) {
-            match RemoteTap::hold(&self.node, source, request.clone()).await {
+            match RemoteTap::hold(&self.node, source, request.clone(), first.clone()).await {
                 Ok(tap) => {
                     booking.iter().for_each(|booking| booking.set_source(source));
                     return Ok(Feed { tap: Tap::Remote(tap.into()), booking });

@@ -8,7 +8,7 @@ use matinee_model::{MemberName, Refusal};
 use matinee_proto::internal::{self, lookup_request::Key};
 use matinee_proto::{Failure, Record, Wire};
 
-use super::tap::RemoteTap;
+use super::tap::{Incoming, RemoteTap};
 use crate::Node;
 use crate::store::Elsewhere;
 
@@ -38,12 +38,12 @@ async fn fetch_from(
         home: node.config.name.to_string(),
         ..Default::default()
     };
-    let tap = RemoteTap::hold(node, source, request).await?;
-    let (mut pieces, mut bytes) = (None, BytesMut::new());
+    let tap = RemoteTap::hold(node, source, request, 0..0).await?;
+    let (mut incoming, mut bytes) = (Incoming::default(), BytesMut::new());
     while let rest = (range.start + bytes.len() as u64..range.end)
         && !rest.is_empty()
     {
-        bytes.extend_from_slice(&tap.pull(&mut pieces, title.version, rest, true).await?);
+        bytes.extend_from_slice(&tap.pull(&mut incoming, rest, true).await?);
     }
     Ok(bytes.freeze())
 }

@@ -11,14 +11,16 @@ mod ride;
 mod tap;
 
 use std::net::IpAddr;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use matinee_model::MemberName;
 use matinee_model::cluster::Purpose;
+use matinee_model::{MemberName, Refusal, RoundTrip};
 use matinee_proto::{Failure, Record};
 use parking_lot::Mutex;
 
+pub use self::admit::is_a_seek;
 pub use self::reader::Reader;
 pub use self::ride::Ride;
 use self::tap::RemoteTap;
@@ -52,6 +54,13 @@ impl Use {
     }
 }
 
+/// What the leader said when the title was looked up, and so need not be asked again.
+pub enum Offer {
+    /// With the id of the request.
+    Verdict(u64, Result<Granted, Refusal>),
+    Sources(Vec<MemberName>),
+}
+
 pub struct Supply {
     node: Arc<Node>,
     pub title: Arc<Record>,
@@ -61,6 +70,7 @@ pub struct Supply {
     changing: tokio::sync::Mutex<()>,
     /// The nodes that had the whole title when last heard of.
     sources: Mutex<Vec<MemberName>>,
+    offer: Mutex<Option<Offer>>,
     has_begun: AtomicBool,
     /// Names this supply's request, and its claim if it is refused, until the request is granted.
     request_id: Mutex<u64>,
@@ -84,7 +94,7 @@ enum Tap {
 impl Supply {
     /// A supply that has asked for nothing yet.
     pub fn new(node: Arc<Node>, title: Arc<Record>, usage: Use) -> Arc<Self> {
-        let (feed, changing, sources, has_begun, address) = Default::default();
+        let (feed, changing, sources, offer, has_begun, address) = Default::default();
         Arc::new(Self {
             node,
             title,
@@ -92,6 +102,7 @@ impl Supply {
             feed,
             changing,
             sources,
+            offer,
             has_begun,
             address,
             request_id: Mutex::new(rand::random()),
@@ -110,6 +121,16 @@ impl Supply {
         self.address.lock().0 = address;
     }
 
+    /// Keeps an offer for the first reader. It is given back if the supply turns out not to need it.
+    pub fn take_up(&self, offer: Option<Offer>) {
+        if let (Some(offer), None) = (offer, self.current()) {
+            if let Offer::Verdict(id, _) = offer {
+                *self.request_id.lock() = id;
+            }
+            *self.offer.lock() = Some(offer);
+        }
+    }
+
     /// Has the viewer count as one who was already watching.
     pub fn resume(&self) {
         self.has_begun.store(true, Ordering::Relaxed);
@@ -123,16 +144,24 @@ impl Supply {
         self.current().is_some_and(|feed| matches!(feed.tap, Tap::Local(_)))
     }
 
+    /// To the present source.
+    pub fn round_trip(&self) -> RoundTrip {
+        match self.current().as_deref() {
+            Some(Feed { tap: Tap::Remote(tap), .. }) => self.node.lines.to(&tap.source).round_trip(),
+            _ => RoundTrip::default(),
+        }
+    }
+
     /// Gives the grant back. A reader that goes on later asks for another.
     pub fn release(&self) {
-        let feed = self.feed.lock().take();
-        drop(feed);
+        let granted = (self.feed.lock().take(), self.offer.lock().take());
+        drop(granted);
         self.address.lock().1 = None;
     }
 
     /// Starts from a grant that the leader has already made.
     pub async fn start_with(self: &Arc<Self>, granted: Granted) -> Result<(), Failure> {
-        let feed = self.granted_feed(granted).await?;
+        let feed = self.granted_feed(granted, 0..self.title.size.0).await?;
         self.install(feed);
         Ok(())
     }
@@ -147,7 +176,7 @@ impl Supply {
             let tap = self.local_tap(0, Need::Complete).await?.ok_or_else(Failure::version_gone)?;
             Feed { tap: Tap::Local(tap), booking: Some(granted.booking) }
         } else {
-            self.granted_feed(granted).await?
+            self.granted_feed(granted, 0..0).await?
         };
         self.install(feed);
         Ok(())
@@ -157,25 +186,25 @@ impl Supply {
         self.feed.lock().clone()
     }
 
-    /// The present feed, or a new one that starts at `offset`.
-    async fn feed(self: &Arc<Self>, offset: u64) -> Result<Arc<Feed>, Failure> {
+    /// The present feed, or a new one that starts on `range`.
+    async fn feed(self: &Arc<Self>, range: &Range<u64>) -> Result<Arc<Feed>, Failure> {
         if let Some(feed) = self.current() {
             return Ok(feed);
         }
         let _changing = self.changing.lock().await;
         match self.current() {
             Some(feed) => Ok(feed),
-            None if self.usage.purpose() == Some(Purpose::Viewing) => self.admit_viewer(offset).await,
-            None => Ok(self.install(self.admit(offset).await?)),
+            None if self.usage.purpose() == Some(Purpose::Viewing) => self.admit_viewer(range).await,
+            None => Ok(self.install(self.admit(range).await?)),
         }
     }
 
-    async fn admit_viewer(self: &Arc<Self>, offset: u64) -> Result<Arc<Feed>, Failure> {
+    async fn admit_viewer(self: &Arc<Self>, range: &Range<u64>) -> Result<Arc<Feed>, Failure> {
         let (is_returning, viewing) = (self.is_returning(), *self.request_id.lock());
         let admit = async {
             let counted =
                 self.address().map(|address| self.node.audience.enter(address, is_returning)).transpose()?;
-            let feed = self.install(self.admit(offset).await?);
+            let feed = self.install(self.admit(range).await?);
             self.address.lock().1 = counted;
             Ok(feed)
         };
@@ -202,12 +231,12 @@ impl Supply {
     async fn replace(
         self: &Arc<Self>,
         failed: &Arc<Feed>,
-        offset: u64,
+        range: &Range<u64>,
         avoid: &[MemberName],
     ) -> Result<(), Failure> {
         let _changing = self.changing.lock().await;
         if self.current().is_some_and(|feed| Arc::ptr_eq(&feed, failed)) {
-            self.install(self.another_feed(failed, offset, avoid).await?);
+            self.install(self.another_feed(failed, range, avoid).await?);
         }
         Ok(())
     }

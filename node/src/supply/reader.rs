@@ -10,16 +10,17 @@ use std::time::Duration;
 use bytes::Bytes;
 use matinee_model::MemberName;
 use matinee_model::cluster::Purpose;
-use matinee_proto::{Failure, internal};
+use matinee_proto::Failure;
 use tokio::time::{Instant, sleep};
-use tonic::Streaming;
 
-use super::tap::ReadAhead;
+use super::tap::{Incoming, ReadAhead};
 use super::{Feed, Supply, Tap};
 use crate::metrics::METRICS;
 
 /// How long a stream that has begun looks for another source before it gives up.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// On a slow line, that is time to try a few sources, or to see an election through.
+const FAILOVER_TRIPS: u32 = 30;
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const STALL: Duration = Duration::from_secs(1);
 
@@ -35,7 +36,7 @@ pub struct Reader {
 struct Cursor {
     feed: Weak<Feed>,
     ahead: ReadAhead,
-    pieces: Option<Streaming<internal::Piece>>,
+    incoming: Incoming,
     /// It has overtaken a copy, or found the disks too slow, and has nowhere else to go. So it waits.
     follows: bool,
     /// It is past the copy that it rides on, and reads from that copy's source.
@@ -46,7 +47,7 @@ impl Reader {
     /// Has the supply admitted, if it is not. A new viewer is refused at once.
     pub async fn open(supply: Arc<Supply>, range: Range<u64>) -> Result<Self, Failure> {
         if !range.is_empty() {
-            feed_at(&supply, range.start).await?;
+            feed_at(&supply, &range).await?;
         }
         Ok(Self { supply, range, cursor: Cursor::default() })
     }
@@ -68,7 +69,7 @@ impl Reader {
         let (asked, mut deadline) = (Instant::now(), None);
         let mut avoid = Vec::new();
         loop {
-            let feed = feed_at(&self.supply, self.range.start).await?;
+            let feed = feed_at(&self.supply, &self.range).await?;
             match self.pull(&feed).await {
                 Ok(bytes) => {
                     self.range.start += bytes.len() as u64;
@@ -81,8 +82,8 @@ impl Reader {
                 // Only bulk work is refused in mid-stream, and no other source would feed it better.
                 Err(starved @ Failure::Refused(_)) => return Err(starved),
                 Err(cause) => {
-                    self.recover(&feed, cause, &mut avoid, *deadline.get_or_insert(Instant::now() + PATIENCE))
-                        .await?
+                    let deadline = *deadline.get_or_insert_with(|| deadline_of(&self.supply));
+                    self.recover(&feed, cause, &mut avoid, deadline).await?
                 }
             }
         }
@@ -92,7 +93,7 @@ impl Reader {
         if !std::ptr::eq(self.cursor.feed.as_ptr(), Arc::as_ptr(feed)) {
             self.cursor = Cursor { feed: Arc::downgrade(feed), ..Cursor::default() };
         }
-        let (Cursor { ahead, pieces, follows, detour, .. }, range) = (&mut self.cursor, self.range.clone());
+        let (Cursor { ahead, incoming, follows, detour, .. }, range) = (&mut self.cursor, self.range.clone());
         if let (Tap::Riding(tap, ride), None) = (&feed.tap, &detour)
             && !tap.replica.reaches(range.start)
         {
@@ -101,7 +102,7 @@ impl Reader {
         let relay = detour.as_ref().and_then(|(relay, _)| relay.upgrade());
         match &relay.as_ref().unwrap_or(feed).tap {
             Tap::Local(tap) | Tap::Riding(tap, _) => tap.pull(ahead, range, *follows).await,
-            Tap::Remote(tap) => tap.pull(pieces, self.supply.title.version, range, *follows).await,
+            Tap::Remote(tap) => tap.pull(incoming, range, *follows).await,
         }
     }
 
@@ -115,7 +116,7 @@ impl Reader {
     ) -> Result<(), Failure> {
         let source = self.supply.source_of(failed);
         tracing::debug!(%source, %cause, offset = self.range.start, "a feed has failed");
-        (self.cursor.pieces, self.cursor.ahead, self.cursor.detour) = Default::default();
+        (self.cursor.incoming, self.cursor.ahead, self.cursor.detour) = Default::default();
         if matches!(cause, Failure::Damaged(_) | Failure::OutOfRange(_)) {
             avoid.push(source.clone());
         }
@@ -124,7 +125,7 @@ impl Reader {
             if Instant::now() >= deadline {
                 return Err(cause);
             }
-            let Err(obstacle) = self.supply.replace(failed, self.range.start, avoid).await else {
+            let Err(obstacle) = self.supply.replace(failed, &self.range, avoid).await else {
                 if !matches!(cause, Failure::OutOfRange(_)) {
                     let (title, offset) = (self.supply.title.name.as_str(), self.range.start);
                     METRICS.failovers.inc();
@@ -148,12 +149,18 @@ impl Reader {
     }
 }
 
+fn deadline_of(supply: &Supply) -> Instant {
+    Instant::now() + supply.node.round_trip().allow(PATIENCE, FAILOVER_TRIPS)
+}
+
 /// The supply's feed. A viewer who was already watching waits for the next capacity that is freed.
-async fn feed_at(supply: &Arc<Supply>, offset: u64) -> Result<Arc<Feed>, Failure> {
-    let (may_wait, deadline) = (supply.is_returning() && !supply.is_bulk(), Instant::now() + PATIENCE);
+async fn feed_at(supply: &Arc<Supply>, range: &Range<u64>) -> Result<Arc<Feed>, Failure> {
+    let (may_wait, mut deadline) = (supply.is_returning() && !supply.is_bulk(), None);
     loop {
-        match supply.feed(offset).await {
-            Err(Failure::Refused(_) | Failure::Unavailable(_)) if may_wait && Instant::now() < deadline => {
+        match supply.feed(range).await {
+            Err(Failure::Refused(_) | Failure::Unavailable(_))
+                if may_wait && Instant::now() < *deadline.get_or_insert_with(|| deadline_of(supply)) =>
+            {
                 sleep(RETRY_PAUSE).await
             }
             feed => return feed,

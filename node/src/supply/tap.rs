@@ -2,23 +2,20 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use matinee_model::{MemberName, Version};
-use matinee_proto::internal::peer_client::PeerClient;
-use matinee_proto::{Failure, internal, piece_checksum};
+use matinee_model::home::Terms;
+use matinee_model::{MemberName, Rate, Version};
+use matinee_proto::{Failure, Wire, internal};
 use parking_lot::Mutex;
-use tokio::time::timeout;
-use tonic::Streaming;
-use tonic::transport::Channel;
+use tonic::{Status, Streaming};
 
 use crate::Node;
+use crate::lines::{Fetch, Hold};
+use crate::release_0_1_0::Reads;
 use crate::store::{Reading, Replica};
 use crate::throttle::Flow;
-
-/// A source that says nothing for this long has frozen. One that is alive speaks twice a second.
-const SILENCE: Duration = Duration::from_secs(2);
 
 pub struct LocalTap {
     pub replica: Arc<Replica>,
@@ -54,79 +51,76 @@ impl LocalTap {
 
 pub struct RemoteTap {
     pub source: MemberName,
-    client: PeerClient<Channel>,
-    hold: u64,
+    way: Way,
     /// The source keeps its reservation until this is dropped.
     _held: Mutex<Streaming<internal::Held>>,
 }
 
+enum Way {
+    /// With the range that was asked for beside the hold, until its reader comes for it.
+    Line(Hold, Mutex<Option<Fetch>>),
+    Streams(Reads),
+}
+
+/// What is on its way to one reader.
+#[derive(Default)]
+pub struct Incoming {
+    fetch: Option<Fetch>,
+    pieces: Option<Streaming<internal::Piece>>,
+}
+
 impl RemoteTap {
+    /// The bytes of `first` are asked for without waiting for the hold, which saves them a round trip.
     pub async fn hold(
         node: &Node,
         source: &MemberName,
         request: internal::HoldRequest,
+        first: Range<u64>,
     ) -> Result<Self, Failure> {
-        let mut client = node.peers.client(source)?;
-        let (held, hold) = answer_of(source, async {
-            let mut held = client.hold(request).await?.into_inner();
-            let first = held.message().await?;
-            Ok((held, first.ok_or_else(|| Failure::Unavailable("it ended the hold".into()))?.hold))
-        })
-        .await?;
-        Ok(Self { source: source.clone(), client, hold, _held: held.into() })
+        let (callee, line, id) = (node.peers.callee(source)?, node.lines.to(source), rand::random());
+        let version = Version::from_wire(request.version.clone())?;
+        let terms =
+            Terms { floor: Rate(request.rate_bps), borrows: request.borrows || request.rate_bps == 0 };
+        let begin = || {
+            let hold = Hold::open(line.clone(), id, version, terms);
+            let fetch = (!first.is_empty()).then(|| hold.fetch(first.clone(), false));
+            Way::Line(hold, fetch.into())
+        };
+        let begun = line.may_take_asks().then(begin);
+
+        let call = async {
+            let mut held =
+                callee.client().hold(internal::HoldRequest { hold: id, ..request }).await?.into_inner();
+            let answer = held.message().await?.ok_or_else(|| Status::unavailable("it ended the hold"))?;
+            Ok((held, answer))
+        };
+        let (held, internal::Held { hold, takes_asks }) = callee.answer(call).await?;
+        line.is_shut.store(!takes_asks, Ordering::Relaxed);
+        let way = match takes_asks {
+            true => begun.unwrap_or_else(begin),
+            false => Way::Streams(Reads { source: callee, hold, version }),
+        };
+        Ok(Self { source: source.clone(), way, _held: held.into() })
     }
 
-    /// The next bytes of `range`, verified. `stream` is opened if there is none.
+    /// The next bytes of `range`, verified. Each call with the same `incoming` goes on where the last ended.
     pub async fn pull(
         &self,
-        stream: &mut Option<Streaming<internal::Piece>>,
-        version: Version,
+        incoming: &mut Incoming,
         range: Range<u64>,
         follow: bool,
     ) -> Result<Bytes, Failure> {
-        let pieces = match stream {
-            Some(pieces) => pieces,
-            None => {
-                let request =
-                    internal::ReadRequest { hold: self.hold, start: range.start, end: range.end, follow };
-                stream.insert(
-                    answer_of(&self.source, async {
-                        Ok(self.client.clone().read(request).await?.into_inner())
-                    })
-                    .await?,
-                )
+        match &self.way {
+            Way::Streams(reads) => reads.pull(&mut incoming.pieces, range, follow).await,
+            Way::Line(hold, first) => {
+                let begin = || {
+                    let first = first.lock().take();
+                    first
+                        .filter(|first| first.range == range && !follow && !first.has_failed())
+                        .unwrap_or_else(|| hold.fetch(range, follow))
+                };
+                incoming.fetch.get_or_insert_with(begin).next().await
             }
-        };
-
-        loop {
-            let piece = answer_of(&self.source, async { Ok(pieces.message().await?) }).await?;
-            let piece = piece
-                .ok_or_else(|| Failure::Unavailable(format!("{} ended the stream early", self.source)))?;
-            if piece.data.is_empty() {
-                continue;
-            }
-            if piece.data.len() as u64 > range.end - range.start
-                || piece.checksum != piece_checksum(version, range.start, &piece.data)
-            {
-                return Err(Failure::Damaged(format!(
-                    "bytes from {} do not match their checksum",
-                    self.source
-                )));
-            }
-            return Ok(piece.data);
         }
-    }
-}
-
-async fn answer_of<T>(
-    source: &MemberName,
-    answer: impl Future<Output = Result<T, Failure>>,
-) -> Result<T, Failure> {
-    match timeout(SILENCE, answer).await {
-        Ok(Err(Failure::Unavailable(cause))) => {
-            Err(Failure::Unavailable(format!("{source} cannot be reached: {cause}")))
-        }
-        Ok(answer) => answer,
-        Err(_) => Err(Failure::Unavailable(format!("{source} does not answer"))),
     }
 }

@@ -4,12 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::Stream;
 use matinee_model::playback::{DEFAULT_RATE, rate_for};
 use matinee_model::{Size, Version};
 use matinee_proto::internal::{self, store_part};
-use matinee_proto::{Failure, Record, Wire, check_layout, piece_checksum};
-use tonic::Streaming;
+use matinee_proto::{Failure, Record, Wire, check_layout};
 
 use super::probe;
 use crate::Node;
@@ -82,7 +80,7 @@ impl Intake {
             mark: None,
             ..Record::from_wire(draft)?
         };
-        let reply = internal::StoreReply { title: Some(title.to_wire()), warnings };
+        let reply = internal::StoreReply { title: Some(title.to_wire()), warnings, progress: None };
 
         // The replica is orphaned only after it is stored, even if the uploader leaves just now.
         let guard = Orphan(self.node.clone(), self.version);
@@ -101,35 +99,6 @@ impl Drop for Orphan {
     }
 }
 
-fn out_of_order() -> Failure {
+pub fn out_of_order() -> Failure {
     Failure::Invalid("the parts of the upload are out of order".into())
-}
-
-/// Takes an upload from another node.
-pub fn receive(
-    node: Arc<Node>,
-    mut parts: Streaming<internal::StorePart>,
-) -> impl Stream<Item = Result<internal::StoreReply, Failure>> {
-    async_stream::try_stream! {
-        let header = match parts.message().await?.and_then(|part| part.kind) {
-            Some(store_part::Kind::Header(header)) => header,
-            _ => Err(out_of_order())?,
-        };
-        let mut intake = Intake::open(node, header).await?;
-        let version = intake.version;
-        yield internal::StoreReply::default();
-
-        let mut offset = 0;
-        while let Some(part) = parts.message().await? {
-            match part.kind {
-                Some(store_part::Kind::Piece(piece)) if piece.checksum == piece_checksum(version, offset, &piece.data) => {
-                    offset += piece.data.len() as u64;
-                    intake.write(piece.data).await?;
-                }
-                Some(store_part::Kind::Piece(_)) => Err(Failure::Damaged("part of the upload was damaged on its way".into()))?,
-                Some(store_part::Kind::Finish(draft)) => yield intake.finish(draft).await?,
-                _ => Err(out_of_order())?,
-            }
-        }
-    }
 }

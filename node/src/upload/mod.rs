@@ -6,6 +6,7 @@
 mod intake;
 mod paused;
 mod probe;
+mod receive;
 mod sink;
 
 use std::sync::Arc;
@@ -20,9 +21,9 @@ use matinee_proto::peer::Health;
 use matinee_proto::{Failure, Wire, check_copies, check_layout, internal, v1};
 use tokio::time::Instant;
 
-pub use self::intake::receive;
 pub use self::paused::Paused;
 pub use self::probe::{UNKNOWN_TYPE, type_by_name};
+pub use self::receive::receive;
 use self::sink::Sink;
 use crate::folder::Index;
 use crate::{Node, unix_s};
@@ -162,7 +163,7 @@ impl Transfer {
             ..Default::default()
         };
         let stored = try_join_all(sinks.iter_mut().map(|sink| sink.finish(draft.clone()))).await?;
-        let internal::StoreReply { title, warnings } = stored.into_iter().next().unwrap_or_default();
+        let internal::StoreReply { title, warnings, .. } = stored.into_iter().next().unwrap_or_default();
 
         let entry = &internal::CatalogEntry {
             title,
@@ -208,6 +209,7 @@ async fn open_sinks(
             version: version.to_wire(),
             size_bytes,
             layout: header.layout.clone(),
+            ..Default::default()
         };
         let opened = join_all(targets.iter().map(|target| Sink::open(node, target, part.clone()))).await;
         if opened.iter().all(Result::is_ok) {

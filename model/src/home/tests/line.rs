@@ -22,6 +22,7 @@ pub fn line(mbit: u64, trip_ms: u64, loss: f64) -> Line {
 }
 
 enum Event {
+    Call,
     Connected(ConnectionId),
     /// These two reach the source.
     Ask(ConnectionId, Ask),
@@ -61,7 +62,7 @@ pub struct Run {
     pub asked_bytes: u64,
     pub arrived_bytes: u64,
     pub twice_bytes: u64,
-    /// The queue that each extent met.
+    /// The queue that the packets of a neighbour's call meet.
     pub queues: Vec<Duration>,
     busy_until: Time,
     events: BTreeMap<(Time, u64), Event>,
@@ -90,6 +91,7 @@ impl Run {
             events: BTreeMap::new(),
             random: 1,
         };
+        run.happen(Event::Call);
         run.pass(5.0);
         run
     }
@@ -162,6 +164,10 @@ impl Run {
 
     fn happen(&mut self, event: Event) {
         match event {
+            Event::Call => {
+                self.queues.push(self.busy_until - self.now);
+                self.schedule(self.now + Duration::from_millis(97), Event::Call);
+            }
             Event::Connected(id) if self.is_frozen => self.fetcher.lost(self.now, id),
             Event::Connected(id) => {
                 self.connections.insert(id, self.now);
@@ -169,7 +175,6 @@ impl Run {
             }
             Event::Ask(id, ask) => {
                 let bytes = ask.extent.end - ask.extent.start;
-                self.queues.push(self.busy_until - self.now);
                 self.send(id, bytes, Event::Extent(id, ask.id, bytes));
             }
             Event::Probe(id) => {

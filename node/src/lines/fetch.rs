@@ -1,0 +1,140 @@
+//! A reader's side of a line: extents come in any order, and leave in the right one.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use matinee_model::Version;
+use matinee_model::home::{HoldId, Terms, WantId};
+use matinee_proto::Failure;
+use tokio::sync::Notify;
+
+use super::Line;
+
+/// The right to ask for one title's bytes. The source must be told of it under the same id.
+pub struct Hold {
+    line: Arc<Line>,
+    id: HoldId,
+    version: Version,
+}
+
+/// A range on its way here. Dropping it stops the asking.
+pub struct Fetch {
+    line: Arc<Line>,
+    /// `None` if its hold had ended.
+    want: Option<WantId>,
+    /// What has not been taken.
+    pub range: Range<u64>,
+    news: Arc<Notify>,
+}
+
+/// What has arrived of one want.
+pub(super) struct Inbox {
+    pub version: Version,
+    pub follows: bool,
+    extents: BTreeMap<u64, Bytes>,
+    /// Why nothing more will come from this offset on.
+    failure: Option<(u64, Failure)>,
+    news: Arc<Notify>,
+}
+
+impl Inbox {
+    pub fn put(&mut self, offset: u64, data: Bytes) {
+        self.extents.insert(offset, data);
+        self.news.notify_one();
+    }
+
+    pub fn fail(&mut self, offset: u64, cause: Failure) {
+        self.failure = Some((offset, cause));
+        self.news.notify_one();
+    }
+}
+
+impl Hold {
+    pub fn open(line: Arc<Line>, id: u64, version: Version, terms: Terms) -> Self {
+        line.update(|state, now| state.fetcher.open_hold(now, HoldId(id), terms));
+        Self { line, id: HoldId(id), version }
+    }
+
+    /// With `follows`, the source waits for slow disks or for a copy that is just behind, instead of declining.
+    pub fn fetch(&self, range: Range<u64>, follows: bool) -> Fetch {
+        let news = Arc::<Notify>::default();
+        let want = self.line.update(|state, now| {
+            let want = state.fetcher.open_want(now, self.id, range.clone())?;
+            let (version, extents) = (self.version, BTreeMap::new());
+            state
+                .inboxes
+                .insert(want, Inbox { version, follows, extents, failure: None, news: news.clone() });
+            Some(want)
+        });
+        Fetch { line: self.line.clone(), want, range, news }
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.line.update(|state, _| {
+            let wants = state.fetcher.close_hold(self.id);
+            wants
+                .iter()
+                .filter_map(|want| state.inboxes.remove(want))
+                .for_each(|inbox| inbox.news.notify_one());
+        });
+    }
+}
+
+impl Fetch {
+    /// The next bytes, verified. Nothing is lost if the wait for them is dropped.
+    pub async fn next(&mut self) -> Result<Bytes, Failure> {
+        let ended = || Failure::Unavailable("the hold has ended".into());
+        let (want, offset) = (self.want.ok_or_else(ended)?, self.range.start);
+        loop {
+            let next = self.line.update(|state, now| {
+                let inbox = state.inboxes.get_mut(&want).ok_or_else(ended)?;
+                match (inbox.extents.remove(&offset), &inbox.failure) {
+                    (Some(data), _) => {
+                        state.fetcher.taken(now, want, offset + data.len() as u64);
+                        Ok(Some(data))
+                    }
+                    (None, Some((from, cause))) if *from <= offset => Err(cause.clone()),
+                    (None, _) => Ok(None),
+                }
+            });
+            if let Some(data) = next? {
+                self.range.start += data.len() as u64;
+                return Ok(data);
+            }
+            self.news.notified().await;
+        }
+    }
+
+    pub fn has_failed(&self) -> bool {
+        let is_sound = |want| self.line.update(|state, _| Some(state.inboxes.get(&want)?.failure.is_none()));
+        self.want.and_then(is_sound) != Some(true)
+    }
+
+    /// For bytes that are still coming in at the source.
+    pub fn extend_to(&mut self, end: u64) {
+        self.range.end = self.range.end.max(end);
+        if let Some(want) = self.want {
+            self.line.update(|state, now| state.fetcher.extend_want(now, want, end));
+        }
+    }
+
+    /// How far beyond what has been taken it may ask.
+    pub fn reach(&self) -> u64 {
+        self.want.map_or(0, |want| self.line.update(|state, _| state.fetcher.reach(want)))
+    }
+}
+
+impl Drop for Fetch {
+    fn drop(&mut self) {
+        if let Some(want) = self.want {
+            self.line.update(|state, now| {
+                state.inboxes.remove(&want);
+                state.fetcher.close_want(now, want);
+            });
+        }
+    }
+}

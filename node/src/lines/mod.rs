@@ -1,0 +1,107 @@
+//! The lines on which this node fetches video: one pool of connections to each source.
+//!
+//! The model's [`Fetcher`](matinee_model::home::Fetcher) decides everything. This gives it sockets and a clock.
+
+mod fetch;
+pub mod frames;
+mod line;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use matinee_model::home::{Capacity, PoolLimits};
+use matinee_model::{MemberName, Rate, RoundTrip, Time};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+pub use self::fetch::{Fetch, Hold};
+pub use self::line::Line;
+use crate::peers::Peers;
+
+pub struct Lines {
+    site: Arc<Site>,
+    state: Mutex<State>,
+}
+
+/// What all of a node's lines share.
+struct Site {
+    name: MemberName,
+    peers: Arc<Peers>,
+    origin: Instant,
+    capacity: Mutex<Capacity>,
+}
+
+struct State {
+    lines: BTreeMap<MemberName, Arc<Line>>,
+    /// The sources to which connections are kept ready.
+    warm: Vec<MemberName>,
+    link: Rate,
+}
+
+/// What has been measured of one line.
+pub struct Measures {
+    pub source: MemberName,
+    pub round_trip: RoundTrip,
+    pub queue: Option<Duration>,
+    pub connections: usize,
+}
+
+impl Site {
+    fn now(&self) -> Time {
+        Time::ORIGIN + self.origin.elapsed()
+    }
+}
+
+impl Lines {
+    pub fn new(name: MemberName, peers: Arc<Peers>) -> Self {
+        Self {
+            site: Arc::new(Site { name, peers, origin: Instant::now(), capacity: Mutex::default() }),
+            state: Mutex::new(State { lines: BTreeMap::new(), warm: Vec::new(), link: Rate::UNLIMITED }),
+        }
+    }
+
+    pub fn to(&self, source: &MemberName) -> Arc<Line> {
+        let mut state = self.state.lock();
+        let limits = PoolLimits::new(None, 1, state.link);
+        let start = || Line::start(self.site.clone(), source.clone(), limits);
+        state.lines.entry(source.clone()).or_insert_with(start).clone()
+    }
+
+    /// Keeps connections ready to `sources`, as many as could be of use at the rate of `link`.
+    pub fn keep_warm(&self, sources: Vec<MemberName>, link: Rate) {
+        sources.iter().for_each(|source| drop(self.to(source)));
+        let mut state = self.state.lock();
+        (state.warm, state.link) = (sources, link);
+        drop(state);
+        self.share_connections();
+    }
+
+    /// Divides the node's connections among the lines that are now in use.
+    pub fn share_connections(&self) {
+        let state = self.state.lock();
+        let busy = state.lines.values().filter(|line| line.is_busy()).count();
+        for (source, line) in &state.lines {
+            let warm = state.warm.contains(source).then_some(state.warm.len());
+            line.set_limits(PoolLimits::new(warm, busy, state.link));
+        }
+    }
+
+    /// Of the lines that have a connection.
+    pub fn measures(&self) -> Vec<Measures> {
+        let state = self.state.lock();
+        state.lines.values().map(|line| line.measures()).filter(|line| line.connections > 0).collect()
+    }
+
+    /// The median over the other nodes. For a site at the end of a long line, that is its line's.
+    pub fn round_trip(&self) -> Option<RoundTrip> {
+        let mut trips: Vec<_> = self.measures().into_iter().map(|line| line.round_trip).collect();
+        trips.sort_by_key(RoundTrip::median);
+        trips.get(trips.len().saturating_sub(1) / 2).copied()
+    }
+
+    /// What the site's line brings in when it is full, once it has been.
+    pub fn capacity(&self) -> Option<Rate> {
+        self.site.capacity.lock().measured()
+    }
+}
