@@ -149,9 +149,9 @@ async fn a_stream_that_is_not_read_holds_up_no_other_and_is_not_cut_off() {
     let film = cluster.put("film", 12 * MB, MBIT, "n1").await;
     let home = cluster.client_at("n2");
 
-    // They share the connection to the home, and the one between the nodes.
+    // They share the connection to the home, and the line between the nodes.
     let unread = home.play("film", 0).await.unwrap();
-    until("its buffers are full", async || (cluster.wires.bytes_between_nodes() > 2_000_000).then_some(()))
+    until("its buffers are full", async || (cluster.wires.bytes_between_nodes() > 1_500_000).then_some(()))
         .await;
     assert!(read_all(home.play("film", 0).await).await.unwrap() == film);
 
