@@ -152,7 +152,7 @@ impl StandIn {
             };
             match order {
                 Some(order::Kind::Describe(version)) => self.describe(version),
-                Some(order::Kind::Verdict(internal::Verdict { id, answer })) => {
+                Some(order::Kind::Verdict(internal::Verdict { id, answer, .. })) => {
                     if let Some(verdict::Answer::Granted(_)) = answer {
                         granted.fetch_add(1, Ordering::Relaxed);
                         grants.push_back(id);
