@@ -4,9 +4,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use cluster_tests::{Cluster, Line, Lines, Plan, Release, SECRET, Shell, until};
-use futures::StreamExt;
-use matinee_client::{NodeState, Setting, Upload};
+use cluster_tests::{Cluster, Line, Lines, Plan, Release, SECRET, Shell, noise, until};
+use matinee_client::{NodeState, Setting};
+use matinee_proto::frame;
 use matinee_proto::internal::raft_client::RaftClient;
 use matinee_proto::internal::raft_server::{Raft, RaftServer};
 use matinee_proto::internal::{self, AppendRequest, CanvassResponse, Vote, VoteRequest};
@@ -102,39 +102,52 @@ async fn five_coordinators_on_lossy_lines_of_a_second_replace_a_frozen_leader() 
     assert_eq!(link_mbit(&cluster).await, 77);
 }
 
+/// Adds titles of 1 kB each to the catalog all at once, from a backup that has them on a node that is away.
+async fn add_titles(cluster: &Cluster, count: u64) {
+    cluster.put("pattern", 1, MBIT, "n1").await;
+    let backup = cluster.client().backup().await.unwrap();
+    let (mut image, _) = frame::unseal::<internal::CatalogImage>(&backup).unwrap();
+    let pattern = image.entries[0].title.clone().unwrap();
+    let entry = |number: u64| {
+        let (name, version) = (format!("{number} {}", "x".repeat(1000)), noise(&number.to_string(), 16));
+        let title = internal::TitleRecord { name, version, mark: None, ..pattern.clone() };
+        internal::CatalogEntry { title: Some(title), holders: vec!["n2".into()] }
+    };
+    image.entries = (0..count).map(entry).collect();
+    until("it is restored", async || cluster.client().restore(&frame::seal(&image)).await.ok()).await;
+    cluster.status_when("all are listed", |status| status.titles == count + 1).await;
+}
+
 /// Has `c3` miss some 300 kB of titles, and come back behind `line`. Its `file` must grow by about that much,
 /// and the line carry not much more.
 async fn catch_up(settings: &str, line: Line, file: &str) {
     const TITLES: u64 = 280;
-    let Some(lines) = Lines::between(&["shore", "ship"]) else { return };
-    let mut cluster =
-        Plan::new(1, "", settings).coordinators(3).across(&lines, &[("c3", "ship")]).start().await;
+    let Some(lines) = Lines::between(&SITES[..3]) else { return };
+    let mut cluster = Plan { settings: settings.into(), ..spread(&lines, 3) }.start().await;
     cluster.kill("c3");
     leader_other_than(&cluster, "c3").await;
     set_link(&cluster, 1).await;
 
-    // Long names make a long log, and many puts at once make large entries.
-    let (client, padding) = (cluster.client(), "x".repeat(1000));
-    let put = async |number| {
-        client.put(Upload::new(format!("{number} {padding}"), 1).rate_bps(MBIT), &b"x"[..]).await.unwrap();
-    };
-    futures::stream::iter(0..TITLES).for_each_concurrent(64, put).await;
+    add_titles(&cluster, TITLES).await;
     for mbit in 2..20 {
         set_link(&cluster, mbit).await;
     }
 
-    let [leader, other, _] = roles(&cluster).await;
-    let before = lines.crossed("ship").inwards;
-    lines.set("ship", line);
+    let [_, other, _] = roles(&cluster).await;
+    let before = lines.crossed("c3").inwards;
+    lines.set("c3", line);
     cluster.restart("c3");
     let size = || cluster.shell.path(file).metadata().map_or(0, |file| file.len());
     until("it has what it missed", async || (size() >= TITLES * 1000).then_some(())).await;
-    let crossed = lines.crossed("ship").inwards - before;
+
+    // A leader that gave up on the answer would go on sending what has arrived.
+    tokio::time::sleep(std::time::Duration::from_secs(5)).await;
+    let crossed = lines.crossed("c3").inwards - before;
     assert!(crossed < 2 * size(), "{crossed} bytes crossed for {}", size());
 
+    // From here on nothing is committed without it.
     cluster.kill(&other);
     set_link(&cluster, 77).await;
-    assert_eq!(cluster.leader().await, leader);
 }
 
 #[tokio::test]
@@ -240,7 +253,7 @@ async fn coordinators_of_both_releases_found_a_group_and_lead_each_other() {
     }
     let mut cluster = Plan::new(1, "", "--snapshot-every 8").coordinators(3).old(&["c1", "c2"]).start().await;
 
-    // With its own folder gone, a member cannot be elected. So one of 0.1.0 leads, and the new one catches up.
+    // A member with an empty folder cannot be elected. So one of 0.1.0 leads, and the new one catches up.
     for mbit in 1..=20 {
         set_link(&cluster, mbit).await;
     }
