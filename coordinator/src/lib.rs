@@ -55,8 +55,8 @@ pub enum Error {
     #[error("Raft has stopped: {0}")]
     Raft(String),
     #[error(
-        "this coordinator has changes that the others lost when they gave up its majority; empty its --dir, and \
-         start it again"
+        "this coordinator has changes that the others lost when they gave up its majority; \
+         empty its --dir, and start it again"
     )]
     GivenUp,
     #[error("the server has stopped: {0}")]
@@ -97,7 +97,9 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
 
     tokio::select! {
         served = server => Ok(served?),
-        Some(ended) = tasks.join_next() => ended.unwrap_or_else(|cause| std::panic::resume_unwind(cause.into_panic())),
+        Some(ended) = tasks.join_next() => {
+            ended.unwrap_or_else(|cause| std::panic::resume_unwind(cause.into_panic()))
+        }
         () = events::mirror_the_leaders(&coordinator) => Ok(()),
         () = stop => Ok(()),
     }

@@ -24,7 +24,7 @@ use prost::Message;
 use tokio::sync::Notify;
 use tokio::time::{Instant, MissedTickBehavior, sleep, sleep_until};
 
-use self::state::State;
+use self::state::{Receipt, State};
 use crate::raft::Group;
 use crate::{Coordinator, unix_ms};
 
@@ -53,7 +53,9 @@ pub async fn lead_when_elected(coordinator: &Coordinator) {
         let term = coordinator.group.elected().await;
         let office = tokio::select! {
             office = Leader::take_office(coordinator, term) => office,
-            () = until_out_of_office(&coordinator.group, term) => Err(Failure::Unavailable("no majority answers".into())),
+            () = until_out_of_office(&coordinator.group, term) => {
+                Err(Failure::Unavailable("no majority answers".into()))
+            }
         };
         match office {
             Ok(leader) => {
@@ -97,21 +99,30 @@ async fn until_out_of_office(group: &Group, term: u64) {
 impl Leader {
     async fn take_office(coordinator: &Coordinator, term: u64) -> Result<Arc<Self>, Failure> {
         let Coordinator { config, group, events, .. } = coordinator;
-        // One that has no majority would otherwise add to its log at every try.
         group.leased(term).await;
 
-        // Once this is applied, so is everything that any earlier leader could still have had under way.
+        group.apply_whole_log().await?;
+
+        // A new cluster's catalog is empty until this is applied. In any other it only starts an epoch, so it
+        // is enough that it comes before this leader's other commands, and the nodes need not wait for it.
         let head = internal::CatalogHead {
             cluster: config.credentials.founding_id().to_vec().into(),
             epoch: unix_ms(),
             settings: Some(config.settings.to_wire()),
             ..Default::default()
         };
-        group.write(vec![internal::Command { kind: Some(Kind::Begin(head)) }]).await?;
+        let begin = Kind::Begin(head);
+        let is_new_cluster = group.catalog().cluster.is_empty();
+        if is_new_cluster {
+            group.write(vec![internal::Command { kind: Some(begin.clone()) }]).await?;
+        }
 
         let (group, events) = (group.clone(), events.clone());
         let built = tokio::task::spawn_blocking(move || State::new(group, term, events)).await;
-        let state = built.map_err(|cause| Failure::Internal(cause.to_string()))??;
+        let mut state = built.map_err(|cause| Failure::Internal(cause.to_string()))??;
+        if !is_new_cluster {
+            state.propose(begin, Receipt::default());
+        }
         Ok(Arc::new(Self {
             state: state.into(),
             commands_waiting: Notify::new(),

@@ -147,7 +147,7 @@ impl State {
         self.is_settled && self.has_lease()
     }
 
-    /// Among the cluster's nodes, up or not. One that this leader has not met may be the last leader's farthest.
+    /// Of all nodes, up or not. One that this leader has not met may be the last leader's farthest.
     pub fn farthest_node(&self) -> RoundTrip {
         let round_trip = |member: &Member| {
             member.health.as_ref().map_or(RoundTrip::of(self.inherited_farthest_node), Health::round_trip)

@@ -8,11 +8,14 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::peers::Traffic;
 use super::survey::{self, Surveyed};
+use super::voter::Voter;
 use super::{Group, Member, release_0_1_0};
 use crate::Error;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(320);
+/// Less than any leader waits for an answer.
+const LEADER_KEPT_WAITING: Duration = Duration::from_millis(500);
 const COMPLAIN_EVERY: Duration = Duration::from_secs(10);
 /// For the other founders, all of which have just answered, to connect and make a survey of their own.
 const FOUNDING_PATIENCE: Duration = Duration::from_secs(5);
@@ -35,6 +38,7 @@ pub async fn join(group: &Group) -> Result<(), Error> {
             let mut state = group.voter.state();
             state.readiness = state.readiness.after_finding(finding);
         }
+        group.voter.surveyed.notify_waiters();
 
         if Instant::now() >= complain_at {
             complain_at = Instant::now() + COMPLAIN_EVERY;
@@ -45,9 +49,27 @@ pub async fn join(group: &Group) -> Result<(), Error> {
                 members.push(member);
             }
         }
-        sleep(backoff.pause()).await;
+        timeout(backoff.pause(), group.voter.leader_called.notified()).await.ok();
     }
     Ok(())
+}
+
+/// A leader that calls is a sign that a survey would now succeed. Were it turned away, it would pause before
+/// its next try, and leave the group one member short for that much longer.
+pub async fn ask_before_refusing(voter: &Voter) {
+    let asked = async {
+        voter.leader_called.notify_one();
+        loop {
+            let surveyed = voter.surveyed.notified();
+            if voter.readiness() != Readiness::Asking {
+                return;
+            }
+            surveyed.await;
+        }
+    };
+    if voter.readiness() == Readiness::Asking {
+        timeout(LEADER_KEPT_WAITING, asked).await.ok();
+    }
 }
 
 async fn found(group: &Group) -> Result<(), Error> {
@@ -89,12 +111,14 @@ fn complain(group: &Group, finding: Finding, surveyed: &Surveyed) {
         Finding::Found => {}
         Finding::AwaitFounders => tracing::warn!("a new cluster needs an answer from every --member{silent}"),
         _ if !is_voter => tracing::warn!(
-            "waiting for the leader; a coordinator that is new to the cluster needs `matinee quorum add`{silent}"
+            "waiting for the leader; a coordinator that is new to the cluster needs \
+             `matinee quorum add`{silent}"
         ),
         Finding::CatchUp(_) | Finding::Rebuild(_) => tracing::info!("catching up with the leader's log"),
         Finding::AwaitWitnesses | Finding::AwaitLeader => tracing::warn!(
-            "this coordinator started on an empty folder, and has no vote until the others have a leader; if a \
-             majority has lost its folders for good, run a survivor's command again with --give-up-majority{silent}"
+            "this coordinator started on an empty folder, and has no vote until the others have a leader; \
+             if a majority has lost its folders for good, run a survivor's command again with \
+             --give-up-majority{silent}"
         ),
     }
 }

@@ -88,7 +88,7 @@ async fn take_answer(group: &Group, lease: &mut Lease, renewal: Renewal) -> Resu
     Ok(())
 }
 
-/// Binds this coordinator to its own lease and then makes it known, unless it has voted for another meanwhile.
+/// Binds this coordinator to its own lease and makes it known, unless it has voted for another meanwhile.
 ///
 /// It asks openraft's own task, so a leader whose disk hangs stops renewing, and is replaced.
 async fn publish(group: &Group, vote: Vote, lease: &Lease) -> Result<bool, Error> {

@@ -109,7 +109,7 @@ impl Group {
         let settings = openraft::Config {
             // These carry the commit index, and find a follower that has lost its log.
             heartbeat_interval: 700,
-            // With its elections off, this is only for how long openraft refuses votes after hearing a leader.
+            // With its elections off, this is only how long openraft refuses votes after hearing a leader.
             election_timeout_max: codec::millis(Loyalty::SHORTEST),
             election_timeout_min: codec::millis(Loyalty::SHORTEST) - 1,
             enable_elect: false,
@@ -202,6 +202,16 @@ impl Group {
 
     pub fn set_farthest_node(&self, round_trip: Duration) {
         self.voter.state().farthest_node = round_trip;
+    }
+
+    /// On a leader, waits until all that it or any earlier leader could still have had under way is applied.
+    pub async fn apply_whole_log(&self) -> Result<(), Failure> {
+        let unavailable = |cause: &dyn std::fmt::Display| Failure::Unavailable(cause.to_string());
+        // openraft takes requests in order, so after this the log has whatever it had been given.
+        self.raft.with_raft_state(|_| ()).await.map_err(|cause| unavailable(&cause))?;
+        let (last, mut metrics) = (self.log.last_id(), self.raft.data_metrics());
+        let applied = metrics.wait_for(|metrics| metrics.last_applied >= last).await;
+        applied.map(drop).map_err(|cause| unavailable(&cause))
     }
 
     /// Commits and applies `commands`. After an error they may or may not take effect.

@@ -192,7 +192,7 @@ impl RaftNetwork<Types> for Connection {
 
         let last = response.last.map(codec::read_id);
         if response.granted {
-            // It takes entries from no earlier leader now. Replication may know better, if this answer is late.
+            // It takes entries from no earlier leader now. If this answer is late, replication knows better.
             let mut known = self.network.follower_logs.lock();
             if known.get(&self.id).is_none_or(|&(learnt_under, _)| learnt_under < vote) {
                 known.insert(self.id, (vote, FollowerLog { last: last.map(codec::model_id) }));

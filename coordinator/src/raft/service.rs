@@ -1,5 +1,4 @@
-//! Raft's calls from other coordinators. Each passes the [`Voter`](super::voter::Voter)'s checks before openraft
-//! sees it.
+//! Raft's calls from other coordinators. Each passes the voter's checks before openraft sees it.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -14,7 +13,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::election::ELECTION_TRIPS;
 use super::voter::Turn;
-use super::{Group, LogId, Vote, codec, give_up, survey};
+use super::{Group, LogId, Vote, codec, give_up, joining, survey};
 use crate::Error;
 
 type Answer<T> = Result<Response<T>, Status>;
@@ -34,6 +33,7 @@ impl internal::raft_server::Raft for Group {
         check_order(request.prev_log_id, &ids)?;
         let committed = request.leader_commit;
 
+        joining::ask_before_refusing(&self.voter).await;
         let turn = self.voter.turn().await;
         let response = match self.check_leader(&request.vote, request.prev_log_id.iter().chain(&ids))? {
             Some(later) => AppendEntriesResponse::HigherVote(later),
@@ -139,7 +139,7 @@ impl internal::raft_server::Raft for Group {
 }
 
 impl Group {
-    /// Checks a leader whose log has the entries `ids`. Returns a later vote that it is to be told of instead.
+    /// Checks a leader whose log has the entries `ids`. Returns any later vote that it must be told of.
     fn check_leader<'a>(
         &self,
         vote: &Vote,
@@ -159,8 +159,8 @@ impl Group {
             }
         }
 
-        // A leader has all that was committed before it, unless that was given up. What has been applied cannot
-        // be taken back. The vote is read last, so that it is no older than that entry.
+        // A leader has all that was committed before it, unless that was given up. What has been applied
+        // cannot be taken back. The vote is read last, so that it is no older than that entry.
         let applied = self.raft.data_metrics().borrow().last_applied.map(codec::model_id);
         let contradicts =
             |id: &LogId| applied.is_some_and(|applied| applied.contradicts(codec::model_id(*id)));

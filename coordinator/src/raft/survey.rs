@@ -37,7 +37,7 @@ pub async fn take(group: &Group, members: &[Member]) -> Surveyed {
 
 /// How this coordinator stands.
 pub fn describe(group: &Group) -> CanvassResponse {
-    // This is read first, so that one that has only just caught up does not vouch for the log that it had before.
+    // Read first, so that one that has only just caught up does not vouch for the log that it had before.
     let (readiness, gives_up_majority) = {
         let state = group.voter.state();
         (state.readiness, state.gives_up_majority)

@@ -1,7 +1,7 @@
 //! This coordinator's promises and its right to vote, and the file in which they outlast a restart.
 //!
 //! openraft knows of neither. So whatever checks them and then acts on openraft, or the other way round, does
-//! both in one [`Turn`]: a vote can then never slip in between a leader's message and the promise that it earns.
+//! both in one [`Turn`]: no vote can then slip in between a leader's message and the promise that it earns.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use matinee_model::consensus::{Loyalty, Readiness, Settling};
 use matinee_proto::durable::{self, FileError};
 use matinee_proto::internal::VoterRecord;
 use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::OwnedMutexGuard;
+use tokio::sync::{Notify, OwnedMutexGuard};
 use tokio::time::Instant;
 
 use super::codec::millis;
@@ -21,6 +21,9 @@ pub struct Voter {
     state: Mutex<State>,
     file: Arc<tokio::sync::Mutex<RecordFile>>,
     started: Instant,
+    /// These two tell of a leader that calls while it is still asking the others, and of their answers.
+    pub leader_called: Notify,
+    pub surveyed: Notify,
 }
 
 pub struct State {
@@ -59,6 +62,8 @@ impl Voter {
             state: state.into(),
             file: Arc::new(RecordFile { path, saved }.into()),
             started: Instant::now(),
+            leader_called: Notify::new(),
+            surveyed: Notify::new(),
         })
     }
 
@@ -91,7 +96,7 @@ impl Voter {
         Turn(self.file.clone().lock_owned().await)
     }
 
-    /// Ends a turn by bringing the file up to date. If this is cancelled, the turn lasts until the write is done.
+    /// Ends a turn by bringing the file up to date. The turn lasts until then even if this is cancelled.
     pub async fn save(&self, Turn(mut file): Turn) -> Result<(), FileError> {
         let record = self.record(&file.saved);
         if record == file.saved {

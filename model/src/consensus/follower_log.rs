@@ -33,8 +33,8 @@ pub enum Foreseen {
 impl FollowerLog {
     /// What it would say to the entries after `previous` up to `last`, or `None` if they have to be sent.
     ///
-    /// Two logs that share an entry are the same up to it. So if the leader `holds` the follower's last entry,
-    /// the follower has all that the leader has before that.
+    /// Two logs that share an entry are the same up to it. So if the leader `holds` the follower's last
+    /// entry, the follower has all that the leader has before that.
     pub fn foresee(
         &self,
         previous: Option<LogId>,

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use crate::{RoundTrip, Time};
 
-/// One for the answer to come back, and the rest for TCP to send a lost packet again, twice.
-const TRIPS: u32 = 5;
+/// One for the answer to come back, and the rest for TCP to send a lost packet again. More would slow every
+/// failover, and a lease that does run out only makes the leader wait.
+const TRIPS: u32 = 4;
 /// No promise is longer, so that no leader can leave a group unable to replace it.
 const LONGEST: Duration = Duration::from_secs(30);
 
@@ -81,7 +82,7 @@ mod tests {
     #[test]
     fn a_fast_network_asks_for_the_floor_and_a_slow_one_for_more() {
         assert_eq!(Loyalty::to_ask(RoundTrip::of(ms(30))), ms(1000));
-        assert_eq!(Loyalty::to_ask(RoundTrip::of(ms(650))), ms(3750));
+        assert_eq!(Loyalty::to_ask(RoundTrip::of(ms(650))), ms(3100));
     }
 
     #[test]

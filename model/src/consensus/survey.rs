@@ -1,8 +1,8 @@
 //! What follows from asking every other member how it stands.
 //!
 //! Whatever a member helped to decide, a majority decided, so the rest of that majority knows it too. Members
-//! that have forgotten nothing, and that no majority can avoid, therefore know between them every vote that won
-//! and every entry that was committed. Those are the *witnesses* that a member with an empty folder needs.
+//! that have forgotten nothing, and that no majority can avoid, therefore know between them every vote that
+//! won and every entry that was committed. They are the *witnesses* that a member with an empty folder needs.
 
 use super::{LogId, MemberId, Recalled, Vote, Voters};
 
@@ -113,7 +113,7 @@ impl Survey {
             return Err(KeepMajority::NoneIsLost);
         }
 
-        // One that believes that it leads keeps its followers from voting, so it has to be the one to step down.
+        // One that believes that it leads keeps its followers from voting, so it must be the one to step down.
         let best =
             self.others.iter().filter(|other| voters.contains(other.member)).max_by_key(|other| other.rank());
         if let Some(better) = best.filter(|best| best.rank() > self.own.rank()) {
