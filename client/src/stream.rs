@@ -139,7 +139,7 @@ impl Stream {
         let mut deadline = None;
         let mut damaged = 0;
         while self.request.offset < self.title.size_bytes {
-            let cause = match self.chunks.message().await.and_then(|chunk| chunk.ok_or_else(ended_early)) {
+            let cause = match self.next_chunk().await.and_then(|chunk| chunk.ok_or_else(ended_early)) {
                 Ok(v1::Chunk { data, .. }) if data.is_empty() => continue,
                 Ok(v1::Chunk { data, .. }) => {
                     self.request.offset += data.len() as u64;
@@ -170,6 +170,38 @@ impl Stream {
             }
             _ => Ok(None),
         }
+    }
+
+    /// While the node says that it has lost the stream's source, the others are tried without giving it up.
+    async fn next_chunk(&mut self) -> Result<Option<v1::Chunk>, Status> {
+        let mut chunk = self.chunks.message().await;
+        if !matches!(chunk, Ok(Some(v1::Chunk { is_cut_off: true, .. }))) {
+            return chunk;
+        }
+        self.add_other_nodes();
+        let Self { nodes, request, chunks, .. } = self;
+        let elsewhere = async {
+            for (index, node) in nodes.iter().enumerate().skip(1) {
+                if let Ok(answer) = request.send(node.clone()).await {
+                    return Some((index, answer.into_inner().1));
+                }
+            }
+            None
+        };
+        let here = async {
+            while matches!(chunk, Ok(Some(v1::Chunk { is_cut_off: true, .. }))) {
+                chunk = chunks.message().await;
+            }
+        };
+        let found = tokio::select! {
+            () = here => None,
+            found = elsewhere => found,
+        };
+        if let Some((index, chunks)) = found {
+            self.nodes.rotate_left(index);
+            (self.chunks, self.failovers) = (chunks, self.failovers + 1);
+        }
+        chunk
     }
 
     /// A token that has gone over TLS never goes in the clear.

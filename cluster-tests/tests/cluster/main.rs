@@ -17,6 +17,7 @@ mod http;
 mod limits;
 mod lines;
 mod mixed;
+mod outages;
 mod policies;
 mod power_cuts;
 mod promises;
@@ -24,6 +25,7 @@ mod python;
 mod recovery;
 mod running;
 mod servers;
+mod starts;
 mod up;
 mod video;
 

@@ -40,7 +40,7 @@ pub struct Open {
     pub want: WantId,
     pub extent: Range<u64>,
     pub connection: ConnectionId,
-    pub is_lent: bool,
+    pub is_in_window: bool,
     /// How often its extent had been asked for before.
     pub tries: u32,
     pub sent: Time,

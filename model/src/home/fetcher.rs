@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::agenda::Agenda;
 use super::asks::{Asks, Mark, Open};
+use super::fade::Fade;
 use super::gauge::Gauge;
 use super::loan::Loan;
 use super::pool::Pool;
@@ -18,9 +19,19 @@ use crate::{Rate, RoundTrip, Time};
 const SILENCE: Duration = Duration::from_secs(2);
 /// A player starts with about this much in hand, so an extent that is due sooner is urgent.
 const URGENT: Duration = Duration::from_secs(2);
+const SIDE_BY_SIDE: Duration = Duration::from_millis(2);
 const BULK_REVIEW: Duration = Duration::from_millis(500);
 /// Below this, the headers of an extent would be more than a twentieth of it.
 const LEAST_LENT_BYTES: u64 = 2000;
+
+/// What an ask is counted against.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Account {
+    Floor,
+    /// A floor that waits in a fade, and so must also fit in the window.
+    WaitingFloor,
+    Loan,
+}
 
 /// After any event, call [`Fetcher::poll`].
 pub struct Fetcher {
@@ -33,6 +44,7 @@ pub struct Fetcher {
     gauge: Gauge,
     loan: Loan,
     window: Window,
+    fade: Fade,
     /// Since when the source has owed a sign of life.
     last_heard: Time,
     last_bulk_review: Time,
@@ -51,6 +63,7 @@ impl Fetcher {
             gauge: Gauge::default(),
             loan: Loan::new(now),
             window: Window::new(now),
+            fade: Fade::default(),
             last_heard: now,
             last_bulk_review: now,
             commands: Vec::new(),
@@ -131,7 +144,8 @@ impl Fetcher {
         self.last_heard = now;
         let Some(ask) = self.settle(now, id, true) else { return Arrival::Unwanted };
         self.gauge.note_bytes(now, ask.bytes());
-        self.window.note_arrival(now, ask.bytes(), ask.is_lent, &self.gauge);
+        self.fade.note_arrival(ask.bytes());
+        self.window.note_arrival(now, ask.bytes(), ask.is_in_window, &self.gauge);
         self.asks.note_delivered(ask.bytes(), (!ask.is_held_up).then(|| now - ask.sent));
 
         match self.wants.change(now, ask.want, &self.gauge, |want| want.fill(ask.extent.start)) {
@@ -157,7 +171,7 @@ impl Fetcher {
         let Some(ask) = self.asks.get(id) else { return };
         let freed = if ask.is_held_up { 0 } else { ask.bytes() };
         self.pool.note_answer(now, ask.connection, freed, None, &self.gauge);
-        self.window.note_settled(if ask.is_lent { freed } else { 0 });
+        self.window.note_settled(if ask.is_in_window { freed } else { 0 });
         self.wants.change(now, ask.want, &self.gauge, |want| want.held_up += u32::from(freed > 0));
         self.asks.hold_up(now, id, &self.gauge);
     }
@@ -175,7 +189,7 @@ impl Fetcher {
         let freed = if ask.is_held_up { 0 } else { ask.bytes() };
         let took = (has_arrived && !ask.is_held_up).then(|| now - ask.sent);
         self.pool.note_answer(now, ask.connection, freed, took, &self.gauge);
-        self.window.note_settled(if ask.is_lent { freed } else { 0 });
+        self.window.note_settled(if ask.is_in_window { freed } else { 0 });
         if ask.is_held_up {
             self.wants.change(now, ask.want, &self.gauge, |want| want.held_up -= 1);
         }
@@ -194,9 +208,12 @@ impl Fetcher {
         self.gauge.queue(now)
     }
 
-    /// Whether more is wanted than the line carries.
+    /// Whether more is wanted than the line carries. Between machines side by side, a delay shows only that one
+    /// of them is busy.
     pub fn is_full(&self, now: Time) -> bool {
-        self.queue(now) > Some(TARGET / 2) && self.window.is_the_limit(now, &self.gauge)
+        self.gauge.shortest_trip() >= SIDE_BY_SIDE
+            && self.queue(now) > Some(TARGET / 2)
+            && self.window.is_the_limit(now, &self.gauge)
     }
 
     pub fn connections(&self) -> usize {
@@ -220,6 +237,7 @@ impl Fetcher {
         self.loan.review(now, self.wants.borrowers(), self.gauge.trip());
         let silence = self.check_silence(now);
         self.check_asks(now);
+        self.check_fade(now);
         let bulk = self.check_bulk(now);
 
         self.wants.pay_floors(now, &self.gauge);
@@ -280,6 +298,13 @@ impl Fetcher {
         }
     }
 
+    fn check_fade(&mut self, now: Time) {
+        let Some(period) = self.fade.period_ended(now, &self.gauge) else { return };
+        let is_pool_growing = self.pool.is_dialling() && self.queue(now) < Some(TARGET / 2);
+        self.fade.review(now, &self.wants.take_needs(period), is_pool_growing, &self.gauge);
+        self.wants.set_cutoff(now, self.fade.cutoff, &self.gauge);
+    }
+
     fn check_bulk(&mut self, now: Time) -> Option<Time> {
         if now - self.last_bulk_review >= BULK_REVIEW {
             self.last_bulk_review = now;
@@ -295,43 +320,51 @@ impl Fetcher {
     }
 
     /// Asks for all that may be asked for: first what is late, then on floors, then on the loan. Says whether
-    /// it ran out of connections, and when more may be borrowed.
+    /// it ran out of connections, and when the window or the loan will next allow more.
     fn ask_all(&mut self, now: Time) -> (bool, Option<Time>) {
         loop {
-            let is_owed = self.again.len() > 0 || self.wants.has_funded();
-            if !is_owed {
-                match self.may_borrow_at(now) {
-                    Some(time) if time <= now => {}
-                    later => return (false, later),
-                }
-            }
+            let account = match self.next_account(now) {
+                Ok(account) => account,
+                Err(later) => return (false, later),
+            };
             let Some(connection) = self.pool.next_free() else { return (true, None) };
-
             if let Some((want, start)) = self.again.first() {
                 self.again.set((want, start), None);
                 self.repeat(now, connection, want, start);
-            } else if is_owed {
-                if let Some((want, extent)) = self.wants.ask_on_floor(now, &self.gauge) {
-                    self.send(now, connection, want, extent, false, 0);
+                continue;
+            }
+
+            let most = self.gauge.extent_bytes();
+            let in_window = (self.window.bytes() / 4).clamp(LEAST_LENT_BYTES, most);
+            let next = match account {
+                Account::Floor => self.wants.ask_on_floor(now, most, &self.gauge),
+                Account::WaitingFloor => self.wants.ask_on_floor(now, in_window, &self.gauge),
+                Account::Loan => {
+                    let bytes = self.loan.step_bytes().clamp(LEAST_LENT_BYTES, in_window);
+                    self.wants.ask_on_loan(now, bytes, &self.gauge)
                 }
-            } else {
-                let bytes = self.loan.step_bytes().min(self.window.bytes() / 4);
-                let bytes = bytes.clamp(LEAST_LENT_BYTES, self.gauge.extent_bytes());
-                if let Some((want, extent)) = self.wants.ask_on_loan(now, bytes, &self.gauge) {
-                    self.send(now, connection, want, extent, true, 0);
-                }
+            };
+            if let Some((want, extent)) = next {
+                self.send(now, connection, want, extent, account, 0);
             }
         }
     }
 
-    fn may_borrow_at(&mut self, now: Time) -> Option<Time> {
+    /// On what the next ask may be made now, or else when to look again.
+    fn next_account(&mut self, now: Time) -> Result<Account, Option<Time>> {
+        let reached =
+            |time: Option<Time>| if time.is_some_and(|time| time <= now) { Ok(()) } else { Err(time) };
+        if self.again.len() > 0 || self.wants.has_funded() {
+            return Ok(Account::Floor);
+        }
+        if self.wants.has_waiting() {
+            return reached(self.window.opens_at(now)).map(|()| Account::WaitingFloor);
+        }
         if self.wants.borrowers() == 0 {
-            return None;
+            return Err(None);
         }
-        match self.loan.opens_at(now)? {
-            time if time > now => Some(time),
-            _ => self.window.opens_at(now),
-        }
+        reached(self.loan.opens_at(now))?;
+        reached(self.window.opens_at(now)).map(|()| Account::Loan)
     }
 
     /// Queues an extent to be asked for again, unless that has been done since it had `tries`.
@@ -353,7 +386,14 @@ impl Fetcher {
         let has_loan = self.loan.rate() > Rate::ZERO
             && self.loan.opens_at(now).is_some_and(|time| time - now < BULK_REVIEW);
         let is_lent = has_loan || !self.wants.charge_floor(now, hold, end - start, &self.gauge);
-        self.send(now, connection, want, start..end, is_lent, tries);
+        self.send(
+            now,
+            connection,
+            want,
+            start..end,
+            if is_lent { Account::Loan } else { Account::Floor },
+            tries,
+        );
     }
 
     fn send(
@@ -362,7 +402,7 @@ impl Fetcher {
         connection: ConnectionId,
         want: WantId,
         extent: Range<u64>,
-        is_lent: bool,
+        account: Account,
         tries: u32,
     ) {
         let Some((hold, rest)) = self.wants.get(want).map(|want| (want.hold, want.rest())) else { return };
@@ -370,15 +410,18 @@ impl Fetcher {
             want,
             extent: extent.clone(),
             connection,
-            is_lent,
+            is_in_window: account != Account::Floor,
             tries,
             sent: now,
             is_held_up: false,
             next_mark: Mark::Late,
         };
         self.pool.note_asked(now, connection, open.bytes(), &self.gauge);
+        let is_lent = account == Account::Loan;
         if is_lent {
             self.loan.spend(open.bytes());
+        }
+        if open.is_in_window {
             self.window.note_asked(now, open.bytes(), &self.gauge);
         }
         let id = self.asks.add(open, &self.gauge);
@@ -392,6 +435,7 @@ impl Fetcher {
         }
         let activity = match (self.loan.appetite(0).streams, self.wants.has_wants()) {
             (1.., _) => Activity::Borrowing,
+            (0, true) if self.fade.cutoff.is_some() => Activity::Borrowing,
             (0, true) => Activity::Reading,
             (0, false) => Activity::Idle,
         };

@@ -11,6 +11,7 @@
 mod agenda;
 mod asks;
 mod capacity;
+mod fade;
 mod fetcher;
 mod gauge;
 mod loan;
@@ -49,6 +50,12 @@ pub struct Terms {
     /// Zero for bulk work.
     pub floor: Rate,
     pub borrows: bool,
+    /// Where the line falls short, the lowest ranks keep their floors.
+    pub rank: u64,
+}
+
+impl Terms {
+    pub const BULK: Self = Self { floor: Rate::ZERO, borrows: true, rank: u64::MAX };
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -37,6 +37,9 @@ pub struct Wants {
     earning: Agenda<HoldId>,
     /// Those whose floor does, by deadline.
     funded: Agenda<HoldId>,
+    /// Those of them that wait because the line has faded, by rank, and the rank from which they do.
+    waiting: Agenda<HoldId>,
+    cutoff: Option<u64>,
     /// Those that would borrow, by deadline and by when they last did.
     borrowers: Agenda<HoldId>,
     patient: Agenda<HoldId>,
@@ -48,6 +51,8 @@ struct Hold {
     terms: Terms,
     floor: Bucket,
     step: Duration,
+    /// What it has asked for since the needs were last taken.
+    asked_bytes: u64,
     last_borrowed: Time,
     wants: Vec<WantId>,
 }
@@ -95,6 +100,11 @@ impl Want {
         (IN_HAND_BYTES + lent).saturating_add(floor.bytes_in(gap + FLOOR_DEPTH))
     }
 
+    /// Whether only the line keeps its reader from more.
+    fn is_hungry(&self) -> bool {
+        self.asked < self.end && self.held_up == 0 && self.rest().start - self.taken < IN_HAND_BYTES / 2
+    }
+
     /// A reader who has stopped holds only what was on its way by then.
     fn may_ask(&self, floor: Rate, gauge: &Gauge) -> bool {
         self.asked < self.end
@@ -107,7 +117,10 @@ impl Want {
 impl Wants {
     pub fn open_hold(&mut self, now: Time, id: HoldId, terms: Terms) {
         let floor = Bucket::new(now, terms.floor, FLOOR_DEPTH);
-        self.holds.insert(id, Hold { terms, floor, step: FIRST_STEP, last_borrowed: now, wants: Vec::new() });
+        self.holds.insert(
+            id,
+            Hold { terms, floor, step: FIRST_STEP, asked_bytes: 0, last_borrowed: now, wants: Vec::new() },
+        );
         if terms.floor == Rate::ZERO {
             self.bulk.insert(id, Bulk::default());
         }
@@ -118,7 +131,9 @@ impl Wants {
         let wants = self.holds.remove(&id).map(|hold| hold.wants).unwrap_or_default();
         wants.iter().for_each(|want| _ = self.wants.remove(want));
         self.bulk.remove(&id);
-        for agenda in [&mut self.earning, &mut self.funded, &mut self.borrowers, &mut self.patient] {
+        for agenda in
+            [&mut self.earning, &mut self.funded, &mut self.waiting, &mut self.borrowers, &mut self.patient]
+        {
             agenda.set(id, None);
         }
         wants
@@ -156,21 +171,22 @@ impl Wants {
         Some(outcome)
     }
 
-    /// Takes the next extent off the floor with the earliest deadline.
-    pub fn ask_on_floor(&mut self, now: Time, gauge: &Gauge) -> Option<(WantId, Range<u64>)> {
-        let id = self.funded.first()?;
+    /// Takes at most `bytes` off the floor with the earliest deadline, or else off the first that waits.
+    pub fn ask_on_floor(&mut self, now: Time, bytes: u64, gauge: &Gauge) -> Option<(WantId, Range<u64>)> {
+        let id = self.funded.first().or(self.waiting.first())?;
         let Some(want) = self.next_of(id, false, gauge) else {
             self.line_up(now, id, gauge);
-            return self.ask_on_floor(now, gauge);
+            return None;
         };
         let hold = self.holds.get_mut(&id)?;
         let extent = self.wants.get_mut(&want)?.advance(
             now,
-            hold.floor.level_bytes(now).clamp(1, gauge.extent_bytes()),
+            hold.floor.level_bytes(now).clamp(1, bytes),
             hold.terms.floor,
             false,
         );
         hold.floor.spend(extent.end - extent.start);
+        hold.asked_bytes += extent.end - extent.start;
         hold.step = FLOOR_STEP;
         self.line_up(now, id, gauge);
         Some((want, extent))
@@ -183,7 +199,7 @@ impl Wants {
             .first()?;
         let Some(want) = self.next_of(id, true, gauge) else {
             self.line_up(now, id, gauge);
-            return self.ask_on_loan(now, bytes, gauge);
+            return None;
         };
         let hold = self.holds.get_mut(&id)?;
         // No two turns have the same time, or ties would always go to the same hold.
@@ -226,6 +242,30 @@ impl Wants {
         hopeless
     }
 
+    /// What each hold with a floor needed of it in the last `period`, after its rank and in that order. One whose
+    /// reader is waiting needs all of it.
+    pub fn take_needs(&mut self, period: Duration) -> Vec<(u64, Rate)> {
+        let mut needs = Vec::new();
+        for hold in self.holds.values_mut().filter(|hold| hold.terms.floor > Rate::ZERO) {
+            let used = Rate::of(std::mem::take(&mut hold.asked_bytes), period).min(hold.terms.floor);
+            let is_hungry = hold.wants.iter().any(|want| self.wants[want].is_hungry());
+            needs.push((hold.terms.rank, if is_hungry { hold.terms.floor } else { used }));
+        }
+        needs.sort_unstable();
+        needs
+    }
+
+    pub fn set_cutoff(&mut self, now: Time, cutoff: Option<u64>, gauge: &Gauge) {
+        if std::mem::replace(&mut self.cutoff, cutoff) != cutoff {
+            self.holds
+                .keys()
+                .copied()
+                .collect::<Vec<_>>()
+                .into_iter()
+                .for_each(|id| self.line_up(now, id, gauge));
+        }
+    }
+
     /// Puts a hold in the queues in which it belongs, and in no other.
     fn line_up(&mut self, now: Time, id: HoldId, gauge: &Gauge) {
         let next = |is_lent| self.next_of(id, is_lent, gauge).map(|want| &self.wants[&want]);
@@ -238,7 +278,10 @@ impl Wants {
             hold.floor.time_of(now, step.min(left).max(1))
         });
         self.earning.set(id, earned.filter(|&time| time > now));
-        self.funded.set(id, on_floor.filter(|_| earned == Some(now)).map(|(deadline, _)| deadline));
+        let funded = on_floor.filter(|_| earned == Some(now)).map(|(deadline, _)| deadline);
+        let waits = self.cutoff.is_some_and(|cutoff| hold.terms.rank >= cutoff);
+        self.funded.set(id, funded.filter(|_| !waits));
+        self.waiting.set(id, funded.filter(|_| waits).map(|_| Time::from_nanos(hold.terms.rank)));
         self.borrowers.set(id, on_loan);
         self.patient.set(id, on_loan.map(|_| hold.last_borrowed));
     }
@@ -286,6 +329,10 @@ impl Wants {
 
     pub fn has_funded(&self) -> bool {
         self.funded.len() > 0
+    }
+
+    pub fn has_waiting(&self) -> bool {
+        self.waiting.len() > 0
     }
 
     pub fn borrowers(&self) -> usize {

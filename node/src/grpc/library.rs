@@ -1,6 +1,7 @@
 //! `matinee.v1.Library`.
 
 use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
 use futures::StreamExt;
 use matinee_model::TitleName;
@@ -9,6 +10,7 @@ use matinee_proto::peer::Health;
 use matinee_proto::v1::library_server::Library;
 use matinee_proto::v1::put_request::Part;
 use matinee_proto::{Failure, v1};
+use tokio::time::timeout;
 use tonic::{Request, Response, Streaming};
 
 use super::{Answer, Answers, Service};
@@ -16,6 +18,9 @@ use crate::http::Playback;
 use crate::supply::{Supply, Use};
 use crate::titles::{Found, Intent};
 use crate::upload;
+
+/// How often a viewer is told that their stream has no source.
+const NOTICE_EVERY: Duration = Duration::from_secs(5);
 
 impl Service {
     /// An empty `version` is whichever has the name now.
@@ -62,7 +67,18 @@ impl Service {
 
         let chunks = async_stream::try_stream! {
             yield v1::Chunk { title: Some(title.to_public()), route: route.into(), other_nodes, ..Default::default() };
-            while let Some(bytes) = reader.next().await? {
+            loop {
+                let supply = reader.supply();
+                let mut next = Box::pin(reader.next());
+                let bytes = loop {
+                    match timeout(NOTICE_EVERY, &mut next).await {
+                        Ok(bytes) => break bytes?,
+                        Err(_) if supply.is_cut_off() => yield v1::Chunk { is_cut_off: true, ..Default::default() },
+                        Err(_) => {}
+                    }
+                    node.check_running()?;
+                };
+                let Some(bytes) = bytes else { break };
                 node.check_running()?;
                 for data in super::messages(bytes) {
                     yield v1::Chunk { data, ..Default::default() };

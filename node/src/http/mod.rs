@@ -77,7 +77,7 @@ async fn around_titles(State(node): State<Arc<Node>>, request: Request, next: Ne
 }
 
 fn send_elsewhere(node: &Node, request: &Request) -> Option<Redirect> {
-    let other = node.leader.urls_of_others(&node.config.name).into_iter().next()?;
+    let other = node.leader.url_of_one_that_is_up(&node.config.name)?;
     let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
     Some(Redirect::temporary(&format!("{}{path}", other.trim_end_matches('/'))))
 }

@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -17,11 +18,11 @@ use matinee_model::{Rate, Time, TitleName};
 use matinee_proto::{Failure, Record};
 use parking_lot::Mutex;
 use tokio::sync::watch;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::Node;
 use crate::folder::Index;
-use crate::supply::{Reader, Supply, Use};
+use crate::supply::{OUTAGE_PATIENCE, Reader, Supply, Use};
 use crate::titles::Found;
 
 const SWEEP_EVERY: Duration = Duration::from_millis(500);
@@ -31,6 +32,8 @@ const MEMORY: Duration = Duration::from_secs(3600);
 const MAX_REMEMBERED: usize = 50_000;
 /// A player that seeks may overlap two responses for a moment. Two that go on for longer are two people.
 const OVERLAP: Duration = Duration::from_secs(2);
+/// How often a response that is waiting for bytes shows that its viewer is still there.
+const STIR_EVERY: Duration = Duration::from_millis(500);
 
 /// Whatever tells one viewer from another, hashed, so that its length is not the client's to choose.
 #[derive(Clone, Copy)]
@@ -95,6 +98,32 @@ struct Seat {
 }
 
 impl Viewings {
+    /// Runs `find`, and hands any grant that it brings to the viewer's viewing, whose sweep gives that back if
+    /// it is not used. It runs to its end even if the request is dropped, as the player may well ask again.
+    pub async fn open(
+        node: &Arc<Node>,
+        viewer: Viewer,
+        turn: Option<watch::Sender<()>>,
+        find: impl Future<Output = Result<Found, Failure>> + Send + 'static,
+    ) -> Result<Arc<Record>, Failure> {
+        let node = node.clone();
+        let open = async move {
+            let (_turn, Found { title, offer }) = (turn, find.await?);
+            if offer.is_some() {
+                node.viewings.seat(&node, viewer, &title).viewing.supply.take_up(offer);
+            }
+            Ok(title)
+        };
+        // A title that is held here is found at once, and needs no task.
+        let mut open = Box::pin(open);
+        match futures::poll!(&mut open) {
+            Poll::Ready(title) => title,
+            Poll::Pending => {
+                tokio::spawn(open).await.map_err(|cause| Failure::Internal(cause.to_string()))?
+            }
+        }
+    }
+
     /// Waits for any request of the same player that is asking the leader for a grant, since two that come
     /// together must share one. Others wait in turn until the result is dropped.
     pub async fn turn_to_open(&self, viewer: Viewer, path: &TitleName) -> Option<watch::Sender<()>> {
@@ -111,14 +140,6 @@ impl Viewings {
         };
         earlier.changed().await.ok();
         None
-    }
-
-    /// Hands what the leader has offered to the viewer's viewing, whose sweep gives it back if it is not used.
-    pub fn begin(&self, node: &Arc<Node>, viewer: Viewer, Found { title, offer }: Found) -> Arc<Record> {
-        if offer.is_some() {
-            self.seat(node, viewer, &title).viewing.supply.take_up(offer);
-        }
-        title
     }
 
     /// The version that a viewer is watching of the title at `path`, or of the folder title that it is in.
@@ -232,8 +253,8 @@ impl Drop for Seat {
 }
 
 impl Playback {
-    /// Joins the viewer's viewing, which is admitted if it has no grant. A request that is not for
-    /// a part of the title, beside another that flows, is no seek but a second person.
+    /// Joins the viewer's viewing, which is admitted if it has no grant. A request for all of the
+    /// title, beside another that flows, is a second person, unless that other soon ends.
     pub async fn start(
         node: Arc<Node>,
         viewer: Viewer,
@@ -243,7 +264,16 @@ impl Playback {
     ) -> Result<Self, Failure> {
         let seat = node.viewings.seat(&node, viewer, &title);
         if !is_part && seat.is_crowded() {
-            return Self::alone(node.clone(), viewer.supply(&node, &title), range).await;
+            let refusal = match Self::alone(node.clone(), viewer.supply(&node, &title), range.clone()).await {
+                Err(refusal @ Failure::Refused(_)) => refusal,
+                outcome => return outcome,
+            };
+            let older_ends = async {
+                while seat.is_crowded() {
+                    sleep(OVERLAP / 40).await;
+                }
+            };
+            timeout(OVERLAP / 2, older_ends).await.map_err(|_| refusal)?;
         }
         Self::seated(node, seat, range).await
     }
@@ -264,6 +294,10 @@ impl Playback {
         Ok(Self { node, reader, seat, is_on_loan: false, next_review: Instant::now() + OVERLAP })
     }
 
+    pub fn supply(&self) -> Arc<Supply> {
+        self.reader.supply().clone()
+    }
+
     pub fn is_local(&self) -> bool {
         self.reader.supply().is_local()
     }
@@ -273,7 +307,19 @@ impl Playback {
             self.review().await;
         }
 
-        let bytes = self.reader.next().await?;
+        let mut starved_since = None;
+        let bytes = loop {
+            match self.read().await {
+                Err(Failure::Refused(_))
+                    if self.is_on_loan
+                        && starved_since.get_or_insert_with(Instant::now).elapsed() < OUTAGE_PATIENCE =>
+                {
+                    sleep(STIR_EVERY).await;
+                    self.leave_viewing(true).await;
+                }
+                bytes => break bytes?,
+            }
+        };
         if let (Seat { viewing, number }, Some(bytes)) = (&self.seat, &bytes) {
             let mut state = viewing.state.lock();
             state.playhead.deliver(viewing.now(), bytes.len() as u64, self.reader.remaining().start);
@@ -282,14 +328,27 @@ impl Playback {
         Ok(bytes)
     }
 
+    /// A viewer who is kept waiting has not gone quiet, and keeps their grant.
+    async fn read(&mut self) -> Result<Option<Bytes>, Failure> {
+        let (mut next, viewing) = (std::pin::pin!(self.reader.next()), &self.seat.viewing);
+        loop {
+            match timeout(STIR_EVERY, &mut next).await {
+                Ok(bytes) => return bytes,
+                Err(_) => viewing.state.lock().playhead.stir(viewing.now()),
+            }
+        }
+    }
+
     /// A response that keeps flowing beside an older one gets a grant of its own. While there is none to
     /// be had it runs on lent capacity, and so takes nothing from the person who came first.
     async fn review(&mut self) {
         self.next_review = Instant::now() + OVERLAP;
-        if !self.is_on_loan && !self.seat.is_crowded() {
-            return;
+        if self.is_on_loan || self.seat.is_crowded() {
+            self.leave_viewing(!self.is_on_loan).await;
         }
+    }
 
+    async fn leave_viewing(&mut self, needs_new_loan: bool) {
         let (old, rest) = (self.reader.supply().clone(), self.reader.remaining());
         let node = self.node.clone();
         let leave_for = |usage| {
@@ -299,7 +358,7 @@ impl Playback {
         };
         match leave_for(Use::Granted(Purpose::Viewing)).await {
             Ok(playback) => *self = playback,
-            Err(_) if self.is_on_loan => {}
+            Err(_) if !needs_new_loan => {}
             Err(_) => {
                 if let Ok(playback) = leave_for(Use::Bulk).await {
                     *self = Self { is_on_loan: true, ..playback };

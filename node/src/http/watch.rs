@@ -12,10 +12,10 @@ use matinee_model::TitleName;
 use matinee_proto::{Failure, Record};
 
 use super::select::{Selection, Start, Validators, select, start_of};
-use super::viewings::{Playback, Viewer};
+use super::viewings::{Playback, Viewer, Viewings};
 use super::{HttpError, encode_path, path_in};
 use crate::ticket::Ticket;
-use crate::titles::{Found, Intent};
+use crate::titles::Intent;
 use crate::upload::{UNKNOWN_TYPE, type_by_name};
 use crate::{Node, unix_s};
 
@@ -32,9 +32,9 @@ pub async fn by_name(State(node): State<Arc<Node>>, request: Parts) -> Result<Re
 
     let turn = node.viewings.turn_to_open(viewer, &path).await;
     let Some(watched) = node.viewings.title_of(viewer, &path) else {
-        let found = node.title_along(&path, intent_of(&request)).await?;
-        let title = node.viewings.begin(&node, viewer, found);
-        drop(turn);
+        let (finder, wanted, intent) = (node.clone(), path.clone(), intent_of(&request));
+        let find = async move { finder.title_along(&wanted, intent).await };
+        let title = Viewings::open(&node, viewer, turn, find).await?;
         return respond(node, viewer, title, &path, &request).await;
     };
     drop(turn);
@@ -108,15 +108,20 @@ pub async fn by_ticket(State(node): State<Arc<Node>>, request: Parts) -> Result<
 
     let viewer = Viewer::new(&format!("ticket {}", ticket.viewer), true, &request);
     let turn = node.viewings.turn_to_open(viewer, &path).await;
-    let found = match node.viewings.title_of(viewer, &path).filter(|title| title.version == ticket.version) {
-        Some(title) => Found { title, offer: None },
-        None => node.title_of(ticket.version, intent_of(&request)).await?,
+    let title = match node.viewings.title_of(viewer, &path).filter(|title| title.version == ticket.version) {
+        Some(title) => {
+            drop(turn);
+            title
+        }
+        None => {
+            let (finder, intent) = (node.clone(), intent_of(&request));
+            Viewings::open(&node, viewer, turn, async move { finder.title_of(ticket.version, intent).await })
+                .await?
+        }
     };
-    if found.title.name != path && file_in(&found.title, &path).is_none() {
+    if title.name != path && file_in(&title, &path).is_none() {
         return Ok((StatusCode::FORBIDDEN, "this address is for another title\n").into_response());
     }
-    let title = node.viewings.begin(&node, viewer, found);
-    drop(turn);
     respond(node, viewer, title, &path, &request).await
 }
 
@@ -222,10 +227,8 @@ async fn respond(
     }
 
     // The first bytes are fetched before the headers go, while a failure can still have its status.
-    let (range, is_part) = (
-        stored.start + range.start..stored.start + range.end,
-        file.is_some() || request.headers.contains_key(header::RANGE),
-    );
+    let (range, is_part) =
+        (stored.start + range.start..stored.start + range.end, file.is_some() || range != (0..size));
     let mut playback = Playback::start(node, viewer, title, range, is_part).await?;
     let mut next = playback.next().await?;
     set(ROUTE, if playback.is_local() { "local" } else { "remote" });

@@ -184,7 +184,10 @@ impl Journal {
         let (asker, answer) = oneshot::channel();
         {
             let (mut state, id) = (self.0.lock(), admit.id);
-            state.send(report::Kind::Admit(admit)).then(|| state.asking.insert(id, asker))?;
+            // An asker who was dropped and is back takes over the answer that is on its way. A second grant under
+            // the same id would end the first.
+            let is_asked = state.asking.contains_key(&id) || state.send(report::Kind::Admit(admit));
+            is_asked.then(|| state.asking.insert(id, asker))?;
         }
         answer.await.ok()
     }
@@ -201,7 +204,9 @@ impl Journal {
             Some(verdict::Answer::Refusal(refusal)) => Some(Err(Refusal::from_wire(refusal)?)),
             None => None,
         };
-        asker.map(|asker| asker.send(Answer { verdict, title }));
+        if let Some(asker) = asker {
+            asker.send(Answer { verdict, title }).ok();
+        }
         Ok(())
     }
 

@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use matinee_model::Version;
 use matinee_model::home::{HoldId, Terms, WantId};
+use matinee_model::{Rate, Refusal, Version};
 use matinee_proto::Failure;
 use tokio::sync::Notify;
 
@@ -17,6 +17,7 @@ pub struct Hold {
     line: Arc<Line>,
     id: HoldId,
     version: Version,
+    floor: Rate,
 }
 
 /// A range on its way here. Dropping it stops the asking.
@@ -52,9 +53,17 @@ impl Inbox {
 }
 
 impl Hold {
-    pub fn open(line: Arc<Line>, id: u64, version: Version, terms: Terms) -> Self {
+    /// One that `must_fit` is refused if the line has been measured, and has no room for its floor.
+    pub fn open(
+        line: Arc<Line>,
+        id: u64,
+        version: Version,
+        terms: Terms,
+        must_fit: bool,
+    ) -> Result<Self, Refusal> {
+        line.reserve(terms.floor, must_fit)?;
         line.update(|state, now| state.fetcher.open_hold(now, HoldId(id), terms));
-        Self { line, id: HoldId(id), version }
+        Ok(Self { line, id: HoldId(id), version, floor: terms.floor })
     }
 
     /// With `follows`, the source waits for slow disks or for a copy that is just behind, instead of declining.
@@ -74,6 +83,7 @@ impl Hold {
 
 impl Drop for Hold {
     fn drop(&mut self) {
+        self.line.release(self.floor);
         self.line.update(|state, _| {
             let wants = state.fetcher.close_hold(self.id);
             wants

@@ -60,6 +60,25 @@ impl Line {
         !self.is_shut.load(Relaxed)
     }
 
+    pub(super) fn reserve(&self, floor: Rate, must_fit: bool) -> Result<(), Refusal> {
+        let mut capacity = self.site.capacity.lock();
+        let Rate(spare) = capacity.spare(self.site.now(), &self.source);
+        if must_fit && spare < floor.0 {
+            return Err(Refusal {
+                limit: Limit::Downlink,
+                node: Some(self.site.name.clone()),
+                needed: floor.0,
+                spare,
+            });
+        }
+        capacity.reserve(&self.source, floor);
+        Ok(())
+    }
+
+    pub(super) fn release(&self, floor: Rate) {
+        self.site.capacity.lock().release(&self.source, floor);
+    }
+
     pub(super) fn is_busy(&self) -> bool {
         self.state.lock().fetcher.is_busy()
     }
@@ -221,7 +240,7 @@ impl Line {
     fn take(&self, state: &mut State, now: Time, internal::Extent { ask, checksum, data }: internal::Extent) {
         let (ask, bytes) = (AskId(ask), data.len() as u64);
         METRICS.fetched_bytes.inc_by(bytes);
-        self.site.capacity.lock().note(now, bytes, state.fetcher.is_full(now));
+        self.site.capacity.lock().note(now, &self.source, bytes, state.fetcher.is_full(now));
 
         if let Some((want, extent)) = state.fetcher.extent_of(ask)
             && let Some(inbox) = state.inboxes.get(&want)

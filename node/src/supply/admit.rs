@@ -14,7 +14,7 @@ use matinee_proto::internal::{self, hold_request, lookup_request::Key};
 use matinee_proto::{Failure, Wire};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::tap::{LocalTap, RemoteTap};
+use super::tap::{LocalTap, RemoteTap, Standing};
 use super::{Feed, Offer, Supply, Tap, Use};
 use crate::leader::{Booking, Granted, no_leader};
 use crate::store::{Need, Origin};
@@ -79,21 +79,21 @@ impl Supply {
             _ if self.is_bulk() => None,
             _ => return self.follow(self.ask_leader(true, None).await?, range, true).await,
         };
-        if self.node.leader.is_in_touch()
-            && let Ok(Ok(listing)) = timeout(
-                self.lookup_patience(),
-                self.node.leader.lookup(Key::Version(self.title.version.to_wire())),
-            )
-            .await
-        {
-            *self.sources.lock() = listing.sources;
+        let mut gone = None;
+        if self.node.leader.is_in_touch() {
+            let listing = self.node.leader.lookup(Key::Version(self.title.version.to_wire()));
+            match timeout(self.lookup_patience(), listing).await {
+                Ok(Ok(listing)) if !listing.sources.is_empty() => *self.sources.lock() = listing.sources,
+                Ok(Err(cause @ Failure::NoSuchTitle(_))) => gone = Some(cause),
+                _ => {}
+            }
         }
 
         // The source that failed comes last, in case it has only been restarted.
         let mut sources = self.sources.lock().clone();
         sources.retain(|source| !avoid.contains(source));
         sources.sort_by_key(|source| source == self.source_of(failed));
-        self.hold_any(&sources, booking, range.clone()).await
+        self.hold_any(&sources, booking, range.clone()).await.map_err(|cause| gone.unwrap_or(cause))
     }
 
     /// `None` if this node has no replica that meets `need` and reaches `offset`.
@@ -223,9 +223,11 @@ impl Supply {
             ..Default::default()
         };
 
+        let standing =
+            Standing { rank: self.rank, is_new_viewer: self.usage.is_watched() && !self.is_returning() };
         let mut failure = None;
         for source in sources.iter().filter(|source| **source != self.node.config.name) {
-            match RemoteTap::hold(&self.node, source, request.clone(), first.clone()).await {
+            match RemoteTap::hold(&self.node, source, request.clone(), standing, first.clone()).await {
                 Ok(tap) => {
                     booking.iter().for_each(|booking| booking.set_source(source));
                     return Ok(Feed { tap: Tap::Remote(tap.into()), booking });

@@ -8,7 +8,7 @@ use matinee_model::{MemberName, Refusal};
 use matinee_proto::internal::{self, lookup_request::Key};
 use matinee_proto::{Failure, Record, Wire};
 
-use super::tap::{Incoming, RemoteTap};
+use super::tap::{Incoming, RemoteTap, Standing};
 use crate::Node;
 use crate::store::Elsewhere;
 
@@ -38,7 +38,7 @@ async fn fetch_from(
         home: node.config.name.to_string(),
         ..Default::default()
     };
-    let tap = RemoteTap::hold(node, source, request, 0..0).await?;
+    let tap = RemoteTap::hold(node, source, request, Standing::default(), 0..0).await?;
     let (mut incoming, mut bytes) = (Incoming::default(), BytesMut::new());
     while let rest = (range.start + bytes.len() as u64..range.end)
         && !rest.is_empty()

@@ -13,7 +13,7 @@ mod tap;
 use std::net::IpAddr;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use matinee_model::cluster::Purpose;
 use matinee_model::{MemberName, Refusal, RoundTrip};
@@ -21,7 +21,7 @@ use matinee_proto::{Failure, Record};
 use parking_lot::Mutex;
 
 pub use self::admit::is_a_seek;
-pub use self::reader::Reader;
+pub use self::reader::{OUTAGE_PATIENCE, Reader};
 pub use self::ride::Ride;
 use self::tap::RemoteTap;
 pub use self::tap::{LocalTap, ReadAhead};
@@ -49,6 +49,11 @@ impl Use {
         }
     }
 
+    /// Whether someone is waiting for these bytes.
+    fn is_watched(self) -> bool {
+        matches!(self.purpose(), Some(Purpose::Viewing | Purpose::Keeping))
+    }
+
     fn borrows(self) -> bool {
         !matches!(self, Self::Steady(_))
     }
@@ -65,6 +70,8 @@ pub struct Supply {
     node: Arc<Node>,
     pub title: Arc<Record>,
     usage: Use,
+    /// Viewings in the order in which they began, and then the copies that nobody watches.
+    rank: u64,
     feed: Mutex<Option<Arc<Feed>>>,
     /// Held while the feed is being replaced, so that readers who stumble together replace it once.
     changing: tokio::sync::Mutex<()>,
@@ -72,6 +79,8 @@ pub struct Supply {
     sources: Mutex<Vec<MemberName>>,
     offer: Mutex<Option<Offer>>,
     has_begun: AtomicBool,
+    /// A reader is waiting for a source to come back.
+    is_cut_off: AtomicBool,
     /// Names this supply's request, and its claim if it is refused, until the request is granted.
     request_id: Mutex<u64>,
     /// The viewer's address, and their place in its count while they have a grant.
@@ -94,16 +103,20 @@ enum Tap {
 impl Supply {
     /// A supply that has asked for nothing yet.
     pub fn new(node: Arc<Node>, title: Arc<Record>, usage: Use) -> Arc<Self> {
+        static BEGUN: AtomicU64 = AtomicU64::new(0);
+        let rank = BEGUN.fetch_add(1, Ordering::Relaxed) + if usage.is_watched() { 0 } else { 1 << 62 };
         let (feed, changing, sources, offer, has_begun, address) = Default::default();
         Arc::new(Self {
             node,
             title,
             usage,
+            rank,
             feed,
             changing,
             sources,
             offer,
             has_begun,
+            is_cut_off: AtomicBool::new(false),
             address,
             request_id: Mutex::new(rand::random()),
         })
@@ -134,6 +147,10 @@ impl Supply {
     /// Has the viewer count as one who was already watching.
     pub fn resume(&self) {
         self.has_begun.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_cut_off(&self) -> bool {
+        self.is_cut_off.load(Ordering::Relaxed)
     }
 
     pub fn is_bulk(&self) -> bool {

@@ -4,12 +4,13 @@
 //! from being moved or given back.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use matinee_model::MemberName;
 use matinee_model::cluster::Purpose;
+use matinee_model::{MemberName, Refusal};
 use matinee_proto::Failure;
 use tokio::time::{Instant, sleep};
 
@@ -17,11 +18,14 @@ use super::tap::{Incoming, ReadAhead};
 use super::{Feed, Supply, Tap};
 use crate::metrics::METRICS;
 
-/// How long a stream that has begun looks for another source before it gives up.
+/// How long a viewer's stream waits for a line, a source or capacity to come back.
+pub const OUTAGE_PATIENCE: Duration = Duration::from_secs(15 * 60);
+/// How long any other stream that has begun looks for another source, and any stream for sound bytes.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// On a slow line, that is time to try a few sources, or to see an election through.
 const FAILOVER_TRIPS: u32 = 30;
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 const STALL: Duration = Duration::from_secs(1);
 
 pub struct Reader {
@@ -47,7 +51,7 @@ impl Reader {
     /// Has the supply admitted, if it is not. A new viewer is refused at once.
     pub async fn open(supply: Arc<Supply>, range: Range<u64>) -> Result<Self, Failure> {
         if !range.is_empty() {
-            feed_at(&supply, &range).await?;
+            feed_at(&supply, &range, false).await?;
         }
         Ok(Self { supply, range, cursor: Cursor::default() })
     }
@@ -66,13 +70,14 @@ impl Reader {
             return Ok(None);
         }
 
-        let (asked, mut deadline) = (Instant::now(), None);
+        let (asked, mut search) = (Instant::now(), None);
         let mut avoid = Vec::new();
         loop {
-            let feed = feed_at(&self.supply, &self.range).await?;
+            let feed = feed_at(&self.supply, &self.range, true).await?;
             match self.pull(&feed).await {
                 Ok(bytes) => {
                     self.range.start += bytes.len() as u64;
+                    self.supply.is_cut_off.store(false, Ordering::Relaxed);
                     if self.supply.usage.purpose() == Some(Purpose::Viewing) {
                         METRICS.delivered_bytes.inc_by(bytes.len() as u64);
                         METRICS.stalls.inc_by((asked.elapsed() > STALL).into());
@@ -82,8 +87,8 @@ impl Reader {
                 // Only bulk work is refused in mid-stream, and no other source would feed it better.
                 Err(starved @ Failure::Refused(_)) => return Err(starved),
                 Err(cause) => {
-                    let deadline = *deadline.get_or_insert_with(|| deadline_of(&self.supply));
-                    self.recover(&feed, cause, &mut avoid, deadline).await?
+                    let search = search.get_or_insert_with(|| Search::begin(&self.supply, true));
+                    self.recover(&feed, cause, &mut avoid, search).await?
                 }
             }
         }
@@ -112,7 +117,7 @@ impl Reader {
         failed: &Arc<Feed>,
         cause: Failure,
         avoid: &mut Vec<MemberName>,
-        deadline: Instant,
+        search: &mut Search,
     ) -> Result<(), Failure> {
         let source = self.supply.source_of(failed);
         tracing::debug!(%source, %cause, offset = self.range.start, "a feed has failed");
@@ -122,7 +127,7 @@ impl Reader {
         }
 
         loop {
-            if Instant::now() >= deadline {
+            if search.is_over() {
                 return Err(cause);
             }
             let Err(obstacle) = self.supply.replace(failed, &self.range, avoid).await else {
@@ -136,32 +141,71 @@ impl Reader {
             };
             match cause {
                 Failure::OutOfRange(_) if !std::mem::replace(&mut self.cursor.follows, true) => return Ok(()),
-                Failure::OutOfRange(_) if Instant::now() + RETRY_PAUSE >= deadline => return Err(obstacle),
+                Failure::Damaged(_) if obstacle == Refusal::NO_HOLDER.into() => return Err(cause),
+                Failure::Damaged(_) => sleep(RETRY_PAUSE).await,
                 // The copy may have come far enough meanwhile.
-                Failure::OutOfRange(_) => break sleep(RETRY_PAUSE / 2).await,
-                Failure::Damaged(_) if obstacle == matinee_model::Refusal::NO_HOLDER.into() => {
-                    return Err(cause);
+                Failure::OutOfRange(_) => {
+                    let may_pass =
+                        obstacle != Refusal::NO_HOLDER.into() || matches!(failed.tap, Tap::Riding(..));
+                    search.pause(&self.supply, may_pass && will_pass(&obstacle)).await;
+                    return if search.is_over() { Err(obstacle) } else { Ok(()) };
                 }
-                _ => sleep(RETRY_PAUSE).await,
+                _ => search.pause(&self.supply, will_pass(&obstacle)).await,
             }
         }
-        Ok(())
     }
 }
 
-fn deadline_of(supply: &Supply) -> Instant {
-    Instant::now() + supply.node.round_trip().allow(PATIENCE, FAILOVER_TRIPS)
+/// Whether an obstacle is of a kind that goes away: a line or a node that is down, or capacity that is taken.
+fn will_pass(obstacle: &Failure) -> bool {
+    matches!(obstacle, Failure::Refused(_) | Failure::Unavailable(_))
+}
+
+/// One spell of looking for a feed.
+struct Search {
+    began: Instant,
+    patience: Duration,
+    deadline: Instant,
+    /// A viewer is in the middle of a response, and has nowhere better to go.
+    outlasts_outage: bool,
+}
+
+impl Search {
+    fn begin(supply: &Supply, is_under_way: bool) -> Self {
+        let (began, patience) = (Instant::now(), supply.node.round_trip().allow(PATIENCE, FAILOVER_TRIPS));
+        Self {
+            began,
+            patience,
+            deadline: began + patience,
+            outlasts_outage: is_under_way && supply.usage.is_watched(),
+        }
+    }
+
+    fn is_over(&self) -> bool {
+        Instant::now() >= self.deadline
+    }
+
+    /// Waits before the next try. For as long as the obstacle `will_pass`, a viewer's patience is renewed.
+    async fn pause(&mut self, supply: &Supply, will_pass: bool) {
+        sleep((self.began.elapsed() / 20).clamp(RETRY_PAUSE / 2, LONGEST_PAUSE)).await;
+        if will_pass && self.outlasts_outage {
+            self.deadline = (Instant::now() + self.patience).min(self.began + OUTAGE_PATIENCE);
+            supply.is_cut_off.store(true, Ordering::Relaxed);
+        }
+    }
 }
 
 /// The supply's feed. A viewer who was already watching waits for the next capacity that is freed.
-async fn feed_at(supply: &Arc<Supply>, range: &Range<u64>) -> Result<Arc<Feed>, Failure> {
-    let (may_wait, mut deadline) = (supply.is_returning() && !supply.is_bulk(), None);
+async fn feed_at(supply: &Arc<Supply>, range: &Range<u64>, is_under_way: bool) -> Result<Arc<Feed>, Failure> {
+    let (may_wait, mut search) = (supply.is_returning() && !supply.is_bulk(), None);
     loop {
         match supply.feed(range).await {
-            Err(Failure::Refused(_) | Failure::Unavailable(_))
-                if may_wait && Instant::now() < *deadline.get_or_insert_with(|| deadline_of(supply)) =>
-            {
-                sleep(RETRY_PAUSE).await
+            Err(obstacle) if may_wait && will_pass(&obstacle) => {
+                let search = search.get_or_insert_with(|| Search::begin(supply, is_under_way));
+                search.pause(supply, true).await;
+                if search.is_over() {
+                    return Err(obstacle);
+                }
             }
             feed => return feed,
         }

@@ -56,6 +56,14 @@ pub struct RemoteTap {
     _held: Mutex<Streaming<internal::Held>>,
 }
 
+/// Where a hold stands if the line cannot carry everyone.
+#[derive(Clone, Copy, Default)]
+pub struct Standing {
+    pub rank: u64,
+    /// Only a new viewer is turned away.
+    pub is_new_viewer: bool,
+}
+
 enum Way {
     /// With the range that was asked for beside the hold, until its reader comes for it.
     Line(Hold, Mutex<Option<Fetch>>),
@@ -75,18 +83,21 @@ impl RemoteTap {
         node: &Node,
         source: &MemberName,
         request: internal::HoldRequest,
+        standing: Standing,
         first: Range<u64>,
     ) -> Result<Self, Failure> {
         let (callee, line, id) = (node.peers.callee(source)?, node.lines.to(source), rand::random());
         let version = Version::from_wire(request.version.clone())?;
-        let terms =
-            Terms { floor: Rate(request.rate_bps), borrows: request.borrows || request.rate_bps == 0 };
-        let begin = || {
-            let hold = Hold::open(line.clone(), id, version, terms);
-            let fetch = (!first.is_empty()).then(|| hold.fetch(first.clone(), false));
-            Way::Line(hold, fetch.into())
+        let terms = match Rate(request.rate_bps) {
+            Rate::ZERO => Terms::BULK,
+            floor => Terms { floor, borrows: request.borrows, rank: standing.rank },
         };
-        let begun = line.may_take_asks().then(begin);
+        let begin = || {
+            let hold = Hold::open(line.clone(), id, version, terms, standing.is_new_viewer)?;
+            let fetch = (!first.is_empty()).then(|| hold.fetch(first.clone(), false));
+            Ok::<_, Failure>(Way::Line(hold, fetch.into()))
+        };
+        let begun = line.may_take_asks().then(begin).transpose()?;
 
         let call = async {
             let mut held =
@@ -97,7 +108,7 @@ impl RemoteTap {
         let (held, internal::Held { hold, takes_asks }) = callee.answer(call).await?;
         line.is_shut.store(!takes_asks, Ordering::Relaxed);
         let way = match takes_asks {
-            true => begun.unwrap_or_else(begin),
+            true => begun.map_or_else(begin, Ok)?,
             false => Way::Streams(Reads { source: callee, hold, version }),
         };
         Ok(Self { source: source.clone(), way, _held: held.into() })

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::Stream;
+use matinee_model::Version;
 use matinee_model::home::Terms;
-use matinee_model::{Rate, Version};
 use matinee_proto::internal::{self, store_part, store_reply};
 use matinee_proto::{Failure, Wire, piece_checksum};
 use tokio::time::{Instant, sleep};
@@ -71,6 +71,7 @@ pub fn receive(
     }
 }
 
+#[allow(clippy::large_enum_variant, reason = "a step is taken apart as soon as it is made")]
 enum Step {
     Told(Option<store_part::Kind>),
     Fetched(Bytes),
@@ -121,7 +122,7 @@ impl Fetching {
             return None;
         }
         let line = node.lines.to(&entry);
-        let hold = Hold::open(line.clone(), header.hold, version, Terms { floor: Rate::ZERO, borrows: true });
+        let hold = Hold::open(line.clone(), header.hold, version, Terms::BULK, false).ok()?;
         let patience = line.round_trip().allow(PATIENCE, 20);
         Some(Self { fetch: hold.fetch(0..0, false), hold, patience, failing_since: None })
     }

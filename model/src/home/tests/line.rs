@@ -98,7 +98,7 @@ impl Run {
 
     pub fn add(&mut self, mbit: f64, borrows: bool) {
         let (hold, floor) = (HoldId(self.readers.len() as u64), Rate((mbit * 1e6) as u64));
-        self.fetcher.open_hold(self.now, hold, Terms { floor, borrows });
+        self.fetcher.open_hold(self.now, hold, Terms { floor, borrows, rank: hold.0 });
         self.readers.push(Reader {
             want: self.fetcher.open_want(self.now, hold, 0..1 << 40).unwrap(),
             floor,
@@ -190,7 +190,12 @@ impl Run {
             Event::Echo(id, echo) => self.fetcher.echoed(self.now, id, echo),
             Event::Extent(_, ask, bytes) => {
                 self.arrived_bytes += bytes;
-                self.capacity.note(self.now, bytes, self.fetcher.is_full(self.now));
+                self.capacity.note(
+                    self.now,
+                    &"shore".parse().unwrap(),
+                    bytes,
+                    self.fetcher.is_full(self.now),
+                );
                 match self.fetcher.arrived(self.now, ask) {
                     Arrival::Fresh(want, extent) => {
                         let index = self.readers.iter().position(|reader| reader.want == want).unwrap();

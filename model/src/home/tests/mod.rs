@@ -142,6 +142,26 @@ fn the_queue_does_not_creep_up_and_a_longer_route_is_not_taken_for_one() {
 }
 
 #[test]
+fn when_a_line_shrinks_those_who_began_first_keep_their_rate_and_the_others_wait_until_it_recovers() {
+    for (trip_ms, mbit_left, kept) in [(30, 20, 4), (30, 39, 9), (650, 10, 2), (80, 3, 0)] {
+        let mut run = Run::new(line(50, trip_ms, 0.0), Rate::mbit(42));
+        (0..10).for_each(|_| run.add(4.0, true));
+        run.pass(8.0);
+        run.line.rate = Rate::mbit(mbit_left);
+        run.pass(25.0);
+
+        let rates = run.pass(10.0);
+        assert_rates(&rates[..kept], &vec![4.0; kept]);
+        assert!(rates[kept] > 0.5 && rates[kept + 1..].iter().all(|&rate| rate < 0.1), "{rates:?}");
+
+        run.line.rate = Rate::mbit(50);
+        run.pass(20.0);
+        assert!(run.pass(5.0).iter().all(|&rate| rate > 3.95), "{trip_ms} ms");
+        assert!(run.readers.iter().all(|reader| reader.trouble.is_none()));
+    }
+}
+
+#[test]
 fn a_connection_that_dies_in_silence_costs_no_stall_and_is_hung_up() {
     let mut run = Run::new(line(50, 80, 0.0), Rate::mbit(16));
     (0..4).for_each(|_| run.add(4.0, true));

@@ -1,0 +1,183 @@
+//! Lines that go, shrink or were never as wide as the link, and players who make admission hard.
+
+use std::time::Duration;
+
+use cluster_tests::http::{get, open};
+use cluster_tests::{Cluster, Line, Lines, PATIENCE, Plan, read_all, until};
+use matinee_client::{ErrorKind, Limit};
+use rustix::process::Signal;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+
+use crate::{MB, MBIT};
+
+const LINE: Line = Line::with_round_trip_ms(40).rate_bps(10 * MBIT).queue_ms(200);
+
+/// The coordinator and `n1` are on shore, and `n2` is on a ship at the far end of `line`.
+async fn shore_and_ship(line: Line, settings: &str) -> Option<(Lines, Cluster)> {
+    let lines = Lines::between(&["shore", "ship"])?;
+    lines.set("ship", line);
+    let cluster =
+        Plan::new(2, "", &format!("--copies 1 {settings}")).across(&lines, &[("n2", "ship")]).start().await;
+    Some((lines, cluster))
+}
+
+/// Sends a request by hand, so that the test decides when it is dropped and how it is read.
+async fn request(cluster: &Cluster, node: &str, path: &str, headers: &str) -> TcpStream {
+    let mut stream = TcpStream::connect(cluster.url(node).trim_start_matches("http://")).await.unwrap();
+    stream.write_all(format!("GET {path} HTTP/1.1\r\nHost: a\r\n{headers}\r\n").as_bytes()).await.unwrap();
+    stream
+}
+
+async fn head_of(stream: &mut TcpStream) -> String {
+    let mut head = Vec::new();
+    while !head.ends_with(b"\r\n\r\n") {
+        head.push(stream.read_u8().await.unwrap());
+    }
+    String::from_utf8(head).unwrap()
+}
+
+#[tokio::test]
+async fn viewers_outlast_an_outage_on_the_connections_that_they_have() {
+    // Under `lru` they read from a copy that their own stream fills.
+    let outlast = async |policy: &str| {
+        let Some((lines, cluster)) = shore_and_ship(LINE, &format!("--policy {policy} --link 2Mbit")).await
+        else {
+            return;
+        };
+        let (one, other) =
+            (cluster.put("one", MB, MBIT, "n1").await, cluster.put("other", MB, MBIT, "n1").await);
+        let mut viewer = cluster.watch("one", "n2", &one).await;
+        let mut player = request(&cluster, "n2", "/v/other", "").await;
+        assert!(head_of(&mut player).await.starts_with("HTTP/1.1 200"));
+        viewer.goes_on(1).await;
+
+        // That is longer than a search for another source, and than a quiet player keeps its grant.
+        lines.set("ship", Line::DEAD);
+        sleep(Duration::from_secs(30)).await;
+        assert!(viewer.bytes() < one.len(), "it had everything before the line went");
+        lines.set("ship", LINE);
+
+        let mut body = vec![0; other.len()];
+        timeout(PATIENCE, player.read_exact(&mut body)).await.unwrap().unwrap();
+        viewer.finishes().await;
+        assert!(body == other && viewer.failovers() == 0, "under {policy}");
+    };
+    tokio::join!(outlast("static"), outlast("lru"));
+}
+
+#[tokio::test]
+async fn a_client_whose_home_is_cut_off_goes_on_through_another_node() {
+    let cluster = Plan::new(2, "", "--policy static --copies 1").start().await;
+    let film = cluster.put("film", 2 * MB, MBIT, "n1").await;
+    let mut viewer = cluster.watch("film", "n2", &film).await;
+    viewer.goes_on(1).await;
+
+    cluster.isolate("n2");
+    viewer.finishes().await;
+    assert_eq!(viewer.failovers(), 1);
+}
+
+#[tokio::test]
+async fn on_a_line_that_has_shrunk_the_first_viewer_finishes_while_the_last_waits() {
+    let Some((lines, cluster)) = shore_and_ship(LINE, "--policy static --link 9Mbit").await else { return };
+    let film = cluster.put("film", 4 * MB, 2 * MBIT, "n1").await;
+    let mut viewers = Vec::new();
+    for _ in 0..4 {
+        viewers.push(cluster.watch("film", "n2", &film).await);
+    }
+
+    lines.set("ship", LINE.rate_bps(3 * MBIT));
+    viewers[0].finishes().await;
+    assert!(viewers[3].bytes() < film.len() / 2, "the line was shared: {} bytes", viewers[3].bytes());
+
+    lines.set("ship", LINE);
+    for viewer in &mut viewers {
+        viewer.finishes().await;
+    }
+}
+
+#[tokio::test]
+async fn a_line_that_has_been_measured_takes_no_more_than_it_carries_whatever_the_link_says() {
+    let line = LINE.rate_bps(4 * MBIT);
+    let Some((_, cluster)) = shore_and_ship(line, "--policy static --link 1Gbit").await else { return };
+    let film = cluster.put("film", 4 * MB, MBIT / 2, "n1").await;
+    cluster.put("too-fast", MB, 4 * MBIT, "n1").await;
+
+    let ship = cluster.client_at("n2");
+    let _first = cluster.watch("film", "n2", &film).await;
+    assert!(read_all(ship.get("film").await).await.unwrap() == film);
+    let refused = ship.play("too-fast", 0).await.unwrap_err();
+    assert!(
+        matches!(refused.kind(), ErrorKind::Refused(refusal) if refusal.limit == Limit::Downlink),
+        "{refused}"
+    );
+    cluster.watch("film", "n2", &film).await.goes_on(1).await;
+}
+
+#[tokio::test]
+async fn a_player_that_drops_its_request_during_admission_and_asks_again_has_one_grant() {
+    let far = Line::with_round_trip_ms(400);
+    let Some((_, cluster)) = shore_and_ship(far, "--policy static --link 1.5Mbit").await else { return };
+    let film = cluster.put("film", 20 * MB, MBIT, "n1").await;
+
+    // A conditional request is looked up first, and admitted in the second round trip.
+    for (viewer, headers, dropped_after_ms) in [(1, "", 150), (2, "If-None-Match: \"x\"\r\n", 550)] {
+        let path = format!("/v/film?viewer={viewer}");
+        let first = request(&cluster, "n2", &path, headers).await;
+        sleep(Duration::from_millis(dropped_after_ms)).await;
+        drop(first);
+
+        let mut second = request(&cluster, "n2", &path, headers).await;
+        assert!(head_of(&mut second).await.starts_with("HTTP/1.1 200"), "viewer {viewer} was refused");
+        let mut body = vec![0; 300_000];
+        second.read_exact(&mut body).await.unwrap();
+        assert!(film.starts_with(&body));
+        assert_eq!(cluster.client().status().await.unwrap().link.reserved_bps, MBIT, "viewer {viewer}");
+
+        drop(second);
+        cluster.status_when("the grant is given back", |status| status.link.reserved_bps == 0).await;
+    }
+}
+
+#[tokio::test]
+async fn a_second_player_at_one_address_that_asks_for_every_byte_is_refused_on_a_link_for_one() {
+    let cluster = Plan::new(2, "", "--policy static --copies 1 --link 4Mbit").start().await;
+    let film = cluster.put("film", 40 * MB, 4 * MBIT, "n1").await;
+    let mut first = open(&cluster.url("n2"), "/v/film", "bytes=0-").await;
+    first.read_exact(&mut [0; 1000]).await.unwrap();
+    let reading = tokio::spawn(async move { tokio::io::copy(&mut first, &mut tokio::io::sink()).await });
+
+    let mut second = request(&cluster, "n2", "/v/film", "Range: bytes=0-\r\n").await;
+    assert!(head_of(&mut second).await.starts_with("HTTP/1.1 503"));
+
+    // One player that starts again from the beginning has dropped its first response, or is about to.
+    let mut again = request(&cluster, "n2", "/v/film", "Range: bytes=0-\r\n").await;
+    reading.abort();
+    assert!(head_of(&mut again).await.starts_with("HTTP/1.1 206"));
+    assert_eq!(again.read_u8().await.unwrap(), film[0]);
+}
+
+#[tokio::test]
+async fn a_node_that_is_stopping_sends_players_to_one_that_is_up() {
+    let mut cluster = Plan::new(3, "--bandwidth 2Mbit", "--copies 3").start().await;
+    cluster.put("film", 20 * MB, MBIT, "n1").await;
+    cluster.kill("n2");
+    cluster
+        .status_when("n2 is down", |status| status.nodes[1].state == matinee_client::NodeState::Down)
+        .await;
+
+    // An open response keeps the node running for a moment.
+    let mut player = request(&cluster, "n1", "/v/film", "").await;
+    head_of(&mut player).await;
+    assert_eq!(get(&format!("{}/healthz", cluster.url("n1")), &[]).await.status, 200);
+    cluster.signal("n1", Signal::TERM);
+    let head = until("it redirects", async || {
+        let head = head_of(&mut request(&cluster, "n1", "/v/other", "").await).await;
+        head.starts_with("HTTP/1.1 307").then_some(head)
+    })
+    .await;
+    let port = |node| cluster.url(node).rsplit(':').next().unwrap().to_owned();
+    assert!(head.contains(&format!(":{}/v/other", port("n3"))), "{head}");
+}
