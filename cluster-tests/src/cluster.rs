@@ -195,7 +195,14 @@ impl Cluster {
         self.restart(name);
     }
 
-    /// The same, and waits until it is in touch.
+    /// Takes a flag and its value from those that a process is next started with.
+    pub fn forget_flag(&mut self, name: &str, flag: &str) {
+        let arguments = &mut self.member(name).arguments;
+        let index = arguments.iter().position(|argument| argument == flag).unwrap();
+        arguments.drain(index..index + 2);
+    }
+
+    /// Restarts a process with further flags, and waits until it is in touch.
     pub async fn restart_with(&mut self, name: &str, flags: &str) {
         self.relaunch(name, flags);
         self.ready().await;

@@ -161,7 +161,7 @@ async fn a_second_player_at_one_address_that_asks_for_every_byte_is_refused_on_a
 
 #[tokio::test]
 async fn a_node_that_is_stopping_sends_players_to_one_that_is_up() {
-    let mut cluster = Plan::new(3, "--bandwidth 2Mbit", "--copies 3").start().await;
+    let mut cluster = Plan::new(3, "", "--copies 1").start().await;
     cluster.put("film", 20 * MB, MBIT, "n1").await;
     cluster.kill("n2");
     cluster

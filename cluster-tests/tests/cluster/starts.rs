@@ -63,6 +63,7 @@ async fn a_seek_never_gets_bytes_of_a_version_that_has_been_replaced_or_deleted(
 async fn an_upload_reaches_a_holder_that_cannot_call_the_node_where_it_comes_in() {
     let mut cluster = Plan::new(2, "", "--policy static --copies 1").start().await;
     let elsewhere = cluster.address("n2");
+    cluster.forget_flag("n1", "--advertise");
     cluster.restart_with("n1", &format!("--advertise {elsewhere}")).await;
 
     let film = cluster_tests::noise("film", 3 * MB);

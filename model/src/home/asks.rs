@@ -1,11 +1,10 @@
 //! The asks that have not been answered, and when each is asked again.
 //!
-//! TCP makes good a lost packet by itself: in one more round trip if others followed it, in two or three if
-//! it was the last, and in many if it is lost again. So an ask passes three marks.
+//! TCP makes good a lost packet by itself in one more round trip, and a second ask would be no quicker. It takes
+//! many if the packet is lost again. So an ask passes three marks.
 //!
-//! 1. *Late.* Its connection takes no more. If a viewer is about to need it, it is asked again, as long as
-//!    that stays a small share of all bytes.
-//! 2. *Lost.* TCP's first repair should have come. It is asked again in any case.
+//! 1. *Late.* Its connection takes no more. If it is itself a second ask that a viewer needs soon, a third is made.
+//! 2. *Lost.* TCP's first repair should have come. It is asked again.
 //! 3. *Stuck.* If nothing else has come on its connection either, that is hung up.
 
 use std::collections::{BTreeMap, VecDeque};
@@ -13,7 +12,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::agenda::Agenda;
-use super::gauge::{EXTENT_BYTES, Gauge};
+use super::gauge::Gauge;
 use super::{AskId, ConnectionId, WantId};
 use crate::Time;
 
@@ -22,18 +21,15 @@ const MARGIN: Duration = Duration::from_millis(200);
 /// A source repeats within this that an ask is held up.
 const REMINDER: Duration = Duration::from_secs(1);
 const STUCK: Duration = Duration::from_secs(4);
-/// One in so many bytes may be asked again for being merely late.
-const BYTES_PER_SPARE: i64 = 60;
-const MOST_SPARE_BYTES: i64 = 8 * EXTENT_BYTES as i64;
 const RECENT: usize = 8;
 
+#[derive(Default)]
 pub struct Asks {
     open: BTreeMap<AskId, Open>,
     marks: Agenda<AskId>,
     last_id: u64,
     /// How long the last extents took. When all are slow, none is late.
     recent: VecDeque<Duration>,
-    spare_bytes: i64,
 }
 
 pub struct Open {
@@ -62,13 +58,6 @@ impl Open {
     }
 }
 
-impl Default for Asks {
-    fn default() -> Self {
-        let (open, marks, recent) = Default::default();
-        Self { open, marks, last_id: 0, recent, spare_bytes: 2 * EXTENT_BYTES as i64 }
-    }
-}
-
 impl Asks {
     pub fn add(&mut self, ask: Open, gauge: &Gauge) -> AskId {
         self.last_id += 1;
@@ -91,12 +80,9 @@ impl Asks {
         self.open.iter().filter(|(_, ask)| ask.connection == connection).map(|(&id, _)| id).collect()
     }
 
-    pub fn note_delivered(&mut self, bytes: u64, took: Option<Duration>) {
-        self.spare_bytes = MOST_SPARE_BYTES.min(self.spare_bytes + bytes as i64 / BYTES_PER_SPARE);
-        if let Some(took) = took {
-            self.recent.push_front(took);
-            self.recent.truncate(RECENT);
-        }
+    pub fn note_took(&mut self, took: Duration) {
+        self.recent.push_front(took);
+        self.recent.truncate(RECENT);
     }
 
     /// Starts its marks afresh from the source's next reminder.
@@ -105,14 +91,6 @@ impl Asks {
         (ask.is_held_up, ask.sent, ask.next_mark) = (true, now + REMINDER, Mark::Lost);
         self.marks.set(id, Some(ask.sent + self.time_to(&ask, gauge)));
         self.open.insert(id, ask);
-    }
-
-    pub fn has_spare(&self) -> bool {
-        self.spare_bytes > 0
-    }
-
-    pub fn spend_spare(&mut self, bytes: u64) {
-        self.spare_bytes = (self.spare_bytes - bytes as i64).max(-MOST_SPARE_BYTES);
     }
 
     pub fn next_mark(&self) -> Option<Time> {
@@ -148,7 +126,7 @@ impl Asks {
     fn time_to(&self, ask: &Open, gauge: &Gauge) -> Duration {
         match ask.next_mark {
             Mark::Late => self.usual(gauge) * 5 / 4 + MARGIN,
-            Mark::Lost => (self.usual(gauge) * 9 / 4 + 2 * MARGIN) * (1 << ask.tries.min(3)),
+            Mark::Lost => (self.usual(gauge) * 7 / 3 + MARGIN) * (1 << ask.tries.min(3)),
             Mark::Stuck => self.stuck_after(gauge),
         }
     }

@@ -19,6 +19,8 @@ use crate::{Rate, RoundTrip, Time};
 const SILENCE: Duration = Duration::from_secs(2);
 /// A player starts with about this much in hand, so an extent that is due sooner is urgent.
 const URGENT: Duration = Duration::from_secs(2);
+/// The asks for one extent that are followed by another as soon as they are late. Later ones back off.
+const EAGER_TRIES: Range<u32> = 1..3;
 const SIDE_BY_SIDE: Duration = Duration::from_millis(2);
 const BULK_REVIEW: Duration = Duration::from_millis(500);
 /// Below this, the headers of an extent would be more than a twentieth of it.
@@ -140,13 +142,19 @@ impl Fetcher {
         self.asks.get(id).map(|ask| (ask.want, ask.extent.clone()))
     }
 
-    pub fn arrived(&mut self, now: Time, id: AskId) -> Arrival {
+    /// `window_bytes` is what TCP would send at once on the connection when the source got the ask, if it says.
+    pub fn arrived(&mut self, now: Time, id: AskId, window_bytes: Option<u64>) -> Arrival {
         self.last_heard = now;
+        if let (Some(ask), Some(bytes)) = (self.asks.get(id), window_bytes) {
+            self.pool.note_window(ask.connection, bytes, &self.gauge);
+        }
         let Some(ask) = self.settle(now, id, true) else { return Arrival::Unwanted };
         self.gauge.note_bytes(now, ask.bytes());
         self.fade.note_arrival(ask.bytes());
         self.window.note_arrival(now, ask.bytes(), ask.is_in_window, &self.gauge);
-        self.asks.note_delivered(ask.bytes(), (!ask.is_held_up).then(|| now - ask.sent));
+        if !ask.is_held_up {
+            self.asks.note_took(now - ask.sent);
+        }
 
         match self.wants.change(now, ask.want, &self.gauge, |want| want.fill(ask.extent.start)) {
             Some(true) => Arrival::Fresh(ask.want, ask.extent),
@@ -280,7 +288,7 @@ impl Fetcher {
             match mark {
                 Mark::Late => {
                     self.pool.note_late(connection, &self.gauge);
-                    if is_urgent && tries == 0 && self.asks.has_spare() {
+                    if is_urgent && EAGER_TRIES.contains(&tries) {
                         self.ask_again(want, start, tries);
                     }
                 }
@@ -327,20 +335,19 @@ impl Fetcher {
                 Ok(account) => account,
                 Err(later) => return (false, later),
             };
-            let Some(connection) = self.pool.next_free() else { return (true, None) };
+            let Some((connection, most)) = self.pool.next_free(&self.gauge) else { return (true, None) };
             if let Some((want, start)) = self.again.first() {
                 self.again.set((want, start), None);
-                self.repeat(now, connection, want, start);
+                self.repeat(now, self.pool.widest_free().unwrap_or(connection), want, start);
                 continue;
             }
 
-            let most = self.gauge.extent_bytes();
-            let in_window = (self.window.bytes() / 4).clamp(LEAST_LENT_BYTES, most);
+            let in_window = (self.window.bytes() / 4).max(LEAST_LENT_BYTES).min(most);
             let next = match account {
                 Account::Floor => self.wants.ask_on_floor(now, most, &self.gauge),
                 Account::WaitingFloor => self.wants.ask_on_floor(now, in_window, &self.gauge),
                 Account::Loan => {
-                    let bytes = self.loan.step_bytes().clamp(LEAST_LENT_BYTES, in_window);
+                    let bytes = self.loan.step_bytes().max(LEAST_LENT_BYTES).min(in_window);
                     self.wants.ask_on_loan(now, bytes, &self.gauge)
                 }
             };
@@ -371,7 +378,6 @@ impl Fetcher {
     fn ask_again(&mut self, want: WantId, start: u64, tries: u32) {
         if let Some(missing) = self.wants.missing(want, start).filter(|missing| missing.tries == tries) {
             missing.tries += 1;
-            self.asks.spend_spare(missing.end - start);
             self.again.set((want, start), Some(missing.deadline));
         }
     }

@@ -10,8 +10,9 @@ use std::time::Duration;
 use super::{Echo, MAX_EXTENT_BYTES};
 use crate::{Rate, RoundTrip, Time};
 
-/// With its headers it fits the ten packets that TCP sends at once on a new or rested connection.
-pub const EXTENT_BYTES: u64 = 14_000;
+/// TCP sends ten packets at once on a new or rested connection. With its headers this is nine, and the tenth is
+/// the empty message that shows at once if the ninth was lost.
+pub const EXTENT_BYTES: u64 = 12_800;
 /// The quickest echo is remembered for one or two of these, in which two clocks drift apart by little.
 const MEMORY: Duration = Duration::from_secs(60);
 /// A lost echo comes late, and a queue delays them all. So the queue is the least of this many.

@@ -2,7 +2,8 @@
 //!
 //! TCP halves its pace at every lost packet and holds back all that follows one, so on a long or lossy line
 //! one connection carries little. Many do, each with hardly more than the ten packets that it may always
-//! send, and a loss then delays one extent.
+//! send, and a loss then delays one extent. After a loss it may send fewer, and an extent that did not fit would
+//! take two round trips. So the source says what fits, and the extents on that connection are cut to it.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -19,8 +20,15 @@ const WARM_CONNECTIONS: usize = 256;
 const BUSY_CONNECTIONS: usize = 1024;
 /// The extents that one connection may come to have on their way.
 const MAX_DEPTH: f64 = 4.0;
+/// What is kept free of TCP's window, for headers and the empty message that follows an extent.
+const TRAILER_BYTES: u64 = 1600;
+const LEAST_ROOM_BYTES: u64 = 2700;
+/// Where more than this share of extents is slow, none is put behind another while the pool can grow instead.
+const LOSSY: f64 = 0.04;
+/// The extents over which that share is averaged, and the connections among which a second ask picks.
+const SAMPLE: (f64, usize) = (64.0, 16);
 /// Handshakes under way at once, for warmth and for asks that wait.
-const MAX_DIALS: (usize, usize) = (16, 32);
+const MAX_DIALS: (usize, usize) = (32, 64);
 /// After a dial has failed, the pause before the next: at first, at most for a reader, and at most.
 const REDIAL: [Duration; 3] = [Duration::from_millis(50), Duration::from_secs(1), Duration::from_secs(30)];
 const IDLE_LIFE: Duration = Duration::from_secs(60);
@@ -68,14 +76,18 @@ pub struct Pool {
     /// When a dial last failed, and the pause that this calls for.
     setback: Option<(Time, Duration)>,
     last_swept: Time,
+    slow_share: f64,
+    /// An ask has just been put behind another on a lossy line.
+    is_crowded: bool,
 }
 
 type Rank = (u64, Reverse<Time>, ConnectionId);
 
 struct Carrier {
     asked_bytes: u64,
-    /// A guess at TCP's window, in extents.
+    /// The extents that it may have on their way, and what TCP's window allows.
     depth: f64,
+    window_bytes: u64,
     was_filled: bool,
     /// An ask is late on it, and the next would wait behind that.
     is_blocked: bool,
@@ -89,14 +101,29 @@ impl Carrier {
     }
 
     fn has_room(&self, extent_bytes: u64) -> bool {
-        !self.is_blocked && self.asked_bytes as f64 <= (self.depth.floor() - 0.5) * extent_bytes as f64
+        let is_shallow = self.asked_bytes as f64 <= (self.depth.floor() - 0.5) * extent_bytes as f64;
+        !self.is_blocked && is_shallow && (self.asked_bytes == 0 || self.room_bytes() >= extent_bytes / 2)
+    }
+
+    fn room_bytes(&self) -> u64 {
+        self.window_bytes.saturating_sub(self.asked_bytes + TRAILER_BYTES)
     }
 }
 
 impl Pool {
     pub fn new(now: Time, limits: PoolLimits) -> Self {
         let (carriers, ready, dialling) = Default::default();
-        Self { limits, carriers, ready, dialling, last_id: 0, setback: None, last_swept: now }
+        Self {
+            limits,
+            carriers,
+            ready,
+            dialling,
+            last_id: 0,
+            setback: None,
+            last_swept: now,
+            slow_share: 0.0,
+            is_crowded: false,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -116,6 +143,7 @@ impl Pool {
         let carrier = Carrier {
             asked_bytes: 0,
             depth: 1.0,
+            window_bytes: u64::MAX,
             was_filled: false,
             is_blocked: false,
             last_used: now,
@@ -138,8 +166,20 @@ impl Pool {
         });
     }
 
-    pub fn next_free(&self) -> Option<ConnectionId> {
-        self.ready.first().map(|&(.., id)| id)
+    /// The connection for the next ask, and the most to ask for on it.
+    pub fn next_free(&self, gauge: &Gauge) -> Option<(ConnectionId, u64)> {
+        let &(.., id) = self.ready.first()?;
+        Some((id, self.carriers.get(&id)?.room_bytes().clamp(LEAST_ROOM_BYTES, gauge.extent_bytes())))
+    }
+
+    /// For an extent whose size has been fixed.
+    pub fn widest_free(&self) -> Option<ConnectionId> {
+        let ready = self.ready.iter().take(SAMPLE.1).map(|&(bytes, _, id)| (bytes, id));
+        ready.min_by_key(|(bytes, id)| (*bytes, Reverse(self.carriers[id].room_bytes()))).map(|(_, id)| id)
+    }
+
+    pub fn note_window(&mut self, id: ConnectionId, bytes: u64, gauge: &Gauge) {
+        self.change(id, gauge, |carrier| carrier.window_bytes = bytes);
     }
 
     pub fn last_heard(&self, id: ConnectionId) -> Option<Time> {
@@ -147,6 +187,8 @@ impl Pool {
     }
 
     pub fn note_asked(&mut self, now: Time, id: ConnectionId, bytes: u64, gauge: &Gauge) {
+        let is_behind = self.carriers.get(&id).is_some_and(|carrier| carrier.asked_bytes > 0);
+        self.is_crowded |= is_behind && self.slow_share > LOSSY;
         self.change(id, gauge, |carrier| {
             if carrier.asked_bytes == 0 && now - carrier.last_heard > gauge.trip() + REST {
                 carrier.depth = 1.0;
@@ -167,7 +209,14 @@ impl Pool {
         gauge: &Gauge,
     ) {
         let prompt = gauge.trip() * 3 / 2 + Duration::from_millis(10);
+        if let Some(took) = took {
+            self.slow_share += (f64::from(took > prompt) - self.slow_share) / SAMPLE.0;
+        }
         self.change(id, gauge, |carrier| {
+            // The loss that made it slow has since cut the window, as CUBIC does, by three tenths.
+            if took > Some(prompt) && carrier.window_bytes != u64::MAX {
+                carrier.window_bytes = carrier.window_bytes / 10 * 7;
+            }
             carrier.asked_bytes -= bytes;
             (carrier.is_blocked, carrier.last_heard) = (false, now);
             carrier.depth = match took {
@@ -197,7 +246,7 @@ impl Pool {
         let (warm, most) = (self.limits.warm(trip), self.limits.most(trip));
         self.sweep(now, warm, most, commands);
 
-        let missing = match is_short {
+        let missing = match std::mem::take(&mut self.is_crowded) || is_short {
             true => (self.len() / 2).clamp(1, MAX_DIALS.1).min(most.saturating_sub(self.len())),
             false => 0,
         };

@@ -237,7 +237,8 @@ impl Line {
         }
     }
 
-    fn take(&self, state: &mut State, now: Time, internal::Extent { ask, checksum, data }: internal::Extent) {
+    fn take(&self, state: &mut State, now: Time, extent: internal::Extent) {
+        let internal::Extent { ask, checksum, data, window_bytes } = extent;
         let (ask, bytes) = (AskId(ask), data.len() as u64);
         METRICS.fetched_bytes.inc_by(bytes);
         self.site.capacity.lock().note(now, &self.source, bytes, state.fetcher.is_full(now));
@@ -250,7 +251,7 @@ impl Line {
             let cause = format!("bytes from {} do not match their checksum", self.source);
             return state.refuse(now, ask, Failure::Damaged(cause));
         }
-        match state.fetcher.arrived(now, ask) {
+        match state.fetcher.arrived(now, ask, window_bytes) {
             Arrival::Fresh(want, extent) => {
                 if let Some(inbox) = state.inboxes.get_mut(&want) {
                     inbox.put(extent.start, data);

@@ -7,7 +7,7 @@ use matinee_model::home::MAX_EXTENT_BYTES;
 use matinee_model::pacing::Appetite;
 use matinee_model::{Rate, RoundTrip};
 use matinee_proto::internal::{self, line_reply, line_request};
-use matinee_proto::peer::LineStream;
+use matinee_proto::peer::{Health, LineStream};
 use matinee_proto::{Failure, piece_checksum};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
@@ -21,6 +21,8 @@ use crate::lines::frames;
 const NOTICE: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(900));
 /// How long an ask waits for its hold on a fast network.
 const HOLD_PATIENCE: Duration = Duration::from_secs(1);
+/// On a shorter line, an extent that takes TCP two round trips is no matter.
+const WINDOW_TELLS_FROM: Duration = Duration::from_millis(100);
 
 type Replies = mpsc::UnboundedSender<internal::LineReply>;
 
@@ -33,11 +35,13 @@ pub async fn answer_lines(node: &Arc<Node>, mut connections: mpsc::Receiver<Line
 }
 
 async fn converse(node: Arc<Node>, stream: LineStream, clock: u64) {
-    let ((replies, queue), round_trip) =
-        (mpsc::unbounded_channel(), stream.get_ref().0.health().round_trip());
+    let ((replies, queue), health) = (mpsc::unbounded_channel(), stream.get_ref().0.health().clone());
+    if health.round_trip().median() >= Some(WINDOW_TELLS_FROM) {
+        health.follow_window();
+    }
     let hear = |request: internal::LineRequest| match request.kind {
         Some(line_request::Kind::Ask(ask)) => {
-            _ = tokio::spawn(answer(node.clone(), ask, round_trip, replies.clone()))
+            _ = tokio::spawn(answer(node.clone(), ask, health.clone(), replies.clone()))
         }
         Some(line_request::Kind::Probe(probe)) => {
             send(&replies, line_reply::Kind::Echo(echo(&node, probe, clock)))
@@ -63,11 +67,12 @@ fn echo(
 }
 
 /// It runs to its end even if the connection does not, since a cursor must not be left in the middle of a read.
-async fn answer(node: Arc<Node>, ask: internal::Ask, round_trip: RoundTrip, replies: Replies) {
+async fn answer(node: Arc<Node>, ask: internal::Ask, health: Health, replies: Replies) {
+    let (round_trip, window_bytes) = (health.round_trip(), health.window_bytes());
     let (mut read, mut patience) = (std::pin::pin!(read(&node, &ask, round_trip)), NOTICE.0);
     let reply = loop {
         match timeout(patience, &mut read).await {
-            Ok(Ok(extent)) => break line_reply::Kind::Extent(extent),
+            Ok(Ok(extent)) => break line_reply::Kind::Extent(internal::Extent { window_bytes, ..extent }),
             Ok(Err(cause)) => {
                 let status = Status::from(cause);
                 let (code, message) = (status.code().into(), status.message().into());
@@ -95,5 +100,10 @@ async fn read(node: &Node, ask: &internal::Ask, round_trip: RoundTrip) -> Result
         }
     };
     node.throttle.note_fetched(&home, data.len() as u64, ask.is_lent);
-    Ok(internal::Extent { ask: ask.id, checksum: piece_checksum(version, ask.start, &data), data })
+    Ok(internal::Extent {
+        ask: ask.id,
+        checksum: piece_checksum(version, ask.start, &data),
+        data,
+        window_bytes: None,
+    })
 }

@@ -39,6 +39,8 @@ struct Signs {
     drained_bytes: AtomicU64,
     /// How often this end pings, and how long the answer may take on a fast network.
     pings: OnceLock<(Duration, Duration)>,
+    /// Set only where it is followed. Zero while it is unknown.
+    window_bytes: OnceLock<AtomicU64>,
 }
 
 impl Health {
@@ -57,6 +59,16 @@ impl Health {
     /// Has the connection fail when it stays silent although this end pings `every` so often.
     pub fn expect_answers(&self, every: Duration, floor: Duration) {
         self.0.pings.get_or_init(|| (every, floor));
+    }
+
+    /// Has [`Health::window_bytes`] kept up to date, at the cost of a system call for each read.
+    pub fn follow_window(&self) {
+        self.0.window_bytes.get_or_init(AtomicU64::default);
+    }
+
+    /// What TCP would have sent at once when bytes last arrived, if lost packets have set it a limit.
+    pub fn window_bytes(&self) -> Option<u64> {
+        self.0.window_bytes.get().map(|bytes| bytes.load(Relaxed)).filter(|&bytes| bytes > 0)
     }
 
     /// Waits for `work`, and gives up when for `floor`, or longer on a slow line, the connection has carried
@@ -166,6 +178,9 @@ impl AsyncRead for Watched {
         let before = buffer.filled().len();
         let read = Pin::new(&mut self.stream).poll_read(context, buffer);
         self.health.0.received_bytes.fetch_add((buffer.filled().len() - before) as u64, Relaxed);
+        if let (Poll::Ready(_), Some(window)) = (&read, self.health.0.window_bytes.get()) {
+            window.store(kernel::report(&self.stream).window_bytes.unwrap_or(0), Relaxed);
+        }
         self.watch(context, read)
     }
 }

@@ -16,6 +16,8 @@ pub struct Report {
     pub round_trip: Option<Duration>,
     /// What the other end's kernel has acknowledged.
     pub acked_bytes: Option<u64>,
+    /// The congestion window, once a packet has been lost.
+    pub window_bytes: Option<u64>,
 }
 
 #[cfg(target_os = "linux")]
@@ -37,6 +39,8 @@ pub fn report(stream: &TcpStream) -> Report {
     Report {
         round_trip: (info.tcpi_rtt > 0).then(|| Duration::from_micros(info.tcpi_rtt.into())),
         acked_bytes: Some(info.tcpi_bytes_acked),
+        window_bytes: (info.tcpi_total_retrans > 0)
+            .then(|| u64::from(info.tcpi_snd_cwnd) * u64::from(info.tcpi_snd_mss)),
     }
 }
 

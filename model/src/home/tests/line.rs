@@ -1,7 +1,7 @@
 //! A fetcher, a line and some readers, on a simulated clock.
 //!
 //! The line has a rate, a queue and a delay. A lost packet holds up its connection for as long as TCP would
-//! take to repair it. TCP's windows are left out: the tests across namespaces have those.
+//! take to repair it. TCP's own windows are left out: the tests across namespaces have those.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -58,6 +58,9 @@ pub struct Run {
     /// Nothing comes back on these.
     pub dead: BTreeSet<ConnectionId>,
     pub is_frozen: bool,
+    /// What the source says of TCP's window, and the largest extent that was asked for.
+    pub window_bytes: Option<u64>,
+    pub largest_bytes: u64,
     pub appetite: Option<Appetite>,
     pub asked_bytes: u64,
     pub arrived_bytes: u64,
@@ -82,6 +85,8 @@ impl Run {
             connections: BTreeMap::new(),
             dead: BTreeSet::new(),
             is_frozen: false,
+            window_bytes: None,
+            largest_bytes: 0,
             appetite: None,
             asked_bytes: 0,
             arrived_bytes: 0,
@@ -148,6 +153,7 @@ impl Run {
             Command::HangUp(id) => _ = self.connections.remove(&id),
             Command::Ask(id, ask) => {
                 self.asked_bytes += ask.extent.end - ask.extent.start;
+                self.largest_bytes = self.largest_bytes.max(ask.extent.end - ask.extent.start);
                 let repair = self.repair_time(1);
                 self.schedule(there + repair, Event::Ask(id, ask));
             }
@@ -196,7 +202,7 @@ impl Run {
                     bytes,
                     self.fetcher.is_full(self.now),
                 );
-                match self.fetcher.arrived(self.now, ask) {
+                match self.fetcher.arrived(self.now, ask, self.window_bytes) {
                     Arrival::Fresh(want, extent) => {
                         let index = self.readers.iter().position(|reader| reader.want == want).unwrap();
                         assert_eq!(self.readers[index].held.insert(extent.start, extent.end), None);
@@ -246,7 +252,7 @@ impl Run {
         let (trip, mut longest) = (self.line.trip, Duration::ZERO);
         for packet in 1..=packets {
             if self.is_lost() {
-                let first = if packet == packets { 2 * trip + Duration::from_millis(200) } else { trip };
+                let first = if packet == packets { trip * 5 / 4 + Duration::from_millis(20) } else { trip };
                 longest = longest.max(first + if self.is_lost() { 4 * trip } else { Duration::ZERO });
             }
         }

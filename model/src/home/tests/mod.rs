@@ -62,6 +62,17 @@ fn with_nothing_to_lend_each_gets_its_floor_and_second_asks_count_against_it() {
 }
 
 #[test]
+fn extents_are_cut_to_what_tcp_will_send_at_once() {
+    let mut run = Run::new(line(20, 100, 0.0), Rate::mbit(2));
+    run.window_bytes = Some(7 * 1448);
+    run.add(2.0, true);
+    run.pass(10.0);
+    run.largest_bytes = 0;
+    assert_rates(&run.pass(10.0), &[2.0]);
+    assert!((5 * 1448..=6 * 1448 - 60).contains(&run.largest_bytes), "{}", run.largest_bytes);
+}
+
+#[test]
 fn the_first_byte_takes_one_round_trip() {
     let mut run = Run::new(line(20, 650, 0.0), Rate::mbit(18));
     run.add(4.0, true);
