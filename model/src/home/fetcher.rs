@@ -259,7 +259,8 @@ impl Fetcher {
             self.commands.extend(self.probes.remove_all().map(Command::HangUp));
         }
         let probers = if is_needed { self.probes.lacking(&self.gauge) } else { 0 };
-        let dial = self.pool.tend(now, is_short, probers, &self.gauge, &mut self.commands);
+        let dial =
+            self.pool.tend(now, is_short, probers, self.wants.floors(), &self.gauge, &mut self.commands);
 
         let times = [silence, self.asks.next_mark(), bulk, floors, loan, probe, dial];
         (std::mem::take(&mut self.commands), times.into_iter().flatten().min())

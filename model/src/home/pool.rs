@@ -27,8 +27,8 @@ const LEAST_ROOM_BYTES: u64 = 2700;
 const LOSSY: f64 = 0.04;
 /// The extents over which that share is averaged, and the connections among which a second ask picks.
 const SAMPLE: (f64, usize) = (64.0, 16);
-/// Handshakes under way at once, for warmth and for asks that wait.
-const MAX_DIALS: (usize, usize) = (32, 64);
+/// Handshakes under way at once: for warmth, and for floors or asks that wait.
+const MAX_DIALS: (usize, usize) = (48, 160);
 /// After a dial has failed, the pause before the next: at first, at most for a reader, and at most.
 const REDIAL: [Duration; 3] = [Duration::from_millis(50), Duration::from_secs(1), Duration::from_secs(30)];
 const IDLE_LIFE: Duration = Duration::from_secs(60);
@@ -58,7 +58,7 @@ impl PoolLimits {
     /// A handshake takes two round trips, so the further the source, the more is kept ready.
     fn warm(&self, trip: Duration) -> usize {
         let useful = usize::try_from(self.link.bytes_in(trip) / EXTENT_BYTES).unwrap_or(usize::MAX);
-        (trip.as_millis() as usize / 10).min(useful).clamp(1, 64).min(self.warm)
+        (trip.as_millis() as usize / 8).min(useful).clamp(1, 128).min(self.warm)
     }
 
     fn most(&self, trip: Duration) -> usize {
@@ -233,23 +233,27 @@ impl Pool {
     }
 
     /// Dials and hangs up, and says when it would next dial. `is_short` means that an ask found no room, and
-    /// `others` are the connections that probes lack.
+    /// `others` are the connections that probes lack. What `floors` will need is dialled before it is missed.
     pub fn tend(
         &mut self,
         now: Time,
         is_short: bool,
         others: usize,
+        floors: Rate,
         gauge: &Gauge,
         commands: &mut Vec<Command>,
     ) -> Option<Time> {
         let trip = gauge.shortest_trip();
         let (warm, most) = (self.limits.warm(trip), self.limits.most(trip));
-        self.sweep(now, warm, most, commands);
+        // Half as many again, for the extents that take a second round trip.
+        let needed = (floors.bytes_in(trip * 3 / 2) / gauge.extent_bytes()).min(most as u64) as usize;
+        self.sweep(now, warm.max(needed), most, commands);
 
         let missing = match std::mem::take(&mut self.is_crowded) || is_short {
             true => (self.len() / 2).clamp(1, MAX_DIALS.1).min(most.saturating_sub(self.len())),
             false => 0,
         };
+        let missing = missing.max(needed.saturating_sub(self.len()).min(MAX_DIALS.1));
         let missing = others + missing.max(warm.min(most).saturating_sub(self.len()).min(MAX_DIALS.0));
         if self.dialling.len() >= missing {
             return None;

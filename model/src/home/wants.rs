@@ -33,6 +33,7 @@ pub struct Wants {
     holds: BTreeMap<HoldId, Hold>,
     wants: BTreeMap<WantId, Want>,
     last_want: u64,
+    floors: Rate,
     /// When each hold's floor will cover its next extent.
     earning: Agenda<HoldId>,
     /// Those whose floor does, by deadline.
@@ -121,6 +122,7 @@ impl Wants {
             id,
             Hold { terms, floor, step: FIRST_STEP, asked_bytes: 0, last_borrowed: now, wants: Vec::new() },
         );
+        self.floors.0 = self.floors.0.saturating_add(terms.floor.0);
         if terms.floor == Rate::ZERO {
             self.bulk.insert(id, Bulk::default());
         }
@@ -128,7 +130,8 @@ impl Wants {
 
     /// Returns the wants that end with it.
     pub fn close_hold(&mut self, id: HoldId) -> Vec<WantId> {
-        let wants = self.holds.remove(&id).map(|hold| hold.wants).unwrap_or_default();
+        let Some(Hold { wants, terms, .. }) = self.holds.remove(&id) else { return Vec::new() };
+        self.floors.0 = self.floors.0.saturating_sub(terms.floor.0);
         wants.iter().for_each(|want| _ = self.wants.remove(want));
         self.bulk.remove(&id);
         for agenda in
@@ -313,6 +316,11 @@ impl Wants {
     pub fn reach(&self, id: WantId, gauge: &Gauge) -> Option<u64> {
         let want = self.get(id)?;
         Some(want.reach(self.holds.get(&want.hold)?.terms.floor, gauge))
+    }
+
+    /// Of all holds together.
+    pub fn floors(&self) -> Rate {
+        self.floors
     }
 
     pub fn has_holds(&self) -> bool {
