@@ -126,7 +126,10 @@ impl Asks {
     fn time_to(&self, ask: &Open, gauge: &Gauge) -> Duration {
         match ask.next_mark {
             Mark::Late => self.usual(gauge) * 5 / 4 + MARGIN,
-            Mark::Lost => (self.usual(gauge) * 7 / 3 + MARGIN) * (1 << ask.tries.min(3)),
+            Mark::Lost => {
+                let repair = (gauge.trip() * 4 / 3).max(self.usual(gauge) / 2);
+                (self.usual(gauge) + repair + MARGIN) * (1 << ask.tries.min(3))
+            }
             Mark::Stuck => self.stuck_after(gauge),
         }
     }
