@@ -5,11 +5,11 @@ use std::sync::Arc;
 use matinee_model::budget::{Ask, Priority};
 use matinee_model::cluster::Purpose;
 use matinee_proto::{Failure, Record};
+use matinee_store::{Origin, Writer};
 
 use crate::Node;
 use crate::leader::Granted;
 use crate::metrics::METRICS;
-use crate::store::{Origin, Writer};
 use crate::supply::{Reader, Ride, Supply, Use};
 
 /// Makes a copy that the leader has ordered. The grant is given back however it ends.

@@ -19,7 +19,6 @@ mod peers;
 mod release_0_1_0;
 mod serving;
 mod source;
-mod store;
 mod supply;
 mod throttle;
 mod ticket;
@@ -36,6 +35,8 @@ use matinee_model::{MemberName, RoundTrip};
 use matinee_proto::Failure;
 use matinee_proto::internal::peer_server::PeerServer;
 use matinee_proto::peer::{self, Credentials};
+use matinee_store::Store;
+pub use matinee_store::{DiskError, Plan as StorePlan};
 use tokio::net::TcpListener;
 
 pub use crate::access::{BadTokens, Tokens};
@@ -43,13 +44,11 @@ use crate::access_log::AccessLog;
 use crate::audience::Audience;
 pub use crate::front::{Tls, TlsError};
 use crate::http::Viewings;
-use crate::leader::{Journal, Leader};
+use crate::leader::{Leader, Reporter};
 use crate::lines::Lines;
 use crate::peers::Peers;
 use crate::serving::Holds;
 use crate::source::Source;
-use crate::store::Store;
-pub use crate::store::{DiskError, Plan as StorePlan};
 use crate::throttle::Throttle;
 
 /// How long a node that is stopping lets HTTP responses run on, as they cannot be moved.
@@ -96,7 +95,7 @@ pub enum Error {
 /// What every task of a node shares.
 struct Node {
     config: Config,
-    journal: Arc<Journal>,
+    reporter: Arc<Reporter>,
     leader: Leader,
     peers: Arc<Peers>,
     lines: Lines,
@@ -148,8 +147,8 @@ impl Node {
             .chain([&config.advertise])
             .try_for_each(|address| peers.channels.to(address).map(drop))?;
 
-        let journal = Arc::new(Journal::default());
-        let store = Store::open(config.name.clone(), &config.store, journal.clone())?;
+        let reporter = Arc::new(Reporter::default());
+        let store = Store::open(config.name.clone(), &config.store, reporter.clone())?;
         let throttle =
             Throttle::start(config.name.clone(), store.bandwidth.subscribe(), config.store.capacity.uplink);
         Ok(Self {
@@ -164,7 +163,7 @@ impl Node {
             lines: Lines::new(config.name.clone(), peers.clone()),
             holds: Arc::default(),
             config,
-            journal,
+            reporter,
             leader: Leader::new(peers.clone()),
             peers,
             neighbours: neighbours::Neighbours::default(),

@@ -134,7 +134,7 @@ fn counts(registry: &mut Registry) {
 }
 
 fn own_state(registry: &mut Registry, node: &Node) {
-    let condition = node.journal.condition();
+    let condition = node.reporter.condition();
     let upkeep = condition.upkeep.unwrap_or_default();
     let gauges = [
         ("storage_bytes", "This node's room for titles", condition.storage_bytes),

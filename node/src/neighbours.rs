@@ -75,7 +75,7 @@ pub async fn keep_measuring(node: &Node) {
     loop {
         node.lines.share_connections();
         let round_trip = node.lines.round_trip().unwrap_or_else(|| node.leader.round_trip()).median();
-        node.journal.set_line(v1::Line {
+        node.reporter.set_line(v1::Line {
             rtt_ms: round_trip.map(|trip| trip.as_secs_f64().mul_add(1000.0, 0.5) as u32),
             measured_downlink_bps: node.lines.capacity().map(|rate| rate.0),
         });

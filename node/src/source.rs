@@ -8,11 +8,11 @@ use matinee_model::{MemberName, Rate, Version};
 use matinee_proto::internal::peer_server::Peer;
 use matinee_proto::internal::{self, hold_request};
 use matinee_proto::{Failure, Wire};
+use matinee_store::Need;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::grpc::Answers;
 use crate::serving::{Cursors, Held};
-use crate::store::Need;
 use crate::supply::LocalTap;
 use crate::{Node, release_0_1_0, upload};
 

@@ -13,12 +13,12 @@ use matinee_model::pacing::{Appetite, FlowId, FlowSpec, Hunger, MIN_BULK_RATE, P
 use matinee_model::stripe::Class;
 use matinee_model::{Limit, MemberName, Rate, Refusal, RoundTrip, Time};
 use matinee_proto::{internal, v1};
+use matinee_store::Pace;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::metrics::METRICS;
-use crate::store::Pace;
 
 /// How long a loan is good for. The leader renews it four times a second.
 const LOAN_LIFE: Duration = Duration::from_secs(1);

@@ -79,7 +79,7 @@ impl Node {
             offset: offset.unwrap_or(0),
             ..Default::default()
         };
-        let answer = self.journal.ask(admit).await?;
+        let answer = self.reporter.ask(admit).await?;
         let offer = answer.verdict.map(|verdict| Offer::Verdict(id, verdict));
         Some(answer.title?.map(|title| Found { title: title.into(), offer }))
     }

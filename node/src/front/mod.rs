@@ -1,6 +1,6 @@
 //! The one port for viewers and clients: HTTP/1.1, HTTP/2 and gRPC together, and the limits on connections.
 
-mod outlet;
+mod socket;
 mod tls;
 
 use std::convert::Infallible;
@@ -25,7 +25,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 use tower::ServiceExt;
 
-use self::outlet::{LEAST_AHEAD_BYTES, Outlet};
+use self::socket::{LEAST_AHEAD_BYTES, ViewerSocket};
 pub use self::tls::{Tls, TlsError};
 use crate::{Node, grpc, http};
 
@@ -101,7 +101,7 @@ impl Front {
         let mut first = [0];
         timeout(IDLE_PATIENCE, stream.peek(&mut first)).await.ok()?.ok()?;
         let health = Health::default();
-        let stream = Outlet::new(Watched::new(stream, health.clone()));
+        let stream = ViewerSocket::new(Watched::new(stream, health.clone()));
         match (&self.tls, first) {
             (None, _) => self.converse(stream, from, health, &self.router).await,
             (Some((tls, _)), [TLS_HANDSHAKE]) => {

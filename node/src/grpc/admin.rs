@@ -27,7 +27,7 @@ impl Node {
 
     /// What the leader last said, with this node as it is now.
     fn status_without_leader(&self) -> v1::StatusResponse {
-        let (node, condition) = (self, self.journal.condition());
+        let (node, condition) = (self, self.reporter.condition());
         let mut status = v1::StatusResponse { leader: None, link_used_bps: 0, ..node.leader.last_status() };
         status.coordinators.iter_mut().for_each(|coordinator| coordinator.up = false);
 
@@ -44,7 +44,7 @@ impl Node {
             uplink: Some(uplink),
             downlink: Some(v1::Budget { capacity_bps, ..known.downlink.unwrap_or_default() }),
             storage_bytes: Some(condition.storage_bytes).filter(|&bytes| Size(bytes) != Size::UNLIMITED),
-            replicas: node.journal.replicas(),
+            replicas: node.reporter.replicas(),
             used_bytes: condition.used_bytes,
             disks: condition.disks,
             upkeep: condition.upkeep,

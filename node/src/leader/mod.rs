@@ -1,6 +1,6 @@
 //! The node's side of the leader: one session for reports and orders, and calls beside it.
 
-mod journal;
+mod reporter;
 mod session;
 
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
 use tonic::transport::Channel;
 
-pub use self::journal::{Booking, Granted, Journal};
+pub use self::reporter::{Booking, Granted, Reporter};
 pub use self::session::attend;
 use crate::peers::Peers;
 

@@ -73,7 +73,7 @@ pub async fn attend(node: &Arc<Node>) -> Failure {
         tracing::warn!(%cause, "lost the leader");
 
         METRICS.leader_losses.inc();
-        node.journal.detach();
+        node.reporter.detach();
         node.throttle.end_loans();
         if node.leader.is_in_touch() {
             node.leader.contact.send_replace(Contact::Lost { since: Instant::now() });
@@ -145,7 +145,7 @@ impl Session {
         *node.peers.to_leader.lock() = health.clone();
         node.leader.admits_by_name.store(welcome.admits_by_name, Ordering::Relaxed);
         node.store.reopen_all();
-        node.journal.attach(reports);
+        node.reporter.attach(reports);
 
         let listen = async {
             loop {
@@ -179,7 +179,7 @@ async fn send_pulses(node: &Node) {
             () = node.throttle.hungry.notified() => {}
         }
         let sending = Rate::of(sent.iter().sum(), PULSE * SENDING_WINDOW as u32);
-        if !node.journal.pulse(internal::Pulse {
+        if !node.reporter.pulse(internal::Pulse {
             appetites: node.throttle.appetites(),
             sending_bps: sending.0,
             calls: node.neighbours.last_calls(),
@@ -203,9 +203,9 @@ fn obey(node: &Arc<Node>, client: &ControlClient<Channel>, order: order::Kind) -
             node.neighbours.roster_changed.notify_one();
         }
         order::Kind::Loans(loans) => node.throttle.set_loans(loans, node.leader.round_trip()),
-        order::Kind::Verdict(verdict) => node.journal.answer(verdict)?,
+        order::Kind::Verdict(verdict) => node.reporter.answer(verdict)?,
         order::Kind::Copy(order) => {
-            let (granted, title) = (node.journal.accept(order.granted)?, Record::required(order.title)?);
+            let (granted, title) = (node.reporter.accept(order.granted)?, Record::required(order.title)?);
             let consequence = format!("the copy of {:?} was given up", title.name.as_str());
             on_the_side(consequence, copy::run(node.clone(), title.into(), granted, order.usable_bytes));
         }
@@ -216,8 +216,8 @@ fn obey(node: &Arc<Node>, client: &ControlClient<Channel>, order: order::Kind) -
         order::Kind::Remove(version) => node.store.remove(Version::from_wire(version)?),
         order::Kind::Close(order) => node.store.set_closed(Version::from_wire(order.version)?, order.closed),
         order::Kind::Move(order) => {
-            let granted = node.journal.accept(order.to)?;
-            if let Some(viewing) = node.journal.owner(order.from) {
+            let granted = node.reporter.accept(order.to)?;
+            if let Some(viewing) = node.reporter.owner(order.from) {
                 on_the_side("a viewer stays where they are".into(), async move {
                     viewing.move_to(order.from, granted).await
                 });
@@ -225,7 +225,7 @@ fn obey(node: &Arc<Node>, client: &ControlClient<Channel>, order: order::Kind) -
         }
         order::Kind::Scrub(order) => node.store.scrub_all(order),
         order::Kind::Describe(version) => {
-            node.store.title_at(Version::from_wire(version)?).inspect(|title| node.journal.describe(title));
+            node.store.title_at(Version::from_wire(version)?).inspect(|title| node.reporter.describe(title));
         }
     }
     Ok(())

@@ -10,11 +10,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use matinee_proto::{Failure, internal};
+use matinee_store::Reading;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::chunks::Chunks;
-use crate::store::Reading;
 use crate::supply::LocalTap;
 
 /// How far before or beyond a cursor an ask may be and still be answered by it.

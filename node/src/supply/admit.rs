@@ -12,12 +12,12 @@ use matinee_model::stripe::PIECE_BYTES;
 use matinee_model::{MemberName, Refusal};
 use matinee_proto::internal::{self, hold_request, lookup_request::Key};
 use matinee_proto::{Failure, Wire};
+use matinee_store::{Need, Origin};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::tap::{LocalTap, RemoteTap, Standing};
 use super::{Feed, Offer, Supply, Tap, Use};
 use crate::leader::{Booking, Granted, no_leader};
-use crate::store::{Need, Origin};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// A failover does not wait long for a leader, which may have died with the source.
@@ -99,7 +99,8 @@ impl Supply {
     /// `None` if this node has no replica that meets `need` and reaches `offset`.
     pub(super) async fn local_feed(&self, offset: u64, need: Need) -> Result<Option<Feed>, Failure> {
         let Some(tap) = self.local_tap(offset, need).await? else { return Ok(None) };
-        let book = || self.node.journal.book_local(&self.title, &self.node.config.name, !self.is_returning());
+        let book =
+            || self.node.reporter.book_local(&self.title, &self.node.config.name, !self.is_returning());
         Ok(Some(Feed { tap: Tap::Local(tap), booking: (self.usage != Use::Bulk).then(book) }))
     }
 
@@ -168,7 +169,7 @@ impl Supply {
 
         let deadline = self.node.leader.deadline();
         loop {
-            match (self.node.journal.ask(admit.clone()).await.and_then(|answer| answer.verdict), at_home) {
+            match (self.node.reporter.ask(admit.clone()).await.and_then(|answer| answer.verdict), at_home) {
                 (Some(verdict), _) => return Ok(verdict?),
                 (None, Some(refusal)) => return Err(refusal.clone().into()),
                 (None, None) if Instant::now() >= deadline => return Err(no_leader()),

@@ -7,10 +7,10 @@ use bytes::{Bytes, BytesMut};
 use matinee_model::{MemberName, Refusal};
 use matinee_proto::internal::{self, lookup_request::Key};
 use matinee_proto::{Failure, Record, Wire};
+use matinee_store::Elsewhere;
 
 use super::tap::{Incoming, RemoteTap, Standing};
 use crate::Node;
-use crate::store::Elsewhere;
 
 impl Elsewhere for Node {
     async fn fetch(&self, title: &Arc<Record>, range: Range<u64>) -> Result<Bytes, Failure> {

@@ -18,6 +18,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use matinee_model::cluster::Purpose;
 use matinee_model::{MemberName, Refusal, RoundTrip};
 use matinee_proto::{Failure, Record};
+use matinee_store::Need;
 use parking_lot::Mutex;
 
 pub use self::admit::is_a_seek;
@@ -29,7 +30,6 @@ use crate::Node;
 use crate::audience::Counted;
 use crate::leader::{Booking, Granted};
 use crate::metrics::METRICS;
-use crate::store::Need;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Use {

@@ -8,13 +8,13 @@ use std::time::Duration;
 
 use matinee_model::cluster::Purpose;
 use matinee_proto::Failure;
+use matinee_store::{Need, Writer};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::tap::LocalTap;
 use super::{Feed, Supply, Tap, Use};
 use crate::copy;
-use crate::store::{Need, Writer};
 
 /// How far the copy runs ahead of the furthest reader.
 const AHEAD_BYTES: u64 = 1024 * 1024;

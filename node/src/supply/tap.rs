@@ -8,13 +8,13 @@ use bytes::Bytes;
 use matinee_model::home::Terms;
 use matinee_model::{MemberName, Rate, Version};
 use matinee_proto::{Failure, Wire, internal};
+use matinee_store::{Reading, Replica};
 use parking_lot::Mutex;
 use tonic::{Status, Streaming};
 
 use crate::Node;
 use crate::lines::{Fetch, Hold};
 use crate::release_0_1_0::Reads;
-use crate::store::{Reading, Replica};
 use crate::throttle::Flow;
 
 pub struct LocalTap {

@@ -8,10 +8,10 @@ use matinee_model::playback::{DEFAULT_RATE, rate_for};
 use matinee_model::{Size, Version};
 use matinee_proto::internal::{self, store_part};
 use matinee_proto::{Failure, Record, Wire, check_layout};
+use matinee_store::{Origin, Writer};
 
 use super::probe;
 use crate::Node;
-use crate::store::{Origin, Writer};
 use crate::throttle::Flow;
 
 /// It lives until the upload has been committed or given up. From then on the leader decides the

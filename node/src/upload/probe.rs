@@ -8,10 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use matinee_model::stripe::Class;
+use matinee_store::{Pace, Reading, Replica};
 use nom_exif::{EntryValue, MediaParser, MediaSource, TrackInfoTag};
 use tokio::runtime::Handle;
-
-use crate::store::{Pace, Reading, Replica};
 
 pub const UNKNOWN_TYPE: &str = "application/octet-stream";
 /// More than the index of a very long film.

@@ -12,8 +12,8 @@ use matinee_proto::{Failure, Record};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
-use super::striper::Striper;
-use super::{Replica, Slot, Store};
+use crate::write::striper::Striper;
+use crate::{Replica, Slot, Store};
 
 /// How long a new replica waits for mirrors to give way.
 const MIRROR_PATIENCE: Duration = Duration::from_secs(60);
@@ -60,7 +60,7 @@ impl Store {
         let striper = loop {
             match self.striper(version, size, self.layout_for(layout, false), stranded, class).await {
                 Err(Failure::Refused(_)) if self.mirrored_bytes() > 0 && Instant::now() < deadline => {
-                    self.workshop.wake();
+                    self.context.wake();
                     sleep(Duration::from_millis(200)).await;
                 }
                 striper => break striper?,
@@ -68,7 +68,7 @@ impl Store {
         };
 
         let (written, progress) = watch::channel(0);
-        let slot = Arc::new(Slot::new(striper.stripes.seating.clone(), room, self.workshop.clone()));
+        let slot = Arc::new(Slot::new(striper.stripes.placement.clone(), room, self.context.clone()));
         let replica = Arc::new(Replica {
             slot,
             stripes: striper.stripes.clone().into(),
@@ -130,7 +130,7 @@ impl Writer {
         }
 
         let lasting = async {
-            slot.seating().save_manifest(&self.striper.seal(self.store.cluster(), &title).await?).await
+            slot.placement().save_manifest(&self.striper.seal(self.store.cluster(), &title).await?).await
         };
         lasting.await.map_err(|cause| self.store.write_failure(title.size.0, cause))?;
         let state = if title.mark.is_some() { State::Complete } else { State::Stored };

@@ -4,19 +4,22 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use bytes::Bytes;
 use matinee_model::cluster::Purpose;
 use matinee_model::{MemberName, Rate, Refusal};
 use matinee_proto::internal::{self, holding, report, verdict};
 use matinee_proto::{Failure, Record, Wire, v1};
+use matinee_store::Observer;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
+use crate::metrics::METRICS;
 use crate::supply::Supply;
 
 #[derive(Default)]
-pub struct Journal(Mutex<State>);
+pub struct Reporter(Mutex<State>);
 
 #[derive(Default)]
 struct State {
@@ -45,7 +48,7 @@ impl Held {
 
 /// A grant of which this node is the home. The leader hears that it has ended when this is dropped.
 pub struct Booking {
-    journal: Arc<Journal>,
+    reporter: Arc<Reporter>,
     pub id: u64,
     pub rate: Rate,
 }
@@ -66,7 +69,7 @@ pub struct Answer {
     pub title: Option<Result<Record, Failure>>,
 }
 
-impl Journal {
+impl Reporter {
     /// Starts a session with the inventory.
     pub fn attach(&self, outbox: mpsc::Sender<internal::Report>) {
         let mut state = self.0.lock();
@@ -90,12 +93,6 @@ impl Journal {
         self.0.lock().send(report::Kind::Pulse(pulse))
     }
 
-    pub fn set_condition(&self, condition: &internal::Condition) {
-        let mut state = self.0.lock();
-        let condition = internal::Condition { line: state.condition.line, ..condition.clone() };
-        state.set_condition(condition);
-    }
-
     /// Small changes are not worth a report.
     pub fn set_line(&self, line: v1::Line) {
         let mut state = self.0.lock();
@@ -116,23 +113,6 @@ impl Journal {
 
     pub fn replicas(&self) -> u64 {
         self.0.lock().holdings.len() as u64
-    }
-
-    pub fn set_holding(&self, holding: internal::Holding) {
-        let mut state = self.0.lock();
-        match holding.state() {
-            holding::State::Gone => state.holdings.remove(&holding.version),
-            _ => state.holdings.insert(
-                holding.version.clone(),
-                Held {
-                    state: holding.state,
-                    layout: holding.layout,
-                    in_doubt: holding.in_doubt,
-                    mark: holding.mark,
-                },
-            ),
-        };
-        state.send(report::Kind::Holding(holding));
     }
 
     /// Tells the leader of a title that it does not know.
@@ -217,9 +197,38 @@ impl Journal {
     }
 
     fn book(self: &Arc<Self>, state: &mut State, grant: internal::Grant) -> Arc<Booking> {
-        let booking = Booking { journal: self.clone(), id: grant.id, rate: Rate(grant.rate_bps) };
+        let booking = Booking { reporter: self.clone(), id: grant.id, rate: Rate(grant.rate_bps) };
         state.grants.insert(grant.id, (grant, Weak::new()));
         Arc::new(booking)
+    }
+}
+
+impl Observer for Reporter {
+    fn condition_changed(&self, condition: &internal::Condition) {
+        let mut state = self.0.lock();
+        let condition = internal::Condition { line: state.condition.line, ..condition.clone() };
+        state.set_condition(condition);
+    }
+
+    fn holding_changed(&self, holding: internal::Holding) {
+        let mut state = self.0.lock();
+        match holding.state() {
+            holding::State::Gone => state.holdings.remove(&holding.version),
+            _ => state.holdings.insert(
+                holding.version.clone(),
+                Held {
+                    state: holding.state,
+                    layout: holding.layout,
+                    in_doubt: holding.in_doubt,
+                    mark: holding.mark,
+                },
+            ),
+        };
+        state.send(report::Kind::Holding(holding));
+    }
+
+    fn block_was_read(&self, waited: Duration) {
+        METRICS.block_waits.observe(waited.as_secs_f64());
     }
 }
 
@@ -240,7 +249,7 @@ impl State {
 
 impl Booking {
     pub fn set_owner(&self, owner: &Arc<Supply>) {
-        self.journal.0.lock().grants.entry(self.id).and_modify(|(_, old)| *old = Arc::downgrade(owner));
+        self.reporter.0.lock().grants.entry(self.id).and_modify(|(_, old)| *old = Arc::downgrade(owner));
     }
 
     pub fn set_source(&self, source: &MemberName) {
@@ -252,7 +261,7 @@ impl Booking {
     }
 
     fn edit(&self, edit: impl FnOnce(&mut internal::Grant)) {
-        let mut state = self.journal.0.lock();
+        let mut state = self.reporter.0.lock();
         let Some((grant, _)) = state.grants.get_mut(&self.id) else { return };
         let before = grant.clone();
         edit(grant);
@@ -265,7 +274,7 @@ impl Booking {
 
 impl Drop for Booking {
     fn drop(&mut self) {
-        let mut state = self.journal.0.lock();
+        let mut state = self.reporter.0.lock();
         state.grants.remove(&self.id);
         state.send(report::Kind::Closed(self.id));
     }

@@ -17,9 +17,9 @@ use matinee_proto::frame::FrameError;
 use matinee_proto::internal::{DiskIdentity, KnownDisk};
 use matinee_proto::v1::{DiskStatus, disk_status};
 
-use super::Plan;
-use super::disk::Disk;
-use super::queue::Queues;
+use crate::disk::Disk;
+use crate::disk::queue::Queues;
+use crate::{Observer, Plan};
 
 #[derive(Debug, thiserror::Error)]
 pub enum DiskError {
@@ -50,7 +50,7 @@ pub fn identity_path(disk: &Path) -> PathBuf {
     disk.join("identity")
 }
 
-pub fn open_disks(node: &MemberName, plan: &Plan) -> Result<Disks, DiskError> {
+pub fn open_disks(node: &MemberName, plan: &Plan, observer: Arc<dyn Observer>) -> Result<Disks, DiskError> {
     let Plan { disks: paths, replacements, .. } = plan;
     if paths.len() > MAX_DISKS {
         return Err(DiskError::Count);
@@ -79,7 +79,7 @@ pub fn open_disks(node: &MemberName, plan: &Plan) -> Result<Disks, DiskError> {
 
     let mut disks = Disks {
         working: Vec::new(),
-        queues: Queues::start(paths.len(), plan.disk_rate).map_err(DiskError::Threads)?,
+        queues: Queues::start(paths.len(), plan.disk_rate, observer).map_err(DiskError::Threads)?,
         statuses: Vec::new(),
         identity: DiskIdentity { node: node.to_string(), cluster, ..Default::default() },
     };

@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use matinee_proto::internal::holding::State;
 
-use super::disk::{Disk, Remnant};
-use super::{Slot, Store};
+use crate::disk::{Disk, Remnant};
+use crate::{Slot, Store};
 
 impl Store {
-    pub(super) async fn sweep(&self) {
+    pub(crate) async fn sweep(&self) {
         for disk in self.working() {
             let remnants = std::mem::take(&mut *disk.remnants.lock());
             for remnant in remnants {
@@ -29,15 +29,15 @@ impl Store {
         };
         let _turn = slot.turn.lock().await;
         self.stands_alone(&slot).await
-            && (slot.seating().has(disk) || disk.remove(manifest).await)
+            && (slot.placement().has(disk) || disk.remove(manifest).await)
             && disk.remove(data).await
     }
 
     /// Whether a replica's present generation is whole on all of its disks, so that it needs no earlier one.
     async fn stands_alone(&self, slot: &Arc<Slot>) -> bool {
-        let seating = slot.seating();
+        let placement = slot.placement();
         self.edit(slot, |entry| entry.state == State::Complete) == Some(true)
-            && seating.lost_disks() == 0
-            && seating.save_unsaved().await.is_ok()
+            && placement.lost_disks() == 0
+            && placement.save_unsaved().await.is_ok()
     }
 }

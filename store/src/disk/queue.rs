@@ -12,7 +12,7 @@ use matinee_model::{Rate, Time, Version};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
-use crate::metrics::METRICS;
+use crate::Observer;
 
 /// One thread takes nothing but streams, so that a long sync never keeps a viewer waiting.
 const THREADS: [Class; 3] = [Class::Stream, Class::Scrub, Class::Scrub];
@@ -40,6 +40,7 @@ enum Job {
 }
 
 pub struct Queues {
+    observer: Arc<dyn Observer>,
     origin: Instant,
     scheduler: Mutex<Scheduler<ReadKey, Job>>,
     filled: Vec<Condvar>,
@@ -50,8 +51,9 @@ pub struct Queues {
 }
 
 impl Queues {
-    pub fn start(disks: usize, rate: Rate) -> io::Result<Arc<Self>> {
+    pub fn start(disks: usize, rate: Rate, observer: Arc<dyn Observer>) -> io::Result<Arc<Self>> {
         let queues = Arc::new(Self {
+            observer,
             origin: Instant::now(),
             scheduler: Scheduler::new(disks, true).into(),
             filled: (0..disks).map(|_| Condvar::new()).collect(),
@@ -162,7 +164,7 @@ impl Queues {
                 }
                 let began = Instant::now();
                 self.running[disk].lock().push(began);
-                let has_read = perform(disk, jobs);
+                let has_read = perform(disk, jobs, &*self.observer);
                 self.running[disk].lock().retain(|&other| other != began);
                 has_read
             });
@@ -186,14 +188,14 @@ impl Queues {
 }
 
 /// Reads that have been merged are done once. Says whether one was done, and well.
-fn perform(disk: usize, jobs: Vec<Job>) -> bool {
+fn perform(disk: usize, jobs: Vec<Job>, observer: &dyn Observer) -> bool {
     let mut result = None;
     for job in jobs {
         match job {
             Job::Other(work) => work(),
             Job::Read { read, reply, asked } => {
                 reply.send(result.get_or_insert_with(|| read(disk)).clone()).ok();
-                asked.inspect(|asked| METRICS.block_waits.observe(asked.elapsed().as_secs_f64()));
+                asked.inspect(|asked| observer.block_was_read(asked.elapsed()));
             }
         }
     }

@@ -1,4 +1,4 @@
-//! What the node holds, in memory. Every change of a replica's state goes to the journal, and so to the leader.
+//! What the node holds, in memory. Every change of a replica's state goes to the observer.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -11,10 +11,10 @@ use matinee_proto::internal::holding::State;
 use matinee_proto::{Failure, Record, Wire, internal};
 use parking_lot::Mutex;
 
-use super::seating::Seating;
-use super::space::Room;
-use super::workshop::Workshop;
-use super::{Replica, Store};
+use crate::context::Context;
+use crate::format::placement::Placement;
+use crate::space::Room;
+use crate::{Replica, Store};
 
 const MARKING_PAUSE: Duration = Duration::from_secs(3);
 
@@ -39,8 +39,8 @@ pub struct Entry {
 /// One replica's place on the disks. A later replica of the same version has another.
 pub struct Slot {
     pub version: Version,
-    pub seating: Mutex<Arc<Seating>>,
-    pub workshop: Arc<Workshop>,
+    pub placement: Mutex<Arc<Placement>>,
+    pub context: Arc<Context>,
     /// Whether it was in demand when its last viewer came.
     pub is_hot: AtomicBool,
     room: Room,
@@ -77,33 +77,33 @@ impl Store {
                 },
             };
 
-            let generation = slot.seating().generation;
+            let generation = slot.placement().generation;
             let opened = Replica::open(slot.clone()).await.map(Arc::new);
             if opened.is_err() {
                 drop(slot.turn.lock().await);
             }
             // There is one open replica at a time, of the present generation.
             let register = |entry: &mut Entry| {
-                let is_current = slot.seating().generation == generation && entry.open.strong_count() == 0;
+                let is_current = slot.placement().generation == generation && entry.open.strong_count() == 0;
                 is_current.then(|| opened.inspect(|replica| entry.open = Arc::downgrade(replica)))
             };
             if let Some(opened) = self.edit(&slot, register).flatten() {
-                return opened.map(Some).inspect_err(|_| self.workshop.suspect(version, 0));
+                return opened.map(Some).inspect_err(|_| self.context.suspect(version, 0));
             }
         }
     }
 
     /// Counts a viewer towards the replica's mirror.
     pub fn note_viewer(&self, version: Version) {
-        let now = self.workshop.queues.now();
+        let now = self.context.queues.now();
         let mut index = self.index.lock();
         let Some(Entry { title: Some(title), heat, slot, .. }) = index.entries.get_mut(&version) else {
             return;
         };
         let is_hot = heat.get_or_insert_with(|| Heat::new(now, title.length(), false)).add_viewer(now);
         slot.is_hot.store(is_hot, Ordering::Relaxed);
-        if is_hot && slot.seating().layout != Layout::Mirror && self.is_auto(title) {
-            self.workshop.wake();
+        if is_hot && slot.placement().layout != Layout::Mirror && self.is_auto(title) {
+            self.context.wake();
         }
     }
 
@@ -135,9 +135,9 @@ impl Store {
         let Some(slot) = self.slot(title.version) else { return Ok(()) };
         let _turn = slot.turn.lock().await;
         if self.edit(&slot, |entry| matches!(entry.state, State::Stored | State::Orphaned)) == Some(true) {
-            let seating = slot.seating();
-            let manifest = internal::Manifest { title: Some(title.to_wire()), ..seating.manifest().await? };
-            seating.save_manifest(&manifest).await.map_err(|cause| Failure::Internal(cause.to_string()))?;
+            let placement = slot.placement();
+            let manifest = internal::Manifest { title: Some(title.to_wire()), ..placement.manifest().await? };
+            placement.save_manifest(&manifest).await.map_err(|cause| Failure::Internal(cause.to_string()))?;
             self.set_state(&slot, State::Complete, Some(title.clone()));
         }
         Ok(())
@@ -149,16 +149,16 @@ impl Store {
     }
 
     /// Makes way for a new copy of a replica that has lost too many disks, and returns its generation.
-    pub(super) async fn clear_stranded(self: &Arc<Self>, version: Version) -> u64 {
+    pub(crate) async fn clear_stranded(self: &Arc<Self>, version: Version) -> u64 {
         let is_stranded =
             |slot: &Arc<Slot>| self.edit(slot, |entry| entry.state == State::Stranded) == Some(true);
         let Some(slot) = self.slot(version).filter(is_stranded) else { return 0 };
-        let generation = slot.seating().generation;
+        let generation = slot.placement().generation;
         self.discard(slot).await.ok();
         generation
     }
 
-    pub(super) fn discard(self: &Arc<Self>, slot: Arc<Slot>) -> tokio::task::JoinHandle<()> {
+    pub(crate) fn discard(self: &Arc<Self>, slot: Arc<Slot>) -> tokio::task::JoinHandle<()> {
         let was_live = {
             let Index { entries, names } = &mut *self.index.lock();
             let entry = entries.get_mut(&slot.version).filter(|entry| entry.is_live(&slot));
@@ -169,21 +169,22 @@ impl Store {
         tokio::spawn(async move {
             if was_live {
                 let _turn = slot.turn.lock().await;
-                slot.seating().remove_files(None).await;
+                slot.placement().remove_files(None).await;
                 let mut index = store.index.lock();
                 index.entries.remove(&slot.version);
-                store
-                    .journal
-                    .set_holding(internal::Holding { version: slot.version.to_wire(), ..Default::default() });
+                store.observer.holding_changed(internal::Holding {
+                    version: slot.version.to_wire(),
+                    ..Default::default()
+                });
                 slot.room.set_listed(false);
             }
         })
     }
 
     /// Enters a replica that was found on the disks.
-    pub(super) fn insert_found(&self, slot: Arc<Slot>, state: State, title: Arc<Record>) {
-        let is_mirrored = slot.seating().layout == Layout::Mirror && self.is_auto(&title);
-        let heat = is_mirrored.then(|| Heat::new(self.workshop.queues.now(), title.length(), true));
+    pub(crate) fn insert_found(&self, slot: Arc<Slot>, state: State, title: Arc<Record>) {
+        let is_mirrored = slot.placement().layout == Layout::Mirror && self.is_auto(&title);
+        let heat = is_mirrored.then(|| Heat::new(self.context.queues.now(), title.length(), true));
         self.index
             .lock()
             .entries
@@ -192,7 +193,7 @@ impl Store {
     }
 
     /// Enters a replica that is about to be written.
-    pub(super) fn insert(&self, replica: &Arc<Replica>, title: Option<Arc<Record>>) -> Result<(), Failure> {
+    pub(crate) fn insert(&self, replica: &Arc<Replica>, title: Option<Arc<Record>>) -> Result<(), Failure> {
         match self.index.lock().entries.entry(replica.version()) {
             std::collections::hash_map::Entry::Occupied(_) => {
                 return Err(Failure::Conflict("this version is already here".into()));
@@ -205,7 +206,7 @@ impl Store {
         Ok(())
     }
 
-    pub(super) fn set_state(&self, slot: &Arc<Slot>, state: State, title: Option<Arc<Record>>) {
+    pub(crate) fn set_state(&self, slot: &Arc<Slot>, state: State, title: Option<Arc<Record>>) {
         self.enter_if(slot, state, |entry| {
             entry.title = title.or(entry.title.take());
             true
@@ -213,7 +214,7 @@ impl Store {
     }
 
     /// It is reported even if the two are the same, since its layout or its soundness may have changed.
-    pub(super) fn change_state(&self, slot: &Arc<Slot>, from: State, to: State) {
+    pub(crate) fn change_state(&self, slot: &Arc<Slot>, from: State, to: State) {
         self.enter_if(slot, to, |entry| entry.state == from);
     }
 
@@ -225,27 +226,27 @@ impl Store {
             slot.room.set_listed(entry.is_listed());
             // What is left of a stranded replica takes no room from the copy that is to replace it.
             slot.room.set_counted(state != State::Stranded);
-            let in_doubt = self.workshop.agenda.lock().is_in_doubt(slot.version);
-            self.journal.set_holding(internal::Holding {
+            let in_doubt = self.context.agenda.lock().is_in_doubt(slot.version);
+            self.observer.holding_changed(internal::Holding {
                 in_doubt,
                 version: slot.version.to_wire(),
                 state: state.into(),
                 mark: entry.title.as_ref().and_then(|title| title.mark).map(Into::into),
-                layout: internal::holding::Layout::from(slot.seating().shape).into(),
+                layout: internal::holding::Layout::from(slot.placement().shape).into(),
                 title: None,
             });
         }
     }
 
-    pub(super) fn slot(&self, version: Version) -> Option<Arc<Slot>> {
+    pub(crate) fn slot(&self, version: Version) -> Option<Arc<Slot>> {
         self.index.lock().entries.get(&version).map(|entry| entry.slot.clone())
     }
 
-    pub(super) fn holds(&self, slot: &Arc<Slot>) -> bool {
+    pub(crate) fn holds(&self, slot: &Arc<Slot>) -> bool {
         self.edit(slot, |_| ()).is_some()
     }
 
-    pub(super) fn edit<T>(&self, slot: &Arc<Slot>, edit: impl FnOnce(&mut Entry) -> T) -> Option<T> {
+    pub(crate) fn edit<T>(&self, slot: &Arc<Slot>, edit: impl FnOnce(&mut Entry) -> T) -> Option<T> {
         self.index.lock().entries.get_mut(&slot.version).filter(|entry| entry.is_live(slot)).map(edit)
     }
 }
@@ -289,18 +290,18 @@ impl Entry {
 }
 
 impl Slot {
-    pub fn new(seating: Arc<Seating>, room: Room, workshop: Arc<Workshop>) -> Self {
+    pub fn new(placement: Arc<Placement>, room: Room, context: Arc<Context>) -> Self {
         Self {
-            version: seating.version,
-            seating: seating.into(),
-            workshop,
+            version: placement.version,
+            placement: placement.into(),
+            context,
             is_hot: AtomicBool::new(false),
             room,
             turn: tokio::sync::Mutex::default(),
         }
     }
 
-    pub fn seating(&self) -> Arc<Seating> {
-        self.seating.lock().clone()
+    pub fn placement(&self) -> Arc<Placement> {
+        self.placement.lock().clone()
     }
 }

@@ -12,10 +12,10 @@ use matinee_model::stripe::{Class, Layout, choose_mirrors};
 use matinee_proto::internal::holding::State;
 use matinee_proto::{Failure, Record};
 
-use super::index::Entry;
-use super::reading::{Pace, Reading};
-use super::seating::read_map;
-use super::{Need, Slot, Store};
+use crate::format::placement::read_map;
+use crate::index::Entry;
+use crate::read::reading::{Pace, Reading};
+use crate::{Need, Slot, Store};
 
 /// Written at once, so that all the disks are at work together.
 const BATCH_BYTES: usize = 4 * 1024 * 1024;
@@ -29,21 +29,21 @@ pub struct Chore {
 
 impl Store {
     /// The replicas that have lost a disk and can be rebuilt. Those that cannot are stranded until it returns.
-    pub(super) async fn rebuilds(&self) -> Vec<Chore> {
+    pub(crate) async fn rebuilds(&self) -> Vec<Chore> {
         let ailing = self.chores(
-            |entry| entry.state == State::Stranded || entry.slot.seating().lost_disks() > 0,
-            |entry| entry.slot.seating().layout,
+            |entry| entry.state == State::Stranded || entry.slot.placement().lost_disks() > 0,
+            |entry| entry.slot.placement().layout,
         );
         let mut rebuilds = Vec::new();
         for chore in ailing {
-            let seating = chore.slot.seating();
+            let placement = chore.slot.placement();
             let is_lost =
-                |column: usize| seating.disks[column].as_ref().is_none_or(|disk| !disk.is_readable());
-            let is_bearable = (0..seating.disks.len()).filter(|&column| is_lost(column)).count()
-                <= seating.shape.tolerance();
+                |column: usize| placement.disks[column].as_ref().is_none_or(|disk| !disk.is_readable());
+            let is_bearable = (0..placement.disks.len()).filter(|&column| is_lost(column)).count()
+                <= placement.shape.tolerance();
             let is_complete = self.edit(&chore.slot, |entry| entry.state == State::Complete) == Some(true);
             let survives = (is_complete && is_bearable)
-                || seating
+                || placement
                     .manifest()
                     .await
                     .and_then(|manifest| read_map(&manifest))
@@ -52,7 +52,7 @@ impl Store {
                 true => self.change_state(&chore.slot, State::Stranded, State::Complete),
                 false => self.change_state(&chore.slot, State::Complete, State::Stranded),
             }
-            rebuilds.extend((survives && seating.lost_disks() > 0).then_some(chore));
+            rebuilds.extend((survives && placement.lost_disks() > 0).then_some(chore));
         }
         self.space
             .edit(|condition| condition.upkeep.get_or_insert_default().degraded = rebuilds.len() as u64);
@@ -60,7 +60,7 @@ impl Store {
     }
 
     /// The replicas that should change their layout or spread to a new disk, those that free room first.
-    pub(super) fn conversions(&self) -> Vec<Chore> {
+    pub(crate) fn conversions(&self) -> Vec<Chore> {
         let mirrored = self.mirrors();
         let wanted = |entry: &Entry| {
             self.layout_for(
@@ -70,17 +70,17 @@ impl Store {
         };
         let working: Vec<_> = self.working().collect();
         let lacking = |slot: &Slot| {
-            let seating = slot.seating();
-            working.iter().filter(move |disk| !seating.has(disk)).map(|disk| disk.index)
+            let placement = slot.placement();
+            working.iter().filter(move |disk| !placement.has(disk)).map(|disk| disk.index)
         };
 
         let is_due = |entry: &Entry| {
             entry.state == State::Complete
-                && (entry.slot.seating().layout != wanted(entry) || lacking(&entry.slot).next().is_some())
+                && (entry.slot.placement().layout != wanted(entry) || lacking(&entry.slot).next().is_some())
         };
         let mut chores = self.chores(is_due, wanted);
         chores.sort_by_key(|chore| {
-            (chore.slot.seating().layout != Layout::Mirror, chore.layout != Layout::Mirror)
+            (chore.slot.placement().layout != Layout::Mirror, chore.layout != Layout::Mirror)
         });
         *self.rebuilding.lock() = chores.iter().flat_map(|chore| lacking(&chore.slot)).collect();
         chores
@@ -88,12 +88,15 @@ impl Store {
 
     /// The replicas that `auto` would have mirrored now.
     fn mirrors(&self) -> BTreeSet<matinee_model::Version> {
-        let now = self.workshop.queues.now();
+        let now = self.context.queues.now();
         let free_bytes =
             self.space.edit(|condition| condition.storage_bytes.saturating_sub(condition.used_bytes));
         let warm = |entry: &Entry| {
             let (title, heat) = (entry.title.as_ref().filter(|title| self.is_auto(title))?, entry.heat?);
-            Some((title.version, (heat.at(now), entry.slot.seating().layout == Layout::Mirror, title.size.0)))
+            Some((
+                title.version,
+                (heat.at(now), entry.slot.placement().layout == Layout::Mirror, title.size.0),
+            ))
         };
         let (versions, figures): (Vec<_>, Vec<_>) =
             self.index.lock().entries.values().filter_map(warm).unzip();
@@ -122,9 +125,9 @@ impl Store {
         .collect()
     }
 
-    pub(super) async fn restripe(&self, Chore { slot, title, layout }: &Chore) -> Result<(), Failure> {
+    pub(crate) async fn restripe(&self, Chore { slot, title, layout }: &Chore) -> Result<(), Failure> {
         let Some(replica) = self.replica(slot.version, Need::Complete).await? else { return Ok(()) };
-        let old = slot.seating();
+        let old = slot.placement();
         let unwritable = |cause| self.write_failure(title.size.0, cause);
 
         let mut striper =
@@ -137,7 +140,7 @@ impl Store {
         let (mut reading, mut hasher) = (Reading::default(), blake3::Hasher::new());
         while striper.received() < title.size.0 {
             // The new generation is written on the side, so a rival for the same replica simply loses.
-            if !self.holds(slot) || slot.seating().generation != old.generation {
+            if !self.holds(slot) || slot.placement().generation != old.generation {
                 return Ok(());
             }
             let mut batch = BytesMut::new();
@@ -156,10 +159,10 @@ impl Store {
         }
 
         let _turn = slot.turn.lock().await;
-        if !self.holds(slot) || slot.seating().generation != old.generation {
+        if !self.holds(slot) || slot.placement().generation != old.generation {
             return Ok(());
         }
-        let (sealed, new) = (striper.seal(self.cluster(), title).await, &striper.stripes.seating);
+        let (sealed, new) = (striper.seal(self.cluster(), title).await, &striper.stripes.placement);
         if sealed.is_err() {
             new.remove_files(Some(&old)).await;
         }
@@ -167,14 +170,14 @@ impl Store {
 
         // Once any manifest may have been replaced there is no way back, and the old files stay if one was not.
         let saved = new.save_manifest(&manifest).await;
-        *slot.seating.lock() = new.clone();
+        *slot.placement.lock() = new.clone();
         *replica.stripes.lock() = striper.stripes.clone();
         self.change_state(slot, State::Complete, State::Complete);
-        self.workshop.agenda.lock().damaged.remove(&slot.version);
+        self.context.agenda.lock().damaged.remove(&slot.version);
         if let Err(cause) = saved {
             *new.unsaved.lock() = Some(manifest.into());
             old.disks.iter().flatten().for_each(|disk| old.leave_on(disk));
-            self.workshop.suspect(slot.version, 0);
+            self.context.suspect(slot.version, 0);
             return Err(unwritable(cause));
         }
         old.remove_files(Some(new)).await;

@@ -1,6 +1,5 @@
 use std::fs;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use matinee_model::cluster::Capacity;
 use matinee_model::stripe::{PIECE_BYTES, Place};
@@ -12,9 +11,18 @@ use rand_pcg::Pcg64Mcg;
 use tempfile::TempDir;
 
 use super::*;
+use crate::format::pieces;
 
 const PIECE: usize = PIECE_BYTES as usize;
 const VERSION: Version = Version(1);
+
+struct Nobody;
+
+impl Observer for Nobody {
+    fn condition_changed(&self, _: &Condition) {}
+    fn holding_changed(&self, _: internal::Holding) {}
+    fn block_was_read(&self, _: Duration) {}
+}
 
 struct Site {
     folder: TempDir,
@@ -41,7 +49,7 @@ impl Site {
     /// Opens the store once the one before has let go of the disks.
     async fn open(&self) -> Arc<Store> {
         loop {
-            match Store::open("n1".parse().unwrap(), &self.plan, Arc::default()) {
+            match Store::open("n1".parse().unwrap(), &self.plan, Arc::new(Nobody)) {
                 Err(DiskError::File(FileError::Locked(_))) => {
                     tokio::time::sleep(Duration::from_millis(5)).await
                 }
@@ -138,7 +146,7 @@ async fn any_range_of_any_size_reads_back_in_every_layout_and_without_any_one_di
         }
 
         let store = site.open().await;
-        assert!(!store.workshop.agenda.lock().is_in_doubt(VERSION));
+        assert!(!store.context.agenda.lock().is_in_doubt(VERSION));
         let replica = open(&store).await;
         let starts = [0, random.random_range(0..=size), size.saturating_sub(1)];
         for (start, end) in
@@ -320,7 +328,7 @@ async fn a_disk_of_another_node_or_a_newer_release_is_refused_by_name() {
     let site = Site::new(1);
     site.open().await;
     let error = |site: &Site| {
-        Store::open("n2".parse().unwrap(), &site.plan, Arc::default()).err().unwrap().to_string()
+        Store::open("n2".parse().unwrap(), &site.plan, Arc::new(Nobody)).err().unwrap().to_string()
     };
     assert!(error(&site).contains("is a disk of the node n1"));
 
@@ -364,7 +372,7 @@ async fn a_replica_that_is_found_with_a_short_file_is_in_doubt() {
     let path = site.files().into_iter().find(|path| path.extension().unwrap() == "data").unwrap();
     let file = fs::File::options().write(true).open(path).unwrap();
     file.set_len(file.metadata().unwrap().len() - 1).unwrap();
-    assert!(site.open().await.workshop.agenda.lock().is_in_doubt(VERSION));
+    assert!(site.open().await.context.agenda.lock().is_in_doubt(VERSION));
 }
 
 #[tokio::test]

@@ -11,24 +11,24 @@ use futures::future::{BoxFuture, join_all};
 use matinee_model::stripe::{BlockMap, Class, Due, Place, Work, xor_into};
 use parking_lot::Mutex;
 
-use super::buffers::Buffer;
-use super::disk::Disk;
-use super::pieces;
-use super::queue::ReadKey;
-use super::seating::Seating;
-use super::workshop::Workshop;
+use crate::context::Context;
+use crate::disk::Disk;
+use crate::disk::queue::ReadKey;
+use crate::format::pieces;
+use crate::format::placement::Placement;
+use crate::read::buffers::Buffer;
 
 /// Verified bytes, or `None` if they could not be had this way.
 pub type Attempt = BoxFuture<'static, Option<Bytes>>;
 
 pub struct Stripes {
-    pub seating: Arc<Seating>,
+    pub placement: Arc<Placement>,
     pub map: BlockMap,
-    pub workshop: Arc<Workshop>,
+    pub context: Arc<Context>,
     pub files: Arc<Files>,
 }
 
-/// A data file on each of the seating's disks. One that is open stays readable after it has been removed.
+/// A data file on each of the placement's disks. One that is open stays readable after it has been removed.
 pub struct Files(Vec<Mutex<Option<Arc<File>>>>);
 
 impl Files {
@@ -37,13 +37,13 @@ impl Files {
     }
 
     /// Has every disk open its file, and waits for none of them.
-    pub fn open(seating: &Arc<Seating>) -> Arc<Self> {
-        let files = Arc::new(Self(seating.disks.iter().map(|_| Mutex::default()).collect()));
+    pub fn open(placement: &Arc<Placement>) -> Arc<Self> {
+        let files = Arc::new(Self(placement.disks.iter().map(|_| Mutex::default()).collect()));
         for (column, disk) in
-            seating.disks.iter().enumerate().filter_map(|(column, disk)| Some((column, disk.as_ref()?)))
+            placement.disks.iter().enumerate().filter_map(|(column, disk)| Some((column, disk.as_ref()?)))
         {
-            let (files, seating) = (files.clone(), seating.clone());
-            drop(disk.run(Class::Start, 0, move |_| Ok(files.get(&seating, column).ok())));
+            let (files, placement) = (files.clone(), placement.clone());
+            drop(disk.run(Class::Start, 0, move |_| Ok(files.get(&placement, column).ok())));
         }
         files
     }
@@ -57,12 +57,12 @@ impl Files {
     }
 
     /// It blocks.
-    fn get(&self, seating: &Seating, column: usize) -> io::Result<Arc<File>> {
+    fn get(&self, placement: &Placement, column: usize) -> io::Result<Arc<File>> {
         if let Some(file) = self.opened(column) {
             return Ok(file);
         }
-        let disk = seating.disks[column].as_ref().ok_or(io::ErrorKind::NotFound)?;
-        let file = Arc::new(File::open(disk.data_path(seating.version, seating.generation))?);
+        let disk = placement.disks[column].as_ref().ok_or(io::ErrorKind::NotFound)?;
+        let file = Arc::new(File::open(disk.data_path(placement.version, placement.generation))?);
         self.replace(column, file.clone());
         Ok(file)
     }
@@ -70,7 +70,7 @@ impl Files {
 
 impl Stripes {
     pub fn disk_of(&self, place: Place) -> Option<&Arc<Disk>> {
-        self.seating.disks[place.disk].as_ref()
+        self.placement.disks[place.disk].as_ref()
     }
 
     pub fn is_in_service(&self, place: Place) -> bool {
@@ -78,7 +78,7 @@ impl Stripes {
     }
 
     pub fn has_hung(&self, place: Place) -> bool {
-        self.disk_of(place).is_some_and(|disk| self.workshop.queues.has_hung(disk.index))
+        self.disk_of(place).is_some_and(|disk| self.context.queues.has_hung(disk.index))
     }
 
     /// How long a read of `class` would wait at each of `places`, in reads. It is infinite out of service.
@@ -86,7 +86,7 @@ impl Stripes {
         let working = |place: &Place| self.disk_of(*place).filter(|disk| disk.is_ok()).map(|disk| disk.index);
         let disks: Vec<_> = places.iter().map(working).collect();
         let mut lengths = self
-            .workshop
+            .context
             .queues
             .lengths(&disks.iter().flatten().copied().collect::<Vec<_>>(), class)
             .into_iter();
@@ -95,15 +95,15 @@ impl Stripes {
 
     /// Skips the queue, where all of `places` can be read with no risk of blocking.
     fn read_cached(&self, places: &[Place]) -> Option<Bytes> {
-        if self.workshop.queues.is_imitating() {
+        if self.context.queues.is_imitating() {
             return None;
         }
         let mut data = Buffer::new(places.iter().map(|place| place.length).sum());
         let mut rest = data.as_mut();
         for &place in places {
             let (file, part) = (self.files.opened(place.disk)?, rest.split_off_mut(..place.length as usize)?);
-            let read = pieces::read_cached(&file, place, self.seating.version, part)?;
-            read.inspect_err(|cause| self.workshop.note_bad_block(&self.seating, place, cause)).ok()?;
+            let read = pieces::read_cached(&file, place, self.placement.version, part)?;
+            read.inspect_err(|cause| self.context.note_bad_block(&self.placement, place, cause)).ok()?;
         }
         Some(data.freeze())
     }
@@ -125,23 +125,23 @@ impl Stripes {
             copies.iter().filter_map(|&place| Some((self.disk_of(place)?.index, place))).collect();
         let Some(&(_, first)) = copies.first() else { return std::future::ready(None).boxed() };
         let disks: Vec<_> = copies.iter().map(|&(disk, _)| disk).collect();
-        let (seating, files, workshop) = (self.seating.clone(), self.files.clone(), self.workshop.clone());
+        let (placement, files, context) = (self.placement.clone(), self.files.clone(), self.context.clone());
 
         let only_disk = self.disk_of(first).filter(|_| copies.len() == 1).cloned();
-        let key = ReadKey::new(seating.version, seating.generation, first, &disks);
-        let read = self.workshop.queues.read(
+        let key = ReadKey::new(placement.version, placement.generation, first, &disks);
+        let read = self.context.queues.read(
             Work { due, disks, bytes: first.length, read: Some(key) },
             move |disk| {
                 let &(_, place) = copies.iter().find(|&&(own, _)| own == disk)?;
-                let read = files.get(&seating, place.disk).and_then(|file| {
+                let read = files.get(&placement, place.disk).and_then(|file| {
                     if due.class == Class::Scrub {
                         pieces::forget_cached(&file, place);
                     }
-                    pieces::read(&file, place, seating.version)
+                    pieces::read(&file, place, placement.version)
                 });
                 match read {
                     Err(cause) if due.class != Class::Scrub => {
-                        workshop.note_bad_block(&seating, place, &cause)
+                        context.note_bad_block(&placement, place, &cause)
                     }
                     read => return read.ok(),
                 }

@@ -8,12 +8,12 @@ use matinee_model::{Size, TitleName, Version};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::Plan;
-use super::cache::Cache;
-use super::queue::Queues;
-use super::seating::Seating;
+use crate::Plan;
+use crate::disk::queue::Queues;
+use crate::format::placement::Placement;
+use crate::read::cache::Cache;
 
-pub struct Workshop {
+pub struct Context {
     pub queues: Arc<Queues>,
     pub exploit: Exploit,
     pub cache: Cache,
@@ -36,7 +36,7 @@ pub struct Agenda {
     doubted: BTreeSet<Version>,
 }
 
-impl Workshop {
+impl Context {
     pub fn new(queues: Arc<Queues>, plan: &Plan) -> Arc<Self> {
         let cache = Cache::new(if queues.is_imitating() { Size(0) } else { plan.cache });
         Arc::new(Self {
@@ -53,10 +53,10 @@ impl Workshop {
     }
 
     /// What is on a disk that is out of service is rebuilt anyway.
-    pub fn note_bad_block(&self, seating: &Seating, place: Place, cause: &std::io::Error) {
-        tracing::debug!(version = %seating.version, ?place, %cause, "a block cannot be read");
-        if seating.disks[place.disk].as_ref().is_some_and(|disk| disk.is_ok()) {
-            self.suspect(seating.version, place.offset);
+    pub fn note_bad_block(&self, placement: &Placement, place: Place, cause: &std::io::Error) {
+        tracing::debug!(version = %placement.version, ?place, %cause, "a block cannot be read");
+        if placement.disks[place.disk].as_ref().is_some_and(|disk| disk.is_ok()) {
+            self.suspect(placement.version, place.offset);
         }
     }
 

@@ -14,9 +14,9 @@ use matinee_model::{Rate, Time};
 use matinee_proto::Failure;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Replica;
-use super::buffers::LARGE_READ_BYTES;
-use super::stripes::{Attempt, Stripes, xor_of};
+use crate::Replica;
+use crate::format::stripes::{Attempt, Stripes, xor_of};
+use crate::read::buffers::LARGE_READ_BYTES;
 
 /// How much of a stream is asked of the disks before it is needed.
 const LEAD: Duration = Duration::from_secs(1);
@@ -94,7 +94,7 @@ impl Reading {
         let fetch = self.fetches.pop_front().ok_or_else(|| Failure::malformed("the range"))?;
         let patience = match pace {
             Pace::Stream(_) if !is_patient && fetch.due.class <= Class::Stream => {
-                fetch.due.deadline - fetch.stripes.workshop.queues.now() + LATE
+                fetch.due.deadline - fetch.stripes.context.queues.now() + LATE
             }
             _ => HOPELESS,
         };
@@ -124,7 +124,7 @@ impl Reading {
             && written == stripes.map.size();
         let at_hand = is_hot.then(|| {
             stripes
-                .workshop
+                .context
                 .cache
                 .get(replica.version(), written, range.start..end, |span| stripes.read_all_cached(span))
         });
@@ -197,7 +197,7 @@ impl Reading {
         places.retain(|place| place.length > 0);
         let class = if let Pace::Idle(class) = pace { class } else { Class::Stream };
         let waits = stripes.waits(&places, class);
-        let skip = waits.split_last().and_then(|(&parity, data)| stripes.workshop.exploit.skip(data, parity));
+        let skip = waits.split_last().and_then(|(&parity, data)| stripes.context.exploit.skip(data, parity));
         let Some(lost) = skip.map(|column| places.remove(column)) else { return false };
 
         let due = self.due(stripes, group.end - group.start, pace);
@@ -221,7 +221,7 @@ impl Reading {
 
     /// When the next `bytes` are needed.
     fn due(&mut self, stripes: &Stripes, bytes: u64, pace: Pace) -> Due {
-        let now = stripes.workshop.queues.now();
+        let now = stripes.context.queues.now();
         let (is_start, deadline) = (self.clock.is_none(), self.clock.unwrap_or(now).max(now));
         match pace {
             Pace::Idle(class) => {

@@ -18,9 +18,10 @@ use matinee_proto::internal::holding::State;
 use matinee_proto::{Failure, Record};
 use tokio::time::{Instant, sleep};
 
-use super::disk::Disk;
-use super::stripes::Stripes;
-use super::{Need, Replica, Store, pieces};
+use crate::disk::Disk;
+use crate::format::pieces;
+use crate::format::stripes::Stripes;
+use crate::{Need, Replica, Store};
 
 /// Where a title's bytes can be had, other than on this node.
 pub trait Elsewhere {
@@ -41,9 +42,9 @@ pub struct Scrub {
 }
 
 impl Store {
-    pub(super) async fn scrub(&self, Scrub { version, offsets, rest }: Scrub, elsewhere: &impl Elsewhere) {
+    pub(crate) async fn scrub(&self, Scrub { version, offsets, rest }: Scrub, elsewhere: &impl Elsewhere) {
         let Some(title) = self.title_at(version) else {
-            return drop(self.workshop.agenda.lock().damaged.remove(&version));
+            return drop(self.context.agenda.lock().damaged.remove(&version));
         };
         let mut beyond_repair = BTreeSet::new();
         let Some(opened) = self.replica(version, Need::Complete).await.transpose() else { return };
@@ -73,7 +74,7 @@ impl Store {
             }
         }
 
-        let damaged = &mut self.workshop.agenda.lock().damaged;
+        let damaged = &mut self.context.agenda.lock().damaged;
         if beyond_repair.is_empty() {
             damaged.remove(&version);
         } else if damaged.insert(version, (title.name.clone(), beyond_repair)).is_none() {
@@ -89,10 +90,10 @@ impl Store {
         if !self.holds(&replica.slot) {
             return Some(());
         }
-        let manifest = stripes.seating.manifest().await.ok()?;
+        let manifest = stripes.placement.manifest().await.ok()?;
 
         let disks = stripes
-            .seating
+            .placement
             .disks
             .iter()
             .enumerate()
@@ -124,7 +125,7 @@ impl Store {
     ) -> Option<()> {
         let mut places = stripes.map.places(offset);
         places.retain(|place| place.length > 0 && stripes.is_in_service(*place));
-        let due = stripes.workshop.queues.due_now(class);
+        let due = stripes.context.queues.due_now(class);
         let found = join_all(places.iter().map(|&place| stripes.read(&[place], due))).await;
 
         // The data comes before the parity, which is made from it.
@@ -149,8 +150,8 @@ impl Store {
     /// A disk that fails at this is taken out of service, and then the whole replica is rebuilt without it.
     async fn rewrite(&self, replica: &Replica, stripes: &Stripes, place: Place, bytes: Vec<u8>) {
         let _turn = replica.slot.turn.lock().await;
-        let (version, generation) = (replica.version(), stripes.seating.generation);
-        let is_current = self.holds(&replica.slot) && replica.slot.seating().generation == generation;
+        let (version, generation) = (replica.version(), stripes.placement.generation);
+        let is_current = self.holds(&replica.slot) && replica.slot.placement().generation == generation;
         let Some(disk) = stripes.disk_of(place).filter(|_| is_current) else { return };
 
         let files = stripes.files.clone();

@@ -15,10 +15,11 @@ use matinee_proto::durable::{self, At, FileError};
 use matinee_proto::internal::Manifest;
 use matinee_proto::{Failure, Record, Wire};
 
-use super::disk::{Disk, is_full};
-use super::seating::{Seating, write_map};
-use super::stripes::{Files, Stripes};
-use super::{Store, pieces};
+use crate::Store;
+use crate::disk::{Disk, is_full};
+use crate::format::pieces;
+use crate::format::placement::{Placement, write_map};
+use crate::format::stripes::{Files, Stripes};
 
 /// Syncing as it goes keeps a large title from piling up in memory and stalling the disk at its end.
 const SYNC_EVERY_BYTES: u64 = 64 * 1024 * 1024;
@@ -50,7 +51,7 @@ struct Promise {
 
 impl Store {
     /// Lays a title out over the disks that work, as a generation later than `after`.
-    pub(super) async fn striper(
+    pub(crate) async fn striper(
         &self,
         version: Version,
         size: Size,
@@ -60,7 +61,7 @@ impl Store {
     ) -> Result<Striper, Failure> {
         loop {
             join_all(self.working().map(|disk| {
-                tokio::time::timeout(super::watch::BRIEF, disk.run(Class::Stream, 0, Disk::measure))
+                tokio::time::timeout(crate::upkeep::health::BRIEF, disk.run(Class::Stream, 0, Disk::measure))
             }))
             .await;
             let (disks, room) = self.room();
@@ -84,7 +85,7 @@ impl Store {
             // Counting by the clock keeps it above any on a disk that is away.
             let generation =
                 (after + 1).max(std::time::UNIX_EPOCH.elapsed().map_or(0, |span| span.as_millis() as u64));
-            let seating = Arc::new(Seating {
+            let placement = Arc::new(Placement {
                 version,
                 generation,
                 layout,
@@ -96,7 +97,7 @@ impl Store {
             match drafts.into_iter().collect::<Result<Vec<_>, _>>() {
                 Ok(drafts) => {
                     let files = Files::of(drafts.iter().map(|draft| draft.file.clone()).collect());
-                    let stripes = Arc::new(Stripes { seating, map, files, workshop: self.workshop.clone() });
+                    let stripes = Arc::new(Stripes { placement, map, files, context: self.context.clone() });
                     return Ok(Striper {
                         stripes,
                         drafts,
@@ -107,13 +108,13 @@ impl Store {
                         parity: Vec::new(),
                     });
                 }
-                Err(_) if seating.lost_disks() > 0 => {}
+                Err(_) if placement.lost_disks() > 0 => {}
                 Err(cause) => return Err(self.write_failure(size.0, cause)),
             }
         }
     }
 
-    pub(super) fn write_failure(&self, size: u64, cause: FileError) -> Failure {
+    pub(crate) fn write_failure(&self, size: u64, cause: FileError) -> Failure {
         tracing::error!(%cause, "a replica cannot be written");
         if is_full(&cause) {
             self.space.refusal(size, 0).into()
@@ -152,7 +153,7 @@ impl Striper {
         self.spread(data, &mut writes);
         self.pending.extend_from_slice(&rest);
 
-        let version = self.stripes.seating.version;
+        let version = self.stripes.placement.version;
         writes.sort_by_key(|(place, _)| place.disk);
         // Work in the background keeps to short jobs, since a disk finishes one before it starts anything else.
         let jobs = writes
@@ -179,8 +180,8 @@ impl Striper {
 
     /// Makes the data last. It is claimed by nothing until the manifest is saved.
     pub async fn seal(&self, cluster: Bytes, title: &Record) -> Result<Manifest, FileError> {
-        let Stripes { seating, map, .. } = &*self.stripes;
-        let (version, generation) = (seating.version, seating.generation);
+        let Stripes { placement, map, .. } = &*self.stripes;
+        let (version, generation) = (placement.version, placement.generation);
         self.on_every_disk(move |disk, file, draft| {
             file.sync_all()
                 .and_then(|()| fs::rename(draft, disk.data_path(version, generation)))
@@ -195,7 +196,7 @@ impl Striper {
             block_bytes: map.block_bytes(),
             disks: self.drafts.iter().map(|draft| draft.disk.id.clone()).collect(),
             generation,
-            written_for: seating.layout.to_string(),
+            written_for: placement.layout.to_string(),
             layout: Some(write_map(map)),
         })
     }

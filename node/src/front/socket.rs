@@ -19,13 +19,13 @@ const AHEAD: Duration = Duration::from_millis(10);
 /// More than the kernels at both ends can hold, so that only a viewer who reads looks fast.
 const SAMPLE_BYTES: usize = 16 * 1024 * 1024;
 
-pub struct Outlet {
+pub struct ViewerSocket {
     stream: Watched,
     sample_began: Instant,
     sample_bytes: usize,
 }
 
-impl Outlet {
+impl ViewerSocket {
     pub fn new(stream: Watched) -> Self {
         hold_at_most(stream.socket(), LEAST_AHEAD_BYTES);
         Self { stream, sample_began: Instant::now(), sample_bytes: 0 }
@@ -49,7 +49,7 @@ fn hold_at_most(stream: &TcpStream, unsent_bytes: usize) {
 #[cfg(not(target_os = "linux"))]
 fn hold_at_most(_: &TcpStream, _: usize) {}
 
-impl AsyncRead for Outlet {
+impl AsyncRead for ViewerSocket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context,
@@ -59,7 +59,7 @@ impl AsyncRead for Outlet {
     }
 }
 
-impl AsyncWrite for Outlet {
+impl AsyncWrite for ViewerSocket {
     fn poll_write(self: Pin<&mut Self>, context: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(context, &[IoSlice::new(bytes)])
     }

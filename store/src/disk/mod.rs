@@ -1,5 +1,8 @@
 //! One disk: a folder, its health, and the way to its queue.
 
+pub mod identity;
+pub mod queue;
+
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,7 +16,7 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 use tokio::sync::watch;
 
-use super::queue::Queues;
+use crate::disk::queue::Queues;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Health {

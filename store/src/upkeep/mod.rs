@@ -2,6 +2,12 @@
 //!
 //! One mends and rebuilds. The other sweeps, converts and scrubs, at the back of the disks' queues.
 
+pub mod health;
+pub mod restripe;
+pub mod scan;
+pub mod scrub;
+pub mod sweep;
+
 use std::collections::BTreeSet;
 use std::time::Duration;
 
@@ -11,11 +17,10 @@ use matinee_proto::internal::holding::State;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Store;
-use super::restripe::Chore;
-use super::scrub::{Elsewhere, Scrub};
-use super::workshop::Agenda;
-use crate::unix_s;
+use crate::Store;
+use crate::context::Agenda;
+use crate::upkeep::restripe::Chore;
+use crate::upkeep::scrub::{Elsewhere, Scrub};
 
 /// How often work that has failed is tried again, and a long list of it is drawn up anew.
 const REVIEW_EVERY: Duration = Duration::from_secs(10);
@@ -39,24 +44,24 @@ impl Store {
     /// `order` is reported back, to show that the count of replicas to scrub includes these.
     pub fn scrub_all(&self, order: u64) {
         let all = self.complete(|_| true);
-        self.workshop.agenda.lock().ordered.extend(all);
+        self.context.agenda.lock().ordered.extend(all);
         self.report();
         self.space.edit(|condition| condition.scrub_order = order);
-        self.workshop.wake();
+        self.context.wake();
     }
 
     async fn repair(&self, elsewhere: &impl Elsewhere) {
-        let (mut bell, mut next_retry) = (self.workshop.bell.subscribe(), Instant::now());
+        let (mut bell, mut next_retry) = (self.context.bell.subscribe(), Instant::now());
         loop {
             let review_at = Instant::now() + REVIEW_EVERY;
             let next = || self.first(|agenda| &agenda.suspects);
             while let Some(version) = next().filter(|_| Instant::now() < review_at) {
                 self.scrub(Scrub { version, offsets: None, rest: 0 }, elsewhere).await;
-                self.workshop.agenda.lock().suspects.remove(&version);
+                self.context.agenda.lock().suspects.remove(&version);
                 self.report();
             }
             if Instant::now() >= next_retry {
-                let damaged = self.workshop.agenda.lock().damaged.clone();
+                let damaged = self.context.agenda.lock().damaged.clone();
                 for (version, (_, offsets)) in damaged {
                     self.scrub(Scrub { version, offsets: Some(offsets), rest: 0 }, elsewhere).await;
                 }
@@ -69,7 +74,7 @@ impl Store {
     }
 
     async fn tidy(&self, elsewhere: &impl Elsewhere) {
-        let (mut bell, mut scrubbed_to_s) = (self.workshop.bell.subscribe(), unix_s());
+        let (mut bell, mut scrubbed_to_s) = (self.context.bell.subscribe(), unix_s());
         loop {
             self.sweep().await;
             let has_progressed = self.work_through(self.conversions()).await;
@@ -78,7 +83,7 @@ impl Store {
             let period_at =
                 |version: Version, time_s: u64| (time_s + version.0 as u64 % SCRUB_PERIOD_S) / SCRUB_PERIOD_S;
             let due = self.complete(|version| period_at(version, since_s) < period_at(version, now_s));
-            self.workshop.agenda.lock().routine.extend(due);
+            self.context.agenda.lock().routine.extend(due);
 
             let review_at = Instant::now() + REVIEW_EVERY;
             let next = || {
@@ -88,7 +93,7 @@ impl Store {
             };
             while let Some((version, rest)) = next().filter(|_| Instant::now() < review_at) {
                 self.scrub(Scrub { version, offsets: None, rest }, elsewhere).await;
-                self.workshop.agenda.lock().cross_off(version);
+                self.context.agenda.lock().cross_off(version);
                 self.report();
             }
             rest(&mut bell, has_progressed || next().is_some()).await;
@@ -114,7 +119,7 @@ impl Store {
     }
 
     fn first(&self, list: impl Fn(&Agenda) -> &BTreeSet<Version>) -> Option<Version> {
-        list(&self.workshop.agenda.lock()).first().copied()
+        list(&self.context.agenda.lock()).first().copied()
     }
 
     fn complete(&self, is_wanted: impl Fn(Version) -> bool) -> Vec<Version> {
@@ -133,4 +138,8 @@ async fn rest(bell: &mut watch::Receiver<()>, is_busy: bool) {
     if !is_busy {
         timeout(REVIEW_EVERY, bell.changed()).await.ok();
     }
+}
+
+fn unix_s() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |span| span.as_secs())
 }

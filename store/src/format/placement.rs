@@ -17,12 +17,12 @@ use matinee_proto::durable::{self, At, FileError};
 use matinee_proto::internal::{Manifest, MirrorLayout, ParityLayout, SegmentLayout, manifest};
 use parking_lot::Mutex;
 
-use super::disk::{Disk, Remnant};
+use crate::disk::{Disk, Remnant};
 
 /// How long one disk is waited for before the next is asked for the manifest too.
 const MANIFEST_PATIENCE: Duration = Duration::from_millis(300);
 
-pub struct Seating {
+pub struct Placement {
     pub version: Version,
     pub generation: u64,
     /// What it was written for, which its disks may not have allowed.
@@ -34,7 +34,7 @@ pub struct Seating {
     pub unsaved: Mutex<Option<Box<Manifest>>>,
 }
 
-impl Seating {
+impl Placement {
     pub fn read(version: Version, manifest: &Manifest, shape: Shape, disks: &[Arc<Disk>]) -> Self {
         let find = |id: &Bytes| disks.iter().find(|disk| disk.id == *id).cloned();
         let layout = manifest.written_for.parse().unwrap_or(shape.layout());

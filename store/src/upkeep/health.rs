@@ -12,9 +12,9 @@ use matinee_proto::internal::holding::State;
 use matinee_proto::v1::disk_status;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Store;
-use super::disk::{Disk, Health, is_disks_fault};
-use super::identity::identity_path;
+use crate::Store;
+use crate::disk::identity::identity_path;
+use crate::disk::{Disk, Health, is_disks_fault};
 
 /// How long a question that can do without an answer waits for a disk.
 pub const BRIEF: Duration = Duration::from_millis(500);
@@ -30,7 +30,7 @@ const MAX_DAMAGED_NAMES: usize = 20;
 
 impl Store {
     /// Never returns.
-    pub(super) async fn watch(&self, disk: &Arc<Disk>) {
+    pub(crate) async fn watch(&self, disk: &Arc<Disk>) {
         let (mut listed_at, mut next_roll_call, mut next_write) = (None, Instant::now(), Instant::now());
         let mut known = disk.health();
         loop {
@@ -49,7 +49,7 @@ impl Store {
                 });
             }
             if std::mem::replace(&mut known, disk.health()) != known {
-                self.workshop.wake();
+                self.context.wake();
             }
             self.report();
 
@@ -72,7 +72,7 @@ impl Store {
                 Ok(answer) => break answer,
                 Err(_) => disk.set_health(Health::Hung),
             }
-            self.workshop.wake();
+            self.context.wake();
             self.report();
         };
         match answer {
@@ -86,10 +86,10 @@ impl Store {
     }
 
     /// Never returns. It does not use the disk's queue, which it may have stopped.
-    pub(super) async fn watch_rate(&self, disk: &Disk) {
-        while self.workshop.queues.is_imitating() {
+    pub(crate) async fn watch_rate(&self, disk: &Disk) {
+        while self.context.queues.is_imitating() {
             let text = tokio::fs::read_to_string(disk.path.join(RATE_FILE)).await.unwrap_or_default();
-            self.workshop.queues.set_rate(disk.index, text.parse().unwrap_or(self.plan.disk_rate));
+            self.context.queues.set_rate(disk.index, text.parse().unwrap_or(self.plan.disk_rate));
             sleep(Duration::from_millis(100)).await;
         }
         std::future::pending().await
@@ -99,14 +99,14 @@ impl Store {
     async fn call_the_roll(&self, disk: &Arc<Disk>) {
         let expected: Vec<(Version, u64)> = {
             let index = self.index.lock();
-            let seatings = index
+            let placements = index
                 .entries
                 .values()
                 .filter(|entry| entry.state == State::Complete)
-                .map(|entry| entry.slot.seating());
-            seatings
-                .filter(|seating| seating.has(disk))
-                .map(|seating| (seating.version, seating.generation))
+                .map(|entry| entry.slot.placement());
+            placements
+                .filter(|placement| placement.has(disk))
+                .map(|placement| (placement.version, placement.generation))
                 .collect()
         };
         let absent = disk.run(Class::Bulk, 0, move |disk| {
@@ -121,15 +121,15 @@ impl Store {
         });
 
         for (version, generation) in timeout(HUNG_AFTER, absent).await.into_iter().flatten().flatten() {
-            if self.slot(version).is_some_and(|slot| slot.seating().generation == generation) {
-                self.workshop.suspect(version, 0);
+            if self.slot(version).is_some_and(|slot| slot.placement().generation == generation) {
+                self.context.suspect(version, 0);
             }
         }
     }
 
     /// Brings the node's condition up to date with its disks.
-    pub(super) fn report(&self) {
-        let changes = self.workshop.agenda.lock().take_changes_of_doubt();
+    pub(crate) fn report(&self) {
+        let changes = self.context.agenda.lock().take_changes_of_doubt();
         for slot in changes.into_iter().filter_map(|version| self.slot(version)) {
             self.change_state(&slot, State::Complete, State::Complete);
         }
@@ -151,7 +151,7 @@ impl Store {
             * (2 * shape.data()).saturating_sub(shape.width()) as u64;
         let spare_bytes = shape.capacity(&room).saturating_add(lent_bytes);
 
-        let (rebuilding, agenda) = (self.rebuilding.lock().clone(), self.workshop.agenda.lock());
+        let (rebuilding, agenda) = (self.rebuilding.lock().clone(), self.context.agenda.lock());
         self.space.edit(|condition| {
             condition.bandwidth_bps = bandwidth.0;
             // Other programs may share the file system, and each of their writes is not worth a report.

@@ -9,9 +9,9 @@ use matinee_proto::Failure;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::Slot;
-use super::seating::read_map;
-use super::stripes::{Files, Stripes};
+use crate::Slot;
+use crate::format::placement::read_map;
+use crate::format::stripes::{Files, Stripes};
 
 /// A copy that has not moved for this long, on a fast network, is not worth waiting for.
 const COPY_PATIENCE: Duration = Duration::from_secs(3);
@@ -19,26 +19,26 @@ const COPY_PATIENCE: Duration = Duration::from_secs(3);
 const NEAR_BYTES: u64 = 2 * PIECE_BYTES;
 
 pub struct Replica {
-    pub(super) slot: Arc<Slot>,
+    pub(crate) slot: Arc<Slot>,
     /// Replaced when the replica is laid out afresh, so that its readers move over.
-    pub(super) stripes: Mutex<Arc<Stripes>>,
+    pub(crate) stripes: Mutex<Arc<Stripes>>,
     /// How much has been written. The sender goes when no more will be.
-    pub(super) written: watch::Receiver<u64>,
+    pub(crate) written: watch::Receiver<u64>,
     /// The furthest that any reader has come while it was being written.
-    pub(super) wanted: watch::Sender<u64>,
+    pub(crate) wanted: watch::Sender<u64>,
     /// Its copy is a viewer's own stream, so readers wait for it and never go round it.
-    pub(super) is_relayed: bool,
+    pub(crate) is_relayed: bool,
     /// To where its copy comes from.
     pub source_distance: Mutex<RoundTrip>,
 }
 
 impl Replica {
-    pub(super) async fn open(slot: Arc<Slot>) -> Result<Self, Failure> {
-        let seating = slot.seating();
-        let files = Files::open(&seating);
-        let map = read_map(&seating.manifest().await?)?;
+    pub(crate) async fn open(slot: Arc<Slot>) -> Result<Self, Failure> {
+        let placement = slot.placement();
+        let files = Files::open(&placement);
+        let map = read_map(&placement.manifest().await?)?;
         let written = watch::channel(map.size()).1;
-        let stripes = Stripes { seating, map, files, workshop: slot.workshop.clone() };
+        let stripes = Stripes { placement, map, files, context: slot.context.clone() };
         Ok(Self {
             slot,
             stripes: Arc::new(stripes).into(),
@@ -66,18 +66,18 @@ impl Replica {
         self.wanted.subscribe()
     }
 
-    pub(super) fn note_reader(&self, offset: u64) {
+    pub(crate) fn note_reader(&self, offset: u64) {
         if self.is_relayed && self.reaches(offset) {
             self.wanted.send_modify(|wanted| *wanted = offset.max(*wanted));
         }
     }
 
-    pub(super) fn stripes(&self) -> Arc<Stripes> {
+    pub(crate) fn stripes(&self) -> Arc<Stripes> {
         self.stripes.lock().clone()
     }
 
     /// Past the end of a copy it fails with `OutOfRange`, unless it may `follow` and the copy is just behind.
-    pub(super) async fn wait_for(&self, offset: u64, follow: bool) -> Result<(), Failure> {
+    pub(crate) async fn wait_for(&self, offset: u64, follow: bool) -> Result<(), Failure> {
         let overtaken = || Failure::OutOfRange("the replica has not been copied that far".into());
         match *self.written.borrow() {
             written if written > offset => return Ok(()),

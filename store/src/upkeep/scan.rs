@@ -13,14 +13,14 @@ use matinee_proto::durable::{self, FileError};
 use matinee_proto::frame::FrameError;
 use matinee_proto::internal::Manifest;
 
-use super::disk::{Disk, Health};
-use super::identity::Disks;
-use super::pieces;
-use super::seating::{Seating, read_map};
+use crate::disk::identity::Disks;
+use crate::disk::{Disk, Health};
+use crate::format::pieces;
+use crate::format::placement::{Placement, read_map};
 
 pub struct Found {
     pub title: Record,
-    pub seating: Seating,
+    pub placement: Placement,
     /// A data file is absent or short, as when a disk returns with what the others have since removed.
     pub lacks_data: bool,
 }
@@ -96,14 +96,14 @@ fn examine(disks: &Disks, version: Version, files: &Files) -> Result<Found, Stri
         return Err("its manifest is from another cluster or another title".into());
     }
 
-    let seating = Seating::read(version, manifest, map.shape(), &disks.working);
-    let own: Vec<_> = seating.working().map(|disk| disk.manifest_path(version)).collect();
+    let placement = Placement::read(version, manifest, map.shape(), &disks.working);
+    let own: Vec<_> = placement.working().map(|disk| disk.manifest_path(version)).collect();
     let mut stale =
         own.iter().filter(|&path| !loaded.iter().any(|(other, found)| *other == path && found == manifest));
     match stale.try_for_each(|path| durable::save(path, manifest)) {
         Err(cause) => tracing::warn!(%cause, "a manifest cannot be brought up to date"),
         // Other generations go only while this one has all of its disks.
-        Ok(()) if seating.lost_disks() == 0 => {
+        Ok(()) if placement.lost_disks() == 0 => {
             files.manifests.iter().filter(|path| !own.contains(path)).for_each(|path| clear(path));
             files
                 .data
@@ -120,8 +120,8 @@ fn examine(disks: &Disks, version: Version, files: &Files) -> Result<Found, Stri
         };
         disk.as_ref().is_some_and(|disk| length(disk) < pieces::file_length(bytes))
     };
-    let lacks_data = seating.disks.iter().zip(map.bytes_on_disks(seating.disks.len())).any(is_short);
-    Ok(Found { title, seating, lacks_data })
+    let lacks_data = placement.disks.iter().zip(map.bytes_on_disks(placement.disks.len())).any(is_short);
+    Ok(Found { title, placement, lacks_data })
 }
 
 fn clear(path: &Path) {

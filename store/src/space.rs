@@ -8,7 +8,7 @@ use matinee_proto::internal::Condition;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::leader::Journal;
+use crate::Observer;
 
 /// The leader may count on room that its order to remove something has yet to free.
 const ROOM_PATIENCE: Duration = Duration::from_secs(2);
@@ -17,7 +17,7 @@ pub struct Space {
     node: MemberName,
     condition: Mutex<Condition>,
     freed: Notify,
-    journal: Arc<Journal>,
+    observer: Arc<dyn Observer>,
 }
 
 /// Room for one replica, until the last reader has let go of it.
@@ -33,14 +33,14 @@ struct Charge {
 }
 
 impl Space {
-    pub fn new(node: MemberName, condition: Condition, journal: Arc<Journal>) -> Arc<Self> {
-        Arc::new(Self { node, condition: condition.into(), freed: Notify::new(), journal })
+    pub fn new(node: MemberName, condition: Condition, observer: Arc<dyn Observer>) -> Arc<Self> {
+        Arc::new(Self { node, condition: condition.into(), freed: Notify::new(), observer })
     }
 
     pub fn edit<T>(&self, edit: impl FnOnce(&mut Condition) -> T) -> T {
         let mut condition = self.condition.lock();
         let result = edit(&mut condition);
-        self.journal.set_condition(&condition);
+        self.observer.condition_changed(&condition);
         result
     }
 

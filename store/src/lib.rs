@@ -1,36 +1,26 @@
-//! The replicas on this node's disks.
+//! The replicas on one node's disks.
 //!
 //! The disks alone say what the node holds. A replica that has been committed is removed only on the
-//! leader's order.
+//! leader's order. The store knows of no cluster: it tells an [`Observer`] what changes.
+//!
+//! This crate is internal and may change in any release: use `matinee-client`.
 
-mod buffers;
-mod cache;
+mod context;
 mod disk;
-mod identity;
+mod format;
 mod index;
-mod pieces;
-mod queue;
-mod reading;
-mod replica;
-mod restripe;
-mod scan;
-mod scrub;
-mod seating;
+mod read;
 mod space;
-mod striper;
-mod stripes;
-mod sweep;
 #[cfg(test)]
 mod tests;
 mod upkeep;
-mod watch;
-mod workshop;
-mod writer;
+mod write;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
@@ -40,20 +30,20 @@ use matinee_model::{MemberName, Rate, Size};
 use matinee_proto::Record;
 use matinee_proto::durable::{self, FileError};
 use matinee_proto::internal::holding::State;
-use matinee_proto::internal::{Condition, DiskIdentity};
+use matinee_proto::internal::{self, Condition, DiskIdentity};
 use parking_lot::Mutex;
 
-use self::disk::Disk;
-pub use self::identity::DiskError;
-pub use self::index::Need;
-use self::index::{Index, Slot};
-pub use self::reading::{Pace, Reading};
-pub use self::replica::Replica;
-pub use self::scrub::Elsewhere;
-use self::space::Space;
-use self::workshop::Workshop;
-pub use self::writer::{Origin, Writer};
-use crate::leader::Journal;
+use crate::context::Context;
+pub use crate::disk::identity::DiskError;
+use crate::disk::{Disk, identity};
+pub use crate::index::Need;
+use crate::index::{Index, Slot};
+pub use crate::read::reading::{Pace, Reading};
+pub use crate::read::replica::Replica;
+use crate::space::Space;
+use crate::upkeep::scan;
+pub use crate::upkeep::scrub::Elsewhere;
+pub use crate::write::writer::{Origin, Writer};
 
 /// Left free on each disk, for manifests and for the file system's own needs.
 const RESERVE_BYTES: u64 = 1024 * 1024;
@@ -78,6 +68,16 @@ pub struct Plan {
     pub disk_rate: Rate,
 }
 
+/// Whoever follows what happens in a store. It is called under the store's locks, so it must not call back.
+pub trait Observer: Send + Sync {
+    /// Its room, its disks or its upkeep.
+    fn condition_changed(&self, condition: &Condition);
+    /// A replica has come, gone, or changed its state.
+    fn holding_changed(&self, holding: internal::Holding);
+    /// From asking a disk for a stream's block to having it.
+    fn block_was_read(&self, waited: Duration);
+}
+
 pub struct Store {
     plan: Plan,
     /// Those that were there at the start, whatever has become of them.
@@ -85,8 +85,8 @@ pub struct Store {
     identity: Mutex<DiskIdentity>,
     space: Arc<Space>,
     index: Mutex<Index>,
-    journal: Arc<Journal>,
-    workshop: Arc<Workshop>,
+    observer: Arc<dyn Observer>,
+    context: Arc<Context>,
     dealer: Mutex<Dealer>,
     /// The disks that some replicas have yet to spread to.
     rebuilding: Mutex<BTreeSet<usize>>,
@@ -97,8 +97,8 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn open(node: MemberName, plan: &Plan, journal: Arc<Journal>) -> Result<Arc<Self>, DiskError> {
-        let disks = identity::open_disks(&node, plan)?;
+    pub fn open(node: MemberName, plan: &Plan, observer: Arc<dyn Observer>) -> Result<Arc<Self>, DiskError> {
+        let disks = identity::open_disks(&node, plan, observer.clone())?;
         let found = scan::scan(&disks);
 
         let Capacity { uplink: Rate(uplink_bps), downlink: Rate(downlink_bps), bandwidth, .. } =
@@ -109,27 +109,27 @@ impl Store {
             plan: plan.clone(),
             disks: disks.working,
             identity: disks.identity.into(),
-            space: Space::new(node, condition, journal.clone()),
-            workshop: Workshop::new(disks.queues, plan),
+            space: Space::new(node, condition, observer.clone()),
+            context: Context::new(disks.queues, plan),
             bandwidth: tokio::sync::watch::Sender::new(bandwidth),
             index,
-            journal,
+            observer,
             dealer,
             rebuilding,
             mirrored_bytes,
         };
 
-        for scan::Found { title, seating, lacks_data } in found {
+        for scan::Found { title, placement, lacks_data } in found {
             if lacks_data {
-                store.workshop.suspect(title.version, 0);
+                store.context.suspect(title.version, 0);
             }
             // One that may have lost too much is not offered until its map has been looked at.
             let state = match title.mark {
                 None => State::Orphaned,
-                Some(_) if seating.lost_disks() > seating.shape.tolerance() => State::Stranded,
+                Some(_) if placement.lost_disks() > placement.shape.tolerance() => State::Stranded,
                 Some(_) => State::Complete,
             };
-            let slot = Slot::new(seating.into(), store.space.occupy(title.size), store.workshop.clone());
+            let slot = Slot::new(placement.into(), store.space.occupy(title.size), store.context.clone());
             store.insert_found(slot.into(), state, title.into());
         }
         store.conversions();

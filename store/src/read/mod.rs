@@ -1,0 +1,6 @@
+//! Reading a replica.
+
+pub mod buffers;
+pub mod cache;
+pub mod reading;
+pub mod replica;

@@ -1,0 +1,4 @@
+//! Writing a replica.
+
+pub mod striper;
+pub mod writer;
