@@ -54,7 +54,7 @@ pub fn read_text(path: &Path) -> anyhow::Result<String> {
 
 fn flags(command: &Command) -> impl Iterator<Item = (&str, &Arg)> {
     let named = command.get_arguments().filter_map(|argument| Some((argument.get_long()?, argument)));
-    named.filter(|(flag, _)| !matches!(*flag, "check" | "help" | "json" | "server"))
+    named.filter(|(flag, _)| !matches!(*flag, "check" | "give-up-majority" | "help" | "json" | "server"))
 }
 
 fn variable(flag: &str) -> Option<OsString> {

@@ -44,7 +44,13 @@ async fn pour(supply: &Arc<Supply>, mut writer: Writer, ride: Option<&Ride>) -> 
     let mut reader = Reader::open(supply.clone(), 0..title.size.0).await?;
     *writer.replica().source_distance.lock() = supply.round_trip();
     let mut hasher = blake3::Hasher::new();
-    while let Some(bytes) = reader.next().await? {
+    loop {
+        let next = tokio::select! {
+            biased;
+            next = reader.next() => next?,
+            cause = Ride::abandoned(supply, &writer), if ride.is_some() => return Err(cause),
+        };
+        let Some(bytes) = next else { break };
         hasher.update(&bytes);
         writer.append(bytes).await?;
         if let Some(ride) = ride {

@@ -8,11 +8,14 @@ use matinee_proto::Failure;
 use matinee_proto::internal::peer_client::PeerClient;
 use matinee_proto::peer::{Channels, Credentials, Health, LineStream};
 use parking_lot::Mutex;
+use tokio::time::timeout;
 use tonic::Status;
 use tonic::transport::Channel;
 
 /// On a fast network, a node that says nothing for this long has frozen.
 const SILENCE: Duration = Duration::from_secs(2);
+/// However busy the connection is, since the bytes on it may be other calls'.
+const LONGEST_ANSWER: Duration = Duration::from_secs(120);
 
 pub struct Peers {
     credentials: Credentials,
@@ -79,7 +82,8 @@ impl Callee {
     pub async fn answer<T>(&self, answer: impl Future<Output = Result<T, Status>>) -> Result<T, Failure> {
         let is_measured = self.health.round_trip().median().is_some();
         let (name, floor) = (&self.name, if is_measured { SILENCE } else { self.guess.patience(SILENCE) });
-        match self.health.patiently(floor, answer).await.map(|answer| answer.map_err(Failure::from)) {
+        let answer = timeout(LONGEST_ANSWER, self.health.patiently(floor, answer)).await.ok().flatten();
+        match answer.map(|answer| answer.map_err(Failure::from)) {
             Some(Err(Failure::Unavailable(cause))) => {
                 Err(Failure::Unavailable(format!("{name} cannot be reached: {cause}")))
             }

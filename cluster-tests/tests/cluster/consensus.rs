@@ -61,7 +61,7 @@ fn raft_client(address: SocketAddr) -> RaftClient<Channel> {
 }
 
 /// Waits until `--check` says that a coordinator is ready.
-async fn has_caught_up(cluster: &Cluster, name: &str) {
+pub async fn has_caught_up(cluster: &Cluster, name: &str) {
     let check = format!("coordinator --name {name} --dir {name} --listen {} --check", cluster.address(name));
     until("it has caught up", async || (cluster.shell.run(&check).await.status == Some(0)).then_some(()))
         .await;

@@ -90,6 +90,9 @@ async fn make_leader(cluster: &mut Cluster, heir: &str) {
     let all_up = |status: &Status| status.coordinators.iter().all(|member| member.up);
     let leader = cluster.status_when("all coordinators are up", all_up).await.leader.unwrap();
     cluster.ready().await;
+    for name in cluster.coordinators() {
+        crate::consensus::has_caught_up(cluster, &name).await;
+    }
     if leader == heir {
         return;
     }

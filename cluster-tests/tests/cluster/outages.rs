@@ -68,6 +68,32 @@ async fn viewers_outlast_an_outage_on_the_connections_that_they_have() {
 }
 
 #[tokio::test]
+async fn a_viewer_goes_on_after_a_pause_of_a_source_that_has_room_for_them_alone() {
+    let cluster = Plan::new(2, "--bandwidth 3Mbit", "--policy static --copies 1").start().await;
+    let film = cluster.put("film", MB, 2 * MBIT, "n1").await;
+    let mut viewer = cluster.watch("film", "n2", &film).await;
+    viewer.goes_on(1).await;
+
+    // That is long enough for the home to look for another source, and too short for the first hold to end.
+    cluster.freeze("n1");
+    sleep(Duration::from_millis(2800)).await;
+    cluster.thaw("n1");
+    viewer.finishes().await;
+}
+
+#[tokio::test]
+async fn a_copy_whose_viewer_leaves_while_its_source_is_gone_gives_its_grant_back() {
+    let mut cluster = Plan::new(2, "", "--policy lru --copies 1").start().await;
+    let film = cluster.put("film", 20 * MB, MBIT, "n1").await;
+    let mut viewer = cluster.watch("film", "n2", &film).await;
+    viewer.goes_on(1).await;
+
+    cluster.kill("n1");
+    drop(viewer);
+    cluster.status_when("the link is free", |status| status.link.reserved_bps == 0).await;
+}
+
+#[tokio::test]
 async fn a_client_whose_home_is_cut_off_goes_on_through_another_node() {
     let cluster = Plan::new(2, "", "--policy static --copies 1").start().await;
     let film = cluster.put("film", 2 * MB, MBIT, "n1").await;

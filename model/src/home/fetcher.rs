@@ -132,7 +132,7 @@ impl Fetcher {
         }
         self.pool.remove(now, id);
         self.probes.remove(id);
-        if self.connections() == 0 && !self.pool.is_dialling() {
+        if self.pool.len() == 0 && !self.pool.is_dialling() {
             self.fail_all(now, Trouble::Unreachable);
         }
     }
@@ -219,8 +219,12 @@ impl Fetcher {
     /// Whether more is wanted than the line carries. Between machines side by side, a delay shows only that one
     /// of them is busy.
     pub fn is_full(&self, now: Time) -> bool {
+        // A queue that stays long although the window has yielded is a neighbour's, unless floors fall short.
+        let is_ours =
+            (self.queue(now) < Some(4 * TARGET) && !self.window.is_shut()) || self.fade.cutoff.is_some();
         self.gauge.shortest_trip() >= SIDE_BY_SIDE
             && self.queue(now) > Some(TARGET / 2)
+            && is_ours
             && self.window.is_the_limit(now, &self.gauge)
     }
 

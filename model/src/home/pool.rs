@@ -27,7 +27,7 @@ const LEAST_ROOM_BYTES: u64 = 2700;
 const LOSSY: f64 = 0.04;
 /// The extents over which that share is averaged, and the connections among which a second ask picks.
 const SAMPLE: (f64, usize) = (64.0, 16);
-/// Handshakes under way at once: for warmth, and for floors or asks that wait.
+/// Handshakes under way at once: for warmth on all lines, and on one for floors or asks that wait.
 const MAX_DIALS: (usize, usize) = (48, 160);
 /// After a dial has failed, the pause before the next: at first, at most for a reader, and at most.
 const REDIAL: [Duration; 3] = [Duration::from_millis(50), Duration::from_secs(1), Duration::from_secs(30)];
@@ -39,6 +39,7 @@ const REST: Duration = Duration::from_millis(200);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PoolLimits {
     warm: usize,
+    warm_dials: usize,
     most: usize,
     /// No more are kept warm than this rate would use.
     link: Rate,
@@ -50,6 +51,7 @@ impl PoolLimits {
         let share = |all: usize, lines: usize| (all / lines.max(1)).max(2);
         Self {
             warm: warm.map_or(0, |lines| share(WARM_CONNECTIONS, lines)),
+            warm_dials: share(MAX_DIALS.0, warm.unwrap_or(1)),
             most: share(BUSY_CONNECTIONS, busy),
             link,
         }
@@ -254,7 +256,8 @@ impl Pool {
             false => 0,
         };
         let missing = missing.max(needed.saturating_sub(self.len()).min(MAX_DIALS.1));
-        let missing = others + missing.max(warm.min(most).saturating_sub(self.len()).min(MAX_DIALS.0));
+        let missing =
+            others + missing.max(warm.min(most).saturating_sub(self.len()).min(self.limits.warm_dials));
         if self.dialling.len() >= missing {
             return None;
         }
@@ -274,7 +277,7 @@ impl Pool {
 
     /// Lets a new reader try at once, whatever has failed before.
     pub fn forgive(&mut self) {
-        self.setback = None;
+        self.setback = self.setback.map(|(_, pause)| (Time::ORIGIN, pause));
     }
 
     fn sweep(&mut self, now: Time, warm: usize, most: usize, commands: &mut Vec<Command>) {

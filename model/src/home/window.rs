@@ -50,6 +50,10 @@ impl Window {
         self.bytes as u64
     }
 
+    pub fn is_shut(&self) -> bool {
+        self.bytes <= LEAST_BYTES
+    }
+
     pub fn is_quiet(&self) -> bool {
         self.in_flight as f64 <= 2.0 * LEAST_BYTES
     }

@@ -63,8 +63,8 @@ impl Viewer {
 #[derive(Default)]
 pub struct Viewings {
     known: Mutex<HashMap<(blake3::Hash, TitleName), Arc<Viewing>>>,
-    /// By viewer and path, the first requests that are at the leader. Each sender goes when it has its answer.
-    opening: Mutex<HashMap<(blake3::Hash, TitleName), watch::Receiver<()>>>,
+    /// By viewer and top folder, the first requests that are at the leader. Each sender goes when it has its answer.
+    opening: Mutex<HashMap<(blake3::Hash, String), watch::Receiver<()>>>,
 }
 
 struct Viewing {
@@ -127,7 +127,9 @@ impl Viewings {
     /// Waits for any request of the same player that is asking the leader for a grant, since two that come
     /// together must share one. Others wait in turn until the result is dropped.
     pub async fn turn_to_open(&self, viewer: Viewer, path: &TitleName) -> Option<watch::Sender<()>> {
-        let (key, (turn, waiting)) = ((viewer.hash, path.clone()), watch::channel(()));
+        // Until it is looked up, any folder along the path may be the title.
+        let top = path.as_str().split('/').next().unwrap_or_default();
+        let (key, (turn, waiting)) = ((viewer.hash, top.to_owned()), watch::channel(()));
         let mut earlier = {
             let mut opening = self.opening.lock();
             match opening.get(&key).filter(|earlier| earlier.has_changed().is_ok()) {

@@ -136,7 +136,9 @@ impl Supply {
 
     /// Keeps an offer for the first reader. It is given back if the supply turns out not to need it.
     pub fn take_up(&self, offer: Option<Offer>) {
-        if let (Some(offer), None) = (offer, self.current()) {
+        let is_granted =
+            self.current().is_some() || matches!(*self.offer.lock(), Some(Offer::Verdict(_, Ok(_))));
+        if let (Some(offer), false) = (offer, is_granted) {
             if let Offer::Verdict(id, _) = offer {
                 *self.request_id.lock() = id;
             }
@@ -262,7 +264,7 @@ impl Supply {
         let feed = feed.into();
         feed.booking.iter().for_each(|booking| booking.set_owner(self));
         self.resume();
-        let old = self.feed.lock().replace(feed.clone());
+        let old = (self.feed.lock().replace(feed.clone()), self.offer.lock().take());
         drop(old);
         feed
     }

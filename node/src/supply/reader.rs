@@ -70,7 +70,7 @@ impl Reader {
             return Ok(None);
         }
 
-        let (asked, mut search) = (Instant::now(), None);
+        let (asked, mut search) = (Instant::now(), None::<Search>);
         let mut avoid = Vec::new();
         loop {
             let feed = feed_at(&self.supply, &self.range, true).await?;
@@ -87,6 +87,10 @@ impl Reader {
                 // Only bulk work is refused in mid-stream, and no other source would feed it better.
                 Err(starved @ Failure::Refused(_)) => return Err(starved),
                 Err(cause) => {
+                    // A source may go on giving holds while its line is down.
+                    if let (Some(search), Failure::Unavailable(_)) = (&mut search, &cause) {
+                        search.pause(&self.supply, true).await;
+                    }
                     let search = search.get_or_insert_with(|| Search::begin(&self.supply, true));
                     self.recover(&feed, cause, &mut avoid, search).await?
                 }
@@ -149,6 +153,11 @@ impl Reader {
                         obstacle != Refusal::NO_HOLDER.into() || matches!(failed.tap, Tap::Riding(..));
                     search.pause(&self.supply, may_pass && will_pass(&obstacle)).await;
                     return if search.is_over() { Err(obstacle) } else { Ok(()) };
+                }
+                // The source may be back, and full only because it still has this very stream's hold.
+                _ if matches!((&obstacle, &failed.tap), (Failure::Refused(_), Tap::Remote(_))) => {
+                    search.pause(&self.supply, true).await;
+                    return Ok(());
                 }
                 _ => search.pause(&self.supply, will_pass(&obstacle)).await,
             }

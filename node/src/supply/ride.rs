@@ -10,7 +10,7 @@ use matinee_model::cluster::Purpose;
 use matinee_proto::Failure;
 use matinee_store::{Need, Writer};
 use tokio::sync::watch;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::tap::LocalTap;
 use super::{Feed, Supply, Tap, Use};
@@ -33,6 +33,14 @@ impl Ride {
     /// The copy's own feed, for a reader who wants what the copy has not reached. It holds the copy up.
     pub(super) fn detour(&self) -> Option<(Arc<Feed>, watch::Receiver<()>)> {
         Some((self.copy.upgrade()?.current()?, self.detours.subscribe()))
+    }
+
+    /// Resolves if the copy is waiting out an outage for nobody.
+    pub async fn abandoned(copy: &Supply, writer: &Writer) -> Failure {
+        while writer.has_readers() || !copy.is_cut_off() {
+            sleep(LOOK_EVERY).await;
+        }
+        Failure::Unavailable("its viewers left while its source was gone".into())
     }
 
     /// Returns when the copy should take its next bytes, or fails if it should be given up.

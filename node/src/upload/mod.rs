@@ -19,7 +19,7 @@ use matinee_model::playback::check_rate;
 use matinee_model::{MemberName, Rate, TitleName, Version};
 use matinee_proto::peer::Health;
 use matinee_proto::{Failure, Wire, check_copies, check_layout, internal, v1};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 pub use self::paused::Paused;
 pub use self::probe::{UNKNOWN_TYPE, type_by_name};
@@ -32,6 +32,8 @@ use crate::{Node, unix_s};
 const IDLE_PATIENCE: Duration = Duration::from_secs(60);
 /// One who can resume is given up on sooner, so that the upload is ready for their return.
 const RESUMABLE_PATIENCE: Duration = Duration::from_secs(10);
+/// While the connection is busy, a part may take this many times as long. The bytes may be another upload's.
+const LONGEST_PART: u32 = 12;
 /// The most that is passed on at once, so that a node holds little of any upload.
 const CHUNK_BYTES: usize = 1024 * 1024;
 
@@ -113,7 +115,8 @@ impl Transfer {
                 "the upload broke off after {} of {size} bytes; nothing was stored",
                 self.content.count()
             );
-            let bytes = match uploader.patiently(patience, data.next()).await {
+            let part = uploader.patiently(patience, data.next());
+            let bytes = match timeout(LONGEST_PART * patience, part).await.ok().flatten() {
                 Some(Some(Ok(bytes))) => bytes,
                 Some(Some(Err(cause))) => return Ok(Some(cause)),
                 Some(None) => return Ok((self.content.count() < size).then_some(Failure::Invalid(broke_off))),

@@ -10,7 +10,7 @@ use matinee_model::Version;
 use matinee_model::home::Terms;
 use matinee_proto::internal::{self, store_part, store_reply};
 use matinee_proto::{Failure, Wire, piece_checksum};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep_until};
 use tonic::Streaming;
 
 use super::intake::{Intake, out_of_order};
@@ -112,6 +112,7 @@ struct Fetching {
     fetch: Fetch,
     patience: Duration,
     failing_since: Option<Instant>,
+    last_try: Instant,
 }
 
 impl Fetching {
@@ -124,16 +125,24 @@ impl Fetching {
         let line = node.lines.to(&entry);
         let hold = Hold::open(line.clone(), header.hold, version, Terms::BULK, false).ok()?;
         let patience = line.round_trip().allow(PATIENCE, 20);
-        Some(Self { fetch: hold.fetch(0..0, false), hold, patience, failing_since: None })
+        Some(Self {
+            fetch: hold.fetch(0..0, false),
+            hold,
+            patience,
+            failing_since: None,
+            last_try: Instant::now(),
+        })
     }
 
+    /// Nothing is lost if the wait is dropped, as it is for every part that the sender announces.
     async fn next(&mut self) -> Result<Bytes, Failure> {
         loop {
             match self.fetch.next().await {
                 Err(Failure::Unavailable(_))
                     if self.failing_since.get_or_insert_with(Instant::now).elapsed() < self.patience =>
                 {
-                    sleep(RETRY_PAUSE).await;
+                    sleep_until(self.last_try + RETRY_PAUSE).await;
+                    self.last_try = Instant::now();
                     self.fetch = self.hold.fetch(self.fetch.range.clone(), false);
                 }
                 outcome => {

@@ -58,6 +58,9 @@ pub struct Run {
     /// Nothing comes back on these.
     pub dead: BTreeSet<ConnectionId>,
     pub is_frozen: bool,
+    pub refuses_dials: bool,
+    /// What a neighbour's download keeps in the queue.
+    pub others_queue: Duration,
     /// What the source says of TCP's window, and the largest extent that was asked for.
     pub window_bytes: Option<u64>,
     pub largest_bytes: u64,
@@ -85,6 +88,8 @@ impl Run {
             connections: BTreeMap::new(),
             dead: BTreeSet::new(),
             is_frozen: false,
+            refuses_dials: false,
+            others_queue: Duration::ZERO,
             window_bytes: None,
             largest_bytes: 0,
             appetite: None,
@@ -174,7 +179,7 @@ impl Run {
                 self.queues.push(self.busy_until - self.now);
                 self.schedule(self.now + Duration::from_millis(97), Event::Call);
             }
-            Event::Connected(id) if self.is_frozen => self.fetcher.lost(self.now, id),
+            Event::Connected(id) if self.is_frozen || self.refuses_dials => self.fetcher.lost(self.now, id),
             Event::Connected(id) => {
                 self.connections.insert(id, self.now);
                 self.fetcher.connected(self.now, id, self.line.trip);
@@ -240,7 +245,7 @@ impl Run {
         }
         let packets = bytes.div_ceil(1448);
         self.busy_until = self.busy_until.max(self.now) + self.line.rate.time_for(bytes + 52 * packets);
-        let arrives = self.busy_until + self.line.trip / 2 + self.repair_time(packets);
+        let arrives = self.busy_until + self.others_queue + self.line.trip / 2 + self.repair_time(packets);
         if let Some(last) = self.connections.get_mut(&id) {
             *last = arrives.max(*last);
             let arrives = *last;

@@ -127,6 +127,37 @@ fn a_line_that_was_never_full_has_no_measured_capacity() {
 }
 
 #[test]
+fn a_neighbours_queue_stops_borrowing_but_not_floors_and_is_no_measure_of_the_line() {
+    let mut run = Run::new(line(50, 50, 0.0), Rate::mbit(20));
+    run.add(4.0, false);
+    run.add(4.0, false);
+    run.add(0.0, true);
+    run.pass(5.0);
+    // A download's queue rises and falls.
+    let mut rates = Vec::new();
+    for millis in (0..100).map(|step| 200 + step % 10 * 10) {
+        run.others_queue = Duration::from_millis(millis);
+        rates.push(run.pass(0.2));
+    }
+
+    let mean = |reader: usize| rates[50..].iter().map(|rates| rates[reader]).sum::<f64>() / 50.0;
+    assert_rates(&[mean(0), mean(1)], &[4.0, 4.0]);
+    assert!(mean(2) < 0.5, "{} Mbit/s were borrowed", mean(2));
+    assert_eq!(run.capacity.measured(), None);
+}
+
+#[test]
+fn a_source_that_answers_probes_but_takes_no_connection_for_video_is_given_up() {
+    let mut run = Run::new(line(50, 1, 0.0), Rate::mbit(4));
+    run.add(4.0, true);
+    run.pass(2.0);
+    run.refuses_dials = true;
+    run.dead = run.connections.keys().copied().filter(|&id| id != ConnectionId(2)).collect();
+    run.pass(10.0);
+    assert_eq!(run.readers[0].trouble.map(|(_, trouble)| trouble), Some(Trouble::Unreachable));
+}
+
+#[test]
 fn borrowing_yields_to_floors_on_a_line_that_is_thinner_than_the_link() {
     let mut run = Run::new(line(20, 80, 0.0), Rate::mbit(1000));
     run.add(0.0, true);
