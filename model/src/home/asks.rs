@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use super::agenda::Agenda;
 use super::gauge::Gauge;
+use super::window::TARGET;
 use super::{AskId, ConnectionId, WantId};
 use crate::Time;
 
@@ -119,8 +120,12 @@ impl Asks {
         gauge.round_trip().allow(STUCK, 10).max(4 * self.usual(gauge))
     }
 
+    /// How long an extent takes without bad luck. Behind a long queue losses are not luck, and asking again
+    /// would add to them, so there it is the slowest that has lately come.
     fn usual(&self, gauge: &Gauge) -> Duration {
-        self.recent.iter().copied().min().unwrap_or_default().max(gauge.trip())
+        let (recent, is_congested) =
+            (self.recent.iter().copied(), gauge.trip() > gauge.shortest_trip() * 5 / 4 + TARGET);
+        if is_congested { recent.max() } else { recent.min() }.unwrap_or_default().max(gauge.trip())
     }
 
     fn time_to(&self, ask: &Open, gauge: &Gauge) -> Duration {

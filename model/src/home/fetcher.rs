@@ -150,18 +150,21 @@ impl Fetcher {
         }
         let Some(ask) = self.settle(now, id, true) else { return Arrival::Unwanted };
         self.gauge.note_bytes(now, ask.bytes());
-        self.fade.note_arrival(ask.bytes());
         self.window.note_arrival(now, ask.bytes(), ask.is_in_window, &self.gauge);
         if !ask.is_held_up {
             self.asks.note_took(now - ask.sent);
         }
 
-        match self.wants.change(now, ask.want, &self.gauge, |want| want.fill(ask.extent.start)) {
+        let (bytes, is_fresh) =
+            (ask.bytes(), self.wants.change(now, ask.want, &self.gauge, |want| want.fill(ask.extent.start)));
+        let arrival = match is_fresh {
             Some(true) => Arrival::Fresh(ask.want, ask.extent),
             Some(false) => Arrival::Twice,
             None if ask.tries > 0 => Arrival::Twice,
             None => Arrival::Unwanted,
-        }
+        };
+        self.fade.note_arrival(bytes, arrival == Arrival::Twice);
+        arrival
     }
 
     /// The source cannot give this extent. Returns the want that now ends before it, and where.

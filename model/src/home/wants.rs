@@ -246,12 +246,13 @@ impl Wants {
     }
 
     /// What each hold with a floor needed of it in the last `period`, after its rank and in that order. One whose
-    /// reader is waiting needs all of it.
+    /// reader is waiting, or that has found no connection, needs all of it.
     pub fn take_needs(&mut self, period: Duration) -> Vec<(u64, Rate)> {
         let mut needs = Vec::new();
-        for hold in self.holds.values_mut().filter(|hold| hold.terms.floor > Rate::ZERO) {
+        for (&id, hold) in self.holds.iter_mut().filter(|(_, hold)| hold.terms.floor > Rate::ZERO) {
             let used = Rate::of(std::mem::take(&mut hold.asked_bytes), period).min(hold.terms.floor);
-            let is_hungry = hold.wants.iter().any(|want| self.wants[want].is_hungry());
+            let is_hungry =
+                self.funded.contains(id) || hold.wants.iter().any(|want| self.wants[want].is_hungry());
             needs.push((hold.terms.rank, if is_hungry { hold.terms.floor } else { used }));
         }
         needs.sort_unstable();

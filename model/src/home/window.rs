@@ -121,7 +121,7 @@ impl Window {
             (true, true) => (self.bytes + step * bytes).min(most.max(self.bytes)),
             (true, false) => self.bytes.min(most),
             (false, true) => self.bytes + step * bytes,
-            (false, false) => self.bytes.min(self.in_flight as f64 + bytes),
+            (false, false) => (self.bytes + step * bytes).min(self.in_flight as f64 + bytes),
         }
         .max(LEAST_BYTES);
     }

@@ -190,7 +190,7 @@ fn when_a_line_shrinks_those_who_began_first_keep_their_rate_and_the_others_wait
         (0..10).for_each(|_| run.add(4.0, true));
         run.pass(8.0);
         run.line.rate = Rate::mbit(mbit_left);
-        run.pass(25.0);
+        run.pass(if mbit_left > 30 { 60.0 } else { 20.0 });
 
         let rates = run.pass(10.0);
         assert_rates(&rates[..kept], &vec![4.0; kept]);
