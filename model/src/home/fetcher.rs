@@ -150,7 +150,9 @@ impl Fetcher {
         }
         let Some(ask) = self.settle(now, id, true) else { return Arrival::Unwanted };
         self.gauge.note_bytes(now, ask.bytes());
-        self.window.note_arrival(now, ask.bytes(), ask.is_in_window, &self.gauge);
+        if ask.is_in_window {
+            self.window.note_arrival(now, ask.bytes(), &self.gauge);
+        }
         if !ask.is_held_up {
             self.asks.note_took(now - ask.sent);
         }
@@ -190,7 +192,7 @@ impl Fetcher {
     pub fn echoed(&mut self, now: Time, id: ConnectionId, echo: Echo) {
         let Some(probed) = self.probes.answered(id) else { return };
         self.last_heard = now;
-        self.gauge.note_echo(now, probed, echo, self.window.is_quiet());
+        self.gauge.note_echo(now, probed, echo, self.window.is_quiet() && !self.fade.has_arrears());
         self.loan.renew(now, echo.allowance, self.gauge.round_trip());
     }
 
@@ -316,7 +318,8 @@ impl Fetcher {
 
     fn check_fade(&mut self, now: Time) {
         let Some(period) = self.fade.period_ended(now, &self.gauge) else { return };
-        let is_pool_growing = self.pool.is_dialling() && self.queue(now) < Some(TARGET / 2);
+        let is_pool_growing =
+            self.pool.is_dialling() && self.queue(now).is_some_and(|queue| queue < TARGET / 2);
         self.fade.review(now, &self.wants.take_needs(period), is_pool_growing, &self.gauge);
         self.wants.set_cutoff(now, self.fade.cutoff, &self.gauge);
     }

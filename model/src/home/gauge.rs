@@ -75,7 +75,7 @@ impl Gauge {
         }
     }
 
-    /// `is_quiet` says that next to nothing is being borrowed.
+    /// `is_quiet` says that next to nothing is being borrowed, and that the floors are not behind.
     pub fn note_echo(&mut self, now: Time, probed: Time, echo: Echo, is_quiet: bool) {
         if std::mem::replace(&mut self.clock, echo.clock) != echo.clock {
             (self.quickest, self.echoes) = Default::default();

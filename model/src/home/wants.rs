@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::agenda::Agenda;
+use super::fade::Need;
 use super::gauge::Gauge;
 use super::{HoldId, Terms, WantId};
 use crate::pacing::{Bucket, Hunger, Starvation};
@@ -245,15 +246,19 @@ impl Wants {
         hopeless
     }
 
-    /// What each hold with a floor needed of it in the last `period`, after its rank and in that order. One whose
+    /// What each hold with a floor needed of it in the last `period`, in the order of their ranks. One whose
     /// reader is waiting, or that has found no connection, needs all of it.
-    pub fn take_needs(&mut self, period: Duration) -> Vec<(u64, Rate)> {
+    pub fn take_needs(&mut self, period: Duration) -> Vec<Need> {
         let mut needs = Vec::new();
         for (&id, hold) in self.holds.iter_mut().filter(|(_, hold)| hold.terms.floor > Rate::ZERO) {
-            let used = Rate::of(std::mem::take(&mut hold.asked_bytes), period).min(hold.terms.floor);
+            let asked = Rate::of(std::mem::take(&mut hold.asked_bytes), period).min(hold.terms.floor);
             let is_hungry =
                 self.funded.contains(id) || hold.wants.iter().any(|want| self.wants[want].is_hungry());
-            needs.push((hold.terms.rank, if is_hungry { hold.terms.floor } else { used }));
+            needs.push(Need {
+                rank: hold.terms.rank,
+                needed: if is_hungry { hold.terms.floor } else { asked },
+                asked,
+            });
         }
         needs.sort_unstable();
         needs

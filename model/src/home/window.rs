@@ -97,18 +97,18 @@ impl Window {
         self.in_flight -= bytes;
     }
 
-    /// Steers by the queue. Floors' bytes count too, as they share it.
-    pub fn note_arrival(&mut self, now: Time, bytes: u64, is_lent: bool, gauge: &Gauge) {
+    /// Steers by the queue, for bytes that were in the window.
+    pub fn note_arrival(&mut self, now: Time, bytes: u64, gauge: &Gauge) {
         let Some(queue) = gauge.queue(now) else { return };
         let (bytes, is_the_limit) = (bytes as f64, self.is_the_limit(now, gauge));
 
-        // Over one round trip these steps add up to half of the bytes by which the queue misses its target.
+        // Over one round trip these steps take the window half of the way to where the queue is on target.
         let miss = TARGET.as_secs_f64() - queue.as_secs_f64();
         let mut step =
             (miss / (gauge.shortest_trip() + queue).as_secs_f64().max(1e-6)).clamp(-1.0, 1.0) / 2.0;
         if queue > TARGET / 2 {
             (self.growth, self.calm_bytes) = (LEAST_GROWTH, 0.0);
-        } else if is_lent && is_the_limit {
+        } else if is_the_limit {
             step = step.max(self.growth);
             self.calm_bytes += bytes;
             if self.calm_bytes >= self.bytes {

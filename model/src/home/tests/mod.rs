@@ -189,12 +189,14 @@ fn when_a_line_shrinks_those_who_began_first_keep_their_rate_and_the_others_wait
         let mut run = Run::new(line(50, trip_ms, 0.0), Rate::mbit(42));
         (0..10).for_each(|_| run.add(4.0, true));
         run.pass(8.0);
+        // A slight shortfall takes long to tell from a queue that a neighbour has built.
         run.line.rate = Rate::mbit(mbit_left);
-        run.pass(if mbit_left > 30 { 60.0 } else { 20.0 });
+        run.pass(if mbit_left > 30 { 80.0 } else { 20.0 });
 
         let rates = run.pass(10.0);
         assert_rates(&rates[..kept], &vec![4.0; kept]);
-        assert!(rates[kept] > 0.5 && rates[kept + 1..].iter().all(|&rate| rate < 0.4), "{rates:?}");
+        let others: f64 = rates[kept + 1..].iter().sum();
+        assert!(rates[kept] > 0.5 + 3.0 * others, "most of what is left goes to the next: {rates:?}");
 
         run.line.rate = Rate::mbit(50);
         run.pass(20.0);
