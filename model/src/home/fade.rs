@@ -14,6 +14,7 @@ use crate::{Rate, Time};
 const SHORTEST_PERIOD: Duration = Duration::from_millis(500);
 /// A line has faded when the floors are behind by this and two round trips, which no lost packet explains.
 const ARREARS: Duration = Duration::from_millis(500);
+const LONGEST_QUEUE: Duration = Duration::from_secs(1);
 /// Extents that straddle a period make the measure this uncertain.
 const TOLERANCE: f64 = 0.02;
 /// Random loss has up to this share of a floor spent on second asks. More than that comes of overload.
@@ -54,7 +55,7 @@ impl Fade {
 
     /// The length of the period, if it is over.
     pub fn period_ended(&self, now: Time, gauge: &Gauge) -> Option<Duration> {
-        Some(now - self.period_began).filter(|&period| period >= SHORTEST_PERIOD.max(2 * gauge.trip()))
+        Some(now - self.period_began).filter(|&period| period >= SHORTEST_PERIOD.max(2 * trip(gauge)))
     }
 
     /// Ends a period in which the holds had `needs`, in the order of their ranks.
@@ -79,7 +80,7 @@ impl Fade {
         let is_served = |need: &Need| need.asked.0 as f64 >= need.needed.0 as f64 * SERVED.0;
         self.served_periods =
             if waiting.iter().all(is_served) { self.served_periods.saturating_add(1) } else { 0 };
-        if self.arrears_bytes > kept_rate.bytes_in(ARREARS + 2 * gauge.trip()) as f64 {
+        if self.arrears_bytes > kept_rate.bytes_in(ARREARS + 2 * trip(gauge)) as f64 {
             // One period is a rough measure, so at least one more hold waits, whatever it says.
             let fit = count_within(kept, Rate::of(arrived, period).0 as f64 * (1.0 - MARGIN));
             self.cutoff = needs.get(fit.min(kept.len().saturating_sub(1))).map(|need| need.rank);
@@ -91,6 +92,11 @@ impl Fade {
         let after_oldest = needs.first().map_or(0, |oldest| oldest.rank.saturating_add(1));
         self.cutoff = self.cutoff.map(|cutoff| cutoff.max(after_oldest));
     }
+}
+
+/// The round trip, with as much of its queue as a neighbour may have built. An overload's own grows without end.
+fn trip(gauge: &Gauge) -> Duration {
+    gauge.trip().min(gauge.shortest_trip() + LONGEST_QUEUE)
 }
 
 /// How many of `needs` fit, from the first on.

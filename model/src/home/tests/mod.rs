@@ -189,9 +189,9 @@ fn when_a_line_shrinks_those_who_began_first_keep_their_rate_and_the_others_wait
         let mut run = Run::new(line(50, trip_ms, 0.0), Rate::mbit(42));
         (0..10).for_each(|_| run.add(4.0, true));
         run.pass(8.0);
-        // A slight shortfall takes long to tell from a queue that a neighbour has built.
+        // This queue has no limit, so it takes long to tell a slight shortfall, and to drain after a great one.
         run.line.rate = Rate::mbit(mbit_left);
-        run.pass(if mbit_left > 30 { 80.0 } else { 20.0 });
+        run.pass(80.0);
 
         let rates = run.pass(10.0);
         assert_rates(&rates[..kept], &vec![4.0; kept]);
