@@ -148,14 +148,17 @@ async fn a_player_that_drops_its_request_during_admission_and_asks_again_has_one
     let Some((_, cluster)) = shore_and_ship(far, "--policy static --link 1.5Mbit").await else { return };
     let film = cluster.put("film", 20 * MB, MBIT, "n1").await;
 
-    // A conditional request is looked up first, and admitted in the second round trip.
-    for (viewer, headers, dropped_after_ms) in [(1, "", 150), (2, "If-None-Match: \"x\"\r\n", 550)] {
+    // A conditional request is looked up first, and admitted in the second round trip. It is dropped then, when
+    // its successor is about to ask too, on a link that would grant both.
+    for (viewer, headers, overlap_ms) in [(1, "", 0), (2, "If-None-Match: \"x\"\r\n", 350)] {
+        cluster.shell.run(&format!("set link {viewer}.5Mbit")).await.ok();
         let path = format!("/v/film?viewer={viewer}");
         let first = request(&cluster, "n2", &path, headers).await;
-        sleep(Duration::from_millis(dropped_after_ms)).await;
+        sleep(Duration::from_millis(150)).await;
+        let mut second = request(&cluster, "n2", &path, headers).await;
+        sleep(Duration::from_millis(overlap_ms)).await;
         drop(first);
 
-        let mut second = request(&cluster, "n2", &path, headers).await;
         assert!(head_of(&mut second).await.starts_with("HTTP/1.1 200"), "viewer {viewer} was refused");
         let mut body = vec![0; 300_000];
         second.read_exact(&mut body).await.unwrap();
