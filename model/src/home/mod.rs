@@ -19,6 +19,7 @@ mod pool;
 mod probes;
 #[cfg(test)]
 mod tests;
+mod track;
 mod wants;
 mod window;
 
@@ -27,6 +28,7 @@ use std::ops::Range;
 pub use self::capacity::Capacity;
 pub use self::fetcher::Fetcher;
 pub use self::pool::{PoolLimits, WARM_LINES};
+pub use self::track::{TrackId, TrackKind};
 use crate::pacing::Appetite;
 use crate::{Rate, Time};
 
