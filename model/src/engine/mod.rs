@@ -19,7 +19,7 @@ use crate::budget::{Ask, Priority};
 use crate::cluster::{
     Capacity, Cluster, Grant, GrantId, NodeId, NodeState, Purpose, Replica, ReplicaState, Settings,
 };
-use crate::policy::{Action, Arrival, Policy, Steward};
+use crate::policy::{Action, Arrival, Editor, Policy};
 use crate::{MemberName, Rate, Refusal, Size, Time, Version};
 
 /// A viewer asks for a title.
@@ -166,18 +166,18 @@ impl Engine {
             self.cluster.note_repair(&grant, now);
         }
         self.tell_policy(now);
-        let (policy, mut steward) = self.split(now);
-        policy.departed(&mut steward, &grant);
+        let (policy, mut editor) = self.split(now);
+        policy.departed(&mut editor, &grant);
         self.tell_policy(now);
     }
 
     /// Starts repairs and empties draining nodes. Call it at least once a second.
     pub fn maintain(&mut self, now: Time) {
         let (cursor, handovers) = (self.repair_cursor, std::mem::take(&mut self.handovers));
-        let (_, mut steward) = self.split(now);
-        let cursor = repair::start_repairs(&mut steward, cursor);
-        repair::drain_nodes(&mut steward);
-        self.handovers = share::finish_handovers(&mut steward, handovers);
+        let (_, mut editor) = self.split(now);
+        let cursor = repair::start_repairs(&mut editor, cursor);
+        repair::drain_nodes(&mut editor);
+        self.handovers = share::finish_handovers(&mut editor, handovers);
         self.repair_cursor = cursor;
         self.tell_policy(now);
     }
@@ -230,8 +230,8 @@ impl Engine {
             return;
         }
         let previous = self.cluster.note_request(title, now);
-        let (policy, mut steward) = self.split(now);
-        policy.arrived(&mut steward, &Arrival { title, home, previous, verdict });
+        let (policy, mut editor) = self.split(now);
+        policy.arrived(&mut editor, &Arrival { title, home, previous, verdict });
         self.tell_policy(now);
     }
 
@@ -247,9 +247,9 @@ impl Engine {
 
     fn reopen(&mut self, now: Time, node: NodeId) {
         let titles: Vec<_> = self.cluster.node(node).titles.iter().copied().collect();
-        let (_, mut steward) = self.split(now);
+        let (_, mut editor) = self.split(now);
         for title in titles {
-            steward.set_closed(title, node, false);
+            editor.set_closed(title, node, false);
         }
     }
 
@@ -260,13 +260,13 @@ impl Engine {
             if changes.is_empty() {
                 return;
             }
-            let (policy, mut steward) = self.split(now);
-            changes.into_iter().for_each(|change| policy.noticed(&mut steward, change));
+            let (policy, mut editor) = self.split(now);
+            changes.into_iter().for_each(|change| policy.noticed(&mut editor, change));
         }
     }
 
-    fn split(&mut self, now: Time) -> (&mut dyn Policy, Steward<'_>) {
+    fn split(&mut self, now: Time) -> (&mut dyn Policy, Editor<'_>) {
         let Self { cluster, policy, actions, last_grant, .. } = self;
-        (policy.as_mut(), Steward { cluster, actions, last_grant, now })
+        (policy.as_mut(), Editor { cluster, actions, last_grant, now })
     }
 }

@@ -23,8 +23,8 @@ pub struct Upload {
 impl Engine {
     /// Chooses a node for each copy, or every node that is up if there are fewer, and makes room there.
     pub fn place(&mut self, now: Time, upload: &Upload) -> Result<Vec<NodeId>, Refusal> {
-        let (_, mut steward) = self.split(now);
-        let cluster = steward.cluster();
+        let (_, mut editor) = self.split(now);
+        let cluster = editor.cluster();
         let copies = usize::from(upload.copies.unwrap_or(cluster.settings().copies));
         let wanted = copies.min(cluster.totals().nodes).max(1);
 
@@ -41,7 +41,7 @@ impl Engine {
         for node in nodes {
             let room = match upload.avoid.contains(&node.id) {
                 true => Err(Size(0)),
-                false => steward.room_on(node.id, upload.size, &leaving),
+                false => editor.room_on(node.id, upload.size, &leaving),
             };
             match room {
                 Ok(victims) => {
@@ -66,7 +66,7 @@ impl Engine {
             }));
         }
 
-        targets.iter().for_each(|&target| steward.make_room(target, upload.size));
+        targets.iter().for_each(|&target| editor.make_room(target, upload.size));
         self.tell_policy(now);
         Ok(targets)
     }

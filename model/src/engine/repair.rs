@@ -5,7 +5,7 @@
 
 use crate::budget::{Ask, Priority};
 use crate::cluster::{Cluster, Grant, Node, NodeId, NodeState, Purpose, Title};
-use crate::policy::{Reason, Steward};
+use crate::policy::{Editor, Reason};
 use crate::{Rate, Time, Version};
 
 /// The titles that one round looks at, so that it stays short whatever the size of the library.
@@ -23,10 +23,10 @@ enum Attempt {
 
 /// Starts what repairs it can, most endangered first, and returns where the next round should begin.
 pub(super) fn start_repairs(
-    steward: &mut Steward<'_>,
+    editor: &mut Editor<'_>,
     cursor: Option<(usize, Version)>,
 ) -> Option<(usize, Version)> {
-    let cluster = steward.cluster();
+    let cluster = editor.cluster();
     let first_with_a_source = (0, Version(u128::MAX));
     let titles: Vec<_> = cluster.short(cursor.or(Some(first_with_a_source))).take(TITLES_PER_ROUND).collect();
     if titles.is_empty() {
@@ -37,7 +37,7 @@ pub(super) fn start_repairs(
     let mut allowance = repairs.fold(half(cluster.link().capacity()), |left, grant| left.less(grant.rate));
     let mut started = false;
     for &(_, version) in &titles {
-        match attempt(steward, version, &mut allowance) {
+        match attempt(editor, version, &mut allowance) {
             Attempt::Started => started = true,
             Attempt::Skipped => {}
             Attempt::Waiting => return cursor,
@@ -46,16 +46,16 @@ pub(super) fn start_repairs(
     if started { cursor } else { titles.get(TITLES_PER_ROUND - 1).copied() }
 }
 
-fn attempt(steward: &mut Steward<'_>, version: Version, allowance: &mut Rate) -> Attempt {
-    let id = steward.next_grant();
-    let (cluster, now) = (steward.cluster(), steward.now());
+fn attempt(editor: &mut Editor<'_>, version: Version, allowance: &mut Rate) -> Attempt {
+    let id = editor.next_grant();
+    let (cluster, now) = (editor.cluster(), editor.now());
     let Some(title) = cluster.title(version) else { return Attempt::Skipped };
     let (copies, expected) = (cluster.copies_of(title), expected_replicas(cluster, title, now));
     if expected >= copies || !title.may_be_repaired(now) {
         return Attempt::Skipped;
     }
 
-    let Some(target) = best_target(steward, title) else { return Attempt::Skipped };
+    let Some(target) = best_target(editor, title) else { return Attempt::Skipped };
     let widest = |node: &Node| node.bandwidth.capacity().min(node.uplink.capacity());
     let source_limit = cluster.sources(title).map(widest).max().unwrap_or_default();
     let narrowest = source_limit
@@ -75,7 +75,7 @@ fn attempt(steward: &mut Steward<'_>, version: Version, allowance: &mut Rate) ->
     let Some((source, _)) = cluster.least_loaded(able, target.id, ask, now) else { return Attempt::Skipped };
     let grant = Grant { id, title: version, rate, home: target.id, source, purpose: Purpose::Repair };
     if cluster.check_grant(&grant, ask, now).is_err() {
-        steward.cluster.charge(&grant, |budget| budget.claim(ask, now));
+        editor.cluster.charge(&grant, |budget| budget.claim(ask, now));
         return Attempt::Waiting;
     }
 
@@ -83,9 +83,9 @@ fn attempt(steward: &mut Steward<'_>, version: Version, allowance: &mut Rate) ->
         "repair",
         &[("replicas", cluster.safe_replicas(title) as f64), ("copies", copies as f64)],
     );
-    steward.make_room(grant.home, title.size);
-    steward.cluster.charge(&grant, |budget| budget.withdraw(ask, now));
-    if !steward.start_copy(grant, ask, reason) {
+    editor.make_room(grant.home, title.size);
+    editor.cluster.charge(&grant, |budget| budget.withdraw(ask, now));
+    if !editor.start_copy(grant, ask, reason) {
         return Attempt::Skipped;
     }
     *allowance = allowance.less(rate);
@@ -107,39 +107,39 @@ fn expected_replicas(cluster: &Cluster, title: &Title, now: Time) -> usize {
     title.replicas.iter().filter(|replica| counts(replica.node)).count()
 }
 
-fn best_target<'a>(steward: &'a Steward<'_>, title: &Title) -> Option<&'a Node> {
+fn best_target<'a>(editor: &'a Editor<'_>, title: &Title) -> Option<&'a Node> {
     let open =
         |node: &&Node| node.is_up() && node.copies_in < COPIES_PER_TARGET && title.replica(node.id).is_none();
-    let mut nodes: Vec<_> = steward.cluster().nodes().iter().filter(open).collect();
+    let mut nodes: Vec<_> = editor.cluster().nodes().iter().filter(open).collect();
     nodes.sort_by_key(|node| std::cmp::Reverse(node.free()));
-    nodes.into_iter().find(|node| steward.room_on(node.id, title.size, &[]).is_ok())
+    nodes.into_iter().find(|node| editor.room_on(node.id, title.size, &[]).is_ok())
 }
 
 /// Takes from draining nodes the replicas that have been made good elsewhere, moving their viewers first.
-pub(super) fn drain_nodes(steward: &mut Steward<'_>) {
-    let cluster = steward.cluster();
+pub(super) fn drain_nodes(editor: &mut Editor<'_>) {
+    let cluster = editor.cluster();
     let mut done = Vec::new();
     for node in cluster.nodes().iter().filter(|node| node.state == NodeState::Draining) {
         let titles = node.titles.iter().filter_map(|&version| cluster.title(version));
-        let spare = titles.filter(|title| steward.is_spare(title, node.id)).take(TITLES_PER_ROUND);
+        let spare = titles.filter(|title| editor.is_spare(title, node.id)).take(TITLES_PER_ROUND);
         done.extend(spare.map(|title| (title.version, node.id)));
     }
 
     for (title, node) in done {
-        if !steward.remove(title, node, Reason::new("drain", &[])) {
-            steward.set_closed(title, node, true);
-            move_viewers_off(steward, title, node);
+        if !editor.remove(title, node, Reason::new("drain", &[])) {
+            editor.set_closed(title, node, true);
+            move_viewers_off(editor, title, node);
         }
     }
 }
 
-fn move_viewers_off(steward: &mut Steward<'_>, version: Version, node: NodeId) {
+fn move_viewers_off(editor: &mut Editor<'_>, version: Version, node: NodeId) {
     let readers: Vec<_> =
-        steward.cluster().title(version).into_iter().flat_map(|title| title.readers(node)).collect();
+        editor.cluster().title(version).into_iter().flat_map(|title| title.readers(node)).collect();
     for id in readers {
-        let cluster = steward.cluster();
+        let cluster = editor.cluster();
         let (Some(title), Some(grant)) = (cluster.title(version), cluster.grant(id)) else { continue };
-        let (ask, now) = (Ask::new(grant.rate), steward.now());
+        let (ask, now) = (Ask::new(grant.rate), editor.now());
 
         let others = || cluster.sources(title).filter(|source| source.is_up());
         let at_home =
@@ -148,7 +148,7 @@ fn move_viewers_off(steward: &mut Steward<'_>, version: Version, node: NodeId) {
             .filter(|(_, verdict)| verdict.is_ok())
             .or_else(|| cluster.least_loaded(others(), grant.home, ask, now));
         if let Some((source, Ok(()))) = choice {
-            steward.move_viewer(id, source, Reason::new("drain", &[]));
+            editor.move_viewer(id, source, Reason::new("drain", &[]));
         }
     }
 }

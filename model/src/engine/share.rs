@@ -7,7 +7,7 @@
 use super::Engine;
 use crate::budget::Ask;
 use crate::cluster::{Cluster, Grant, Node, NodeId, Purpose, Title};
-use crate::policy::{Reason, Steward};
+use crate::policy::{Editor, Reason};
 use crate::{Rate, Time, Version};
 
 /// The titles on a donor that one round looks at, so that it stays short.
@@ -29,10 +29,10 @@ impl Engine {
             return false;
         }
         let handovers = std::mem::take(&mut self.handovers);
-        let (_, mut steward) = self.split(now);
+        let (_, mut editor) = self.split(now);
 
-        let next = choose(steward.cluster(), newcomer, &handovers);
-        let started = next.filter(|&handover| start(&mut steward, handover));
+        let next = choose(editor.cluster(), newcomer, &handovers);
+        let started = next.filter(|&handover| start(&mut editor, handover));
         self.handovers = handovers.into_iter().chain(started).collect();
         self.tell_policy(now);
         next.is_none()
@@ -40,13 +40,13 @@ impl Engine {
 }
 
 /// Removes the old replicas of titles that have arrived, and returns the handovers that are still open.
-pub(super) fn finish_handovers(steward: &mut Steward<'_>, mut handovers: Vec<Handover>) -> Vec<Handover> {
+pub(super) fn finish_handovers(editor: &mut Editor<'_>, mut handovers: Vec<Handover>) -> Vec<Handover> {
     handovers.retain(|&Handover { title: version, from, to }| {
-        let Some(title) = steward.cluster().title(version) else { return false };
+        let Some(title) = editor.cluster().title(version) else { return false };
         match title.replica(to) {
             Some(replica) if !replica.is_complete() => true,
-            Some(_) if steward.is_spare(title, from) => {
-                !steward.remove(version, from, Reason::new("share", &[]))
+            Some(_) if editor.is_spare(title, from) => {
+                !editor.remove(version, from, Reason::new("share", &[]))
             }
             _ => false,
         }
@@ -86,9 +86,9 @@ fn choose(cluster: &Cluster, to: NodeId, under_way: &[Handover]) -> Option<Hando
 }
 
 /// It reserves at most a quarter of any capacity, and runs faster on whatever is lent.
-fn start(steward: &mut Steward<'_>, Handover { title: version, from, to }: Handover) -> bool {
-    let id = steward.next_grant();
-    let cluster = steward.cluster();
+fn start(editor: &mut Editor<'_>, Handover { title: version, from, to }: Handover) -> bool {
+    let id = editor.next_grant();
+    let cluster = editor.cluster();
     let (Some(title), donor, newcomer) = (cluster.title(version), cluster.node(from), cluster.node(to))
     else {
         return false;
@@ -102,6 +102,6 @@ fn start(steward: &mut Steward<'_>, Handover { title: version, from, to }: Hando
     );
     let grant = Grant { id, title: version, rate, home: to, source: from, purpose: Purpose::Repair };
     rate > Rate::ZERO
-        && title.may_be_repaired(steward.now())
-        && steward.start_copy(grant, Ask::new(rate), reason)
+        && title.may_be_repaired(editor.now())
+        && editor.start_copy(grant, Ask::new(rate), reason)
 }

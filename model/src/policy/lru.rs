@@ -4,7 +4,7 @@
 //! asked for longest ago.
 
 use super::spares::Spares;
-use super::{Arrival, Policy, Reason, Steward};
+use super::{Arrival, Editor, Policy, Reason};
 use crate::cluster::{Change, Cluster, Grant, NodeId};
 use crate::{Size, Version};
 
@@ -16,19 +16,19 @@ pub(super) struct Lru {
 }
 
 impl Policy for Lru {
-    fn arrived(&mut self, steward: &mut Steward<'_>, arrival: &Arrival) {
-        self.spares.follow_settings(steward.cluster());
-        let Some(title) = steward.cluster().title(arrival.title) else { return };
+    fn arrived(&mut self, editor: &mut Editor<'_>, arrival: &Arrival) {
+        self.spares.follow_settings(editor.cluster());
+        let Some(title) = editor.cluster().title(arrival.title) else { return };
 
         let size = title.size;
         let held = title.replica(arrival.home).is_some();
-        if held || arrival.verdict.as_ref().is_ok_and(|grant| self.keep(steward, grant, size)) {
+        if held || arrival.verdict.as_ref().is_ok_and(|grant| self.keep(editor, grant, size)) {
             self.spares.send_to_back(arrival.title, arrival.home);
         }
     }
 
-    fn noticed(&mut self, steward: &mut Steward<'_>, change: Change) {
-        self.spares.notice(steward.cluster(), change);
+    fn noticed(&mut self, editor: &mut Editor<'_>, change: Change) {
+        self.spares.notice(editor.cluster(), change);
     }
 }
 
@@ -37,25 +37,25 @@ impl Lru {
         Self { spares: Spares::of(cluster) }
     }
 
-    fn keep(&self, steward: &mut Steward<'_>, grant: &Grant, size: Size) -> bool {
-        let Some(victims) = self.victims(steward, grant.home, size) else { return false };
-        let figures = |steward: &Steward<'_>| {
-            let free = steward.cluster().node(grant.home).free();
+    fn keep(&self, editor: &mut Editor<'_>, grant: &Grant, size: Size) -> bool {
+        let Some(victims) = self.victims(editor, grant.home, size) else { return false };
+        let figures = |editor: &Editor<'_>| {
+            let free = editor.cluster().node(grant.home).free();
             [("needed_bytes", size.0 as f64), ("free_bytes", free.0 as f64)]
         };
 
         for victim in victims {
-            steward.remove(victim, grant.home, Reason::new("least-recent", &figures(steward)));
+            editor.remove(victim, grant.home, Reason::new("least-recent", &figures(editor)));
         }
-        steward.keep(grant.id, Reason::new("relayed", &figures(steward)))
+        editor.keep(grant.id, Reason::new("relayed", &figures(editor)))
     }
 
     /// What must go for `size` to fit on `node`, if it can be made to.
-    fn victims(&self, steward: &Steward<'_>, node: NodeId, size: Size) -> Option<Vec<Version>> {
-        let cluster = steward.cluster();
+    fn victims(&self, editor: &Editor<'_>, node: NodeId, size: Size) -> Option<Vec<Version>> {
+        let cluster = editor.cluster();
         let mut missing = Some(cluster.node(node)).filter(|node| node.is_up())?.shortfall(size);
         let oldest = self.spares.on(node).take(REPLICAS_PER_ARRIVAL).filter_map(|title| cluster.title(title));
-        let mut idle = oldest.filter(|title| steward.can_remove(title, node));
+        let mut idle = oldest.filter(|title| editor.can_remove(title, node));
 
         let mut victims = Vec::new();
         while missing > 0 {

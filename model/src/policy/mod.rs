@@ -1,19 +1,19 @@
 //! The rival rules for adding and removing replicas as demand moves, behind one trait.
 //!
-//! A policy sees what the leader sees, and acts only through a [`Steward`], which refuses whatever
+//! A policy sees what the leader sees, and acts only through an [`Editor`], which refuses whatever
 //! would break an invariant.
 
 mod demand;
+mod editor;
 mod lru;
 mod queries;
 mod spares;
-mod steward;
 mod threshold;
 
 use std::fmt;
 use std::str::FromStr;
 
-pub use steward::{Action, Reason, Steward};
+pub use editor::{Action, Editor, Reason};
 
 use crate::cluster::{Change, Cluster, Grant, NodeId};
 use crate::{Refusal, Time, Version};
@@ -29,13 +29,13 @@ pub struct Arrival {
 }
 
 pub trait Policy: Send {
-    fn arrived(&mut self, _steward: &mut Steward<'_>, _arrival: &Arrival) {}
+    fn arrived(&mut self, _editor: &mut Editor<'_>, _arrival: &Arrival) {}
 
     /// A grant of any purpose has ended.
-    fn departed(&mut self, _steward: &mut Steward<'_>, _grant: &Grant) {}
+    fn departed(&mut self, _editor: &mut Editor<'_>, _grant: &Grant) {}
 
     /// Something is stored elsewhere than it was, by this policy's doing or not.
-    fn noticed(&mut self, _steward: &mut Steward<'_>, _change: Change) {}
+    fn noticed(&mut self, _editor: &mut Editor<'_>, _change: Change) {}
 }
 
 /// Never copies for demand.

@@ -7,7 +7,7 @@
 
 use std::ops::Bound::{Excluded, Unbounded};
 
-use super::{Arrival, Policy, Reason, Steward};
+use super::{Arrival, Editor, Policy, Reason};
 use crate::budget::Ask;
 use crate::cluster::{Cluster, Grant, Node, NodeId, Title};
 use crate::{Time, Version};
@@ -25,8 +25,8 @@ pub(super) struct Threshold {
 }
 
 impl Policy for Threshold {
-    fn arrived(&mut self, steward: &mut Steward<'_>, arrival: &Arrival) {
-        let (cluster, now) = (steward.cluster(), steward.now());
+    fn arrived(&mut self, editor: &mut Editor<'_>, arrival: &Arrival) {
+        let (cluster, now) = (editor.cluster(), editor.now());
         let Some(title) = cluster.title(arrival.title).filter(|title| !title.is_being_copied()) else {
             return;
         };
@@ -41,12 +41,12 @@ impl Policy for Threshold {
         let source = cluster.least_loaded(cluster.sources(title), target, Ask::new(title.rate), now);
         if let Some((source, Ok(()))) = source {
             let reason = Reason::new("srea", &[("availability", availability), ("threshold", threshold)]);
-            steward.copy(arrival.title, source, target, reason);
+            editor.copy(arrival.title, source, target, reason);
         }
     }
 
-    fn departed(&mut self, steward: &mut Steward<'_>, grant: &Grant) {
-        let cluster = steward.cluster();
+    fn departed(&mut self, editor: &mut Editor<'_>, grant: &Grant) {
+        let cluster = editor.cluster();
         let totals = cluster.totals();
         let average_title = totals.library_bytes / cluster.titles().len().max(1) as u128;
         let low_mark = average_title * totals.nodes as u128;
@@ -54,7 +54,7 @@ impl Policy for Threshold {
             return;
         }
 
-        let Some(removal) = self.next_removal(steward) else { return };
+        let Some(removal) = self.next_removal(editor) else { return };
         let figures = [
             ("availability", removal.availability),
             ("availability_after", removal.remaining),
@@ -62,32 +62,32 @@ impl Policy for Threshold {
             ("free_bytes", totals.free_bytes as f64),
             ("low_mark_bytes", low_mark as f64),
         ];
-        steward.remove(removal.title, removal.node, Reason::new("dm", &figures));
+        editor.remove(removal.title, removal.node, Reason::new("dm", &figures));
     }
 }
 
 impl Threshold {
-    fn next_removal(&mut self, steward: &Steward<'_>) -> Option<Removal> {
+    fn next_removal(&mut self, editor: &Editor<'_>) -> Option<Removal> {
         if self.found_nothing {
             let start = self.last_examined;
-            self.best_removal(steward, TITLES_PER_GLANCE)?;
+            self.best_removal(editor, TITLES_PER_GLANCE)?;
             self.last_examined = start;
         }
-        let removal = self.best_removal(steward, TITLES_PER_DEPARTURE);
+        let removal = self.best_removal(editor, TITLES_PER_DEPARTURE);
         self.found_nothing = removal.is_none();
         removal
     }
 
     /// Of the next `titles`, the one with the greatest availability that can lose a replica.
-    fn best_removal(&mut self, steward: &Steward<'_>, titles: usize) -> Option<Removal> {
-        let surplus = steward.cluster().surplus();
+    fn best_removal(&mut self, editor: &Editor<'_>, titles: usize) -> Option<Removal> {
+        let surplus = editor.cluster().surplus();
         let ahead = surplus.range((self.last_examined.map_or(Unbounded, Excluded), Unbounded));
 
         let mut best: Option<Removal> = None;
         for &version in ahead.chain(surplus).take(surplus.len().min(titles)) {
             self.last_examined = Some(version);
             let to_beat = best.as_ref().map_or(0.0, |best| best.availability);
-            best = Removal::of(steward, version, to_beat).or(best);
+            best = Removal::of(editor, version, to_beat).or(best);
         }
         best
     }
@@ -103,16 +103,16 @@ struct Removal {
 
 impl Removal {
     /// The unread replica whose loss costs the title least, if the title stays over its threshold.
-    fn of(steward: &Steward<'_>, version: Version, to_beat: f64) -> Option<Self> {
-        let cluster = steward.cluster();
+    fn of(editor: &Editor<'_>, version: Version, to_beat: f64) -> Option<Self> {
+        let cluster = editor.cluster();
         let title = cluster.title(version)?;
         let availability = availability(cluster, title);
-        let threshold = Thresholds::of(cluster, title, title.last_request, steward.now()).dereplicate;
+        let threshold = Thresholds::of(cluster, title, title.last_request, editor.now()).dereplicate;
         if availability <= to_beat.max(threshold) {
             return None;
         }
 
-        let idle = cluster.holders(title).filter(|node| steward.can_remove(title, node.id));
+        let idle = cluster.holders(title).filter(|node| editor.can_remove(title, node.id));
         let node = idle.min_by_key(|node| node.bandwidth.spare())?;
         let remaining = availability - spare_streams(node, title);
         (remaining > threshold).then_some(Self {

@@ -18,7 +18,7 @@ use room::{Context, Room};
 use traffic::Traffic;
 use worth::Appraiser;
 
-use super::{Arrival, Policy, Reason, Steward};
+use super::{Arrival, Editor, Policy, Reason};
 use crate::Version;
 use crate::budget::Ask;
 use crate::cluster::{Change, Cluster, Grant, NodeId, ReplicaState};
@@ -38,46 +38,46 @@ pub(super) struct Demand {
 }
 
 impl Policy for Demand {
-    fn arrived(&mut self, steward: &mut Steward<'_>, arrival: &Arrival) {
-        let cluster = steward.cluster();
+    fn arrived(&mut self, editor: &mut Editor<'_>, arrival: &Arrival) {
+        let cluster = editor.cluster();
         let Some(title) = cluster.title(arrival.title) else { return };
         self.room.follow_settings(cluster);
-        self.appraiser.forecast.record(steward.now(), title, arrival.home);
+        self.appraiser.forecast.record(editor.now(), title, arrival.home);
         self.appraiser.note_verdict(arrival);
 
         let (rate, first_holder) = (title.rate, title.replicas.first().map(|replica| replica.node));
         let relayed = arrival.verdict.as_ref().ok().filter(|grant| !grant.is_local());
-        self.attend(steward, arrival.title, arrival.home, relayed);
+        self.attend(editor, arrival.title, arrival.home, relayed);
         if let Ok(grant) = &arrival.verdict {
-            self.traffic.admitted(steward.cluster(), grant, steward.now());
+            self.traffic.admitted(editor.cluster(), grant, editor.now());
         }
 
         // Each arrival also attends to one other node, in turn. A title that is rising here is rising there
         // too, and room that is ready for it saves a viewing.
-        self.turn = (self.turn + 1) % steward.cluster().nodes().len();
+        self.turn = (self.turn + 1) % editor.cluster().nodes().len();
         let node = NodeId(self.turn);
-        self.appraiser.sample(steward.cluster(), node);
-        self.attend(steward, arrival.title, node, None);
-        self.traffic.bring_home(steward, node);
+        self.appraiser.sample(editor.cluster(), node);
+        self.attend(editor, arrival.title, node, None);
+        self.traffic.bring_home(editor, node);
 
         if let Some(source) = arrival.verdict.as_ref().map(|grant| grant.source).ok().or(first_holder) {
-            self.traffic.relieve(steward, source, rate);
+            self.traffic.relieve(editor, source, rate);
         }
     }
 
-    fn departed(&mut self, steward: &mut Steward<'_>, grant: &Grant) {
-        self.appraiser.forecast.advance(steward.now());
+    fn departed(&mut self, editor: &mut Editor<'_>, grant: &Grant) {
+        self.appraiser.forecast.advance(editor.now());
         if self.traffic.ended(grant) {
             return;
         }
-        self.room.follow_settings(steward.cluster());
-        self.copy_off_full_holder(steward, grant);
-        self.traffic.bring_home(steward, grant.source);
+        self.room.follow_settings(editor.cluster());
+        self.copy_off_full_holder(editor, grant);
+        self.traffic.bring_home(editor, grant.source);
     }
 
-    fn noticed(&mut self, steward: &mut Steward<'_>, change: Change) {
-        self.room.notice(steward, change);
-        let cluster = steward.cluster();
+    fn noticed(&mut self, editor: &mut Editor<'_>, change: Change) {
+        self.room.notice(editor, change);
+        let cluster = editor.cluster();
         match change {
             Change::Replica { title, node, state: ReplicaState::Complete } => {
                 if let Some(title) = cluster.title(title) {
@@ -101,32 +101,32 @@ impl Demand {
     }
 
     /// Has `node` keep `title` if it is relaying it and has the room, or else prepare the room.
-    fn attend(&mut self, steward: &mut Steward<'_>, title: Version, node: NodeId, relayed: Option<&Grant>) {
+    fn attend(&mut self, editor: &mut Editor<'_>, title: Version, node: NodeId, relayed: Option<&Grant>) {
         let mut context = Context { appraiser: &self.appraiser, traffic: &mut self.traffic };
-        self.room.pursue(steward, &mut context, node);
+        self.room.pursue(editor, &mut context, node);
 
-        let cluster = steward.cluster();
+        let cluster = editor.cluster();
         let lacking = cluster.title(title).filter(|title| title.replica(node).is_none());
         let Some(lacking) = lacking.filter(|_| cluster.node(node).is_up()) else { return };
         let worth = self.appraiser.worth(cluster, lacking, node);
 
         if let Some(grant) = relayed
-            && let Some(displaced) = self.room.take(steward, &context, title, node, worth.total())
+            && let Some(displaced) = self.room.take(editor, &context, title, node, worth.total())
         {
             let figures = [("local", worth.local), ("relief", worth.relief), ("displaced_worth", displaced)];
-            steward.keep(grant.id, Reason::new("keep", &figures));
+            editor.keep(grant.id, Reason::new("keep", &figures));
         } else {
             // Relief needs one more replica and not one on every node, so it clears room only where a
             // viewer has asked.
             let worth = if relayed.is_some() { worth.total() } else { worth.local };
-            self.room.clear_for(steward, &mut context, title, node, worth);
+            self.room.clear_for(editor, &mut context, title, node, worth);
         }
     }
 
     /// A full holder relays nothing, so nothing can be kept from it. The stream that `ended` has just
     /// freed there goes to a copy of its title, if that would save more viewers than it costs.
-    fn copy_off_full_holder(&mut self, steward: &mut Steward<'_>, ended: &Grant) -> Option<()> {
-        let (cluster, now) = (steward.cluster(), steward.now());
+    fn copy_off_full_holder(&mut self, editor: &mut Editor<'_>, ended: &Grant) -> Option<()> {
+        let (cluster, now) = (editor.cluster(), editor.now());
         if self.appraiser.fullness(ended.source) < PRESSED {
             return None;
         }
@@ -150,10 +150,10 @@ impl Demand {
             return None;
         }
         let mut context = Context { appraiser: &self.appraiser, traffic: &mut self.traffic };
-        let Some(displaced) = self.room.take(steward, &context, ended.title, target, worth) else {
-            return self.room.clear_for(steward, &mut context, ended.title, target, worth);
+        let Some(displaced) = self.room.take(editor, &context, ended.title, target, worth) else {
+            return self.room.clear_for(editor, &mut context, ended.title, target, worth);
         };
         let reason = Reason::new("relief", &[("relief", relief), ("displaced_worth", displaced)]);
-        steward.copy(ended.title, ended.source, target, reason).then_some(())
+        editor.copy(ended.title, ended.source, target, reason).then_some(())
     }
 }

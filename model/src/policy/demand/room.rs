@@ -10,7 +10,7 @@ use super::worth::Appraiser;
 use crate::Version;
 use crate::cluster::{Change, Cluster, NodeId, Title};
 use crate::policy::spares::Spares;
-use crate::policy::{Reason, Steward};
+use crate::policy::{Editor, Reason};
 
 /// How many times more a title must be worth than a replica that it displaces.
 const MARGIN: f64 = 1.25;
@@ -63,8 +63,8 @@ impl Room {
         self.spares.follow_settings(cluster);
     }
 
-    pub fn notice(&mut self, steward: &mut Steward<'_>, change: Change) {
-        self.spares.notice(steward.cluster(), change);
+    pub fn notice(&mut self, editor: &mut Editor<'_>, change: Change) {
+        self.spares.notice(editor.cluster(), change);
         if let Change::Replica { node, .. } | Change::ReplicaGone { node, .. } = change {
             self.floors.remove(&node);
         }
@@ -76,9 +76,9 @@ impl Room {
             Change::Replica { .. } | Change::TitleGone(_) => false,
         };
         let concerned = self.promises.iter().filter(|(_, promise)| promise.closed.iter().any(concerns));
-        let broken = concerned.filter(|(node, promise)| !promise.can_be_kept(steward, **node));
+        let broken = concerned.filter(|(node, promise)| !promise.can_be_kept(editor, **node));
         for node in broken.map(|(&node, _)| node).collect::<Vec<_>>() {
-            self.release(steward, node);
+            self.release(editor, node);
         }
     }
 
@@ -86,13 +86,13 @@ impl Room {
     /// worth that was displaced.
     pub fn take(
         &mut self,
-        steward: &mut Steward<'_>,
+        editor: &mut Editor<'_>,
         context: &Context<'_>,
         title: Version,
         node: NodeId,
         worth: f64,
     ) -> Option<f64> {
-        let cluster = steward.cluster();
+        let cluster = editor.cluster();
         let is_dearer = |promise: &&Promise| {
             let rival = cluster.title(promise.title).filter(|rival| rival.version != title);
             rival.is_some_and(|rival| context.appraiser.worth(cluster, rival, node).total() > worth)
@@ -101,17 +101,17 @@ impl Room {
         let reserved = self.promises.get(&node).filter(is_dearer).map(|promise| promise.closed.clone());
 
         let missing = cluster.node(node).shortfall(cluster.title(title)?.size);
-        let mut victims = if missing > 0 { self.look(steward, context, node, worth)? } else { Vec::new() };
+        let mut victims = if missing > 0 { self.look(editor, context, node, worth)? } else { Vec::new() };
         let is_reserved = |victim: &Victim| reserved.iter().flatten().any(|&closed| closed == victim.title);
         victims.retain(|victim| victim.viewings_left.is_none() && !is_reserved(victim));
         let victims = first_to_cover(victims, missing)?;
 
         for victim in &victims {
             let reason = Reason::new("displaced", &[("worth", victim.worth), ("rival_worth", worth)]);
-            steward.remove(victim.title, node, reason);
+            editor.remove(victim.title, node, reason);
         }
         if reserved.is_none() {
-            self.release(steward, node);
+            self.release(editor, node);
         }
         Some(victims.iter().map(|victim| victim.worth).fold(0.0, f64::max))
     }
@@ -119,72 +119,72 @@ impl Room {
     /// Starts to clear busy replicas off `node` for `title`, if that would soon repay its cost.
     pub fn clear_for(
         &mut self,
-        steward: &mut Steward<'_>,
+        editor: &mut Editor<'_>,
         context: &mut Context<'_>,
         title: Version,
         node: NodeId,
         worth: f64,
     ) -> Option<()> {
-        let missing = steward.cluster().node(node).shortfall(steward.cluster().title(title)?.size);
+        let missing = editor.cluster().node(node).shortfall(editor.cluster().title(title)?.size);
         if missing == 0 || worth * PAYBACK < CLEARING_COST || self.promises.contains_key(&node) {
             return None;
         }
 
         let cost = |victim: &Victim| victim.worth * MARGIN + victim.viewings_left.unwrap_or(0.0) / PAYBACK;
-        let mut victims = self.look(steward, context, node, worth - CLEARING_COST / PAYBACK)?;
+        let mut victims = self.look(editor, context, node, worth - CLEARING_COST / PAYBACK)?;
         victims.retain(|victim| {
-            let title = steward.cluster().title(victim.title);
+            let title = editor.cluster().title(victim.title);
             cost(victim) + CLEARING_COST / PAYBACK < worth
-                && title.is_some_and(|title| has_open_stand_in(steward.cluster(), title, node))
+                && title.is_some_and(|title| has_open_stand_in(editor.cluster(), title, node))
         });
         victims.sort_by(|a, b| cost(a).total_cmp(&cost(b)));
 
         let closed: Vec<_> = first_to_cover(victims, missing)?.iter().map(|victim| victim.title).collect();
         for &victim in &closed {
-            steward.set_closed(victim, node, true);
+            editor.set_closed(victim, node, true);
         }
         let until = context.appraiser.forecast.clock() + PROMISE_LIFE;
         self.promises.insert(node, Promise { title, closed, until });
-        self.pursue(steward, context, node);
+        self.pursue(editor, context, node);
         Some(())
     }
 
     /// Goes on with the clearing of `node`, or gives it up if it no longer pays.
-    pub fn pursue(&mut self, steward: &mut Steward<'_>, context: &mut Context<'_>, node: NodeId) {
+    pub fn pursue(&mut self, editor: &mut Editor<'_>, context: &mut Context<'_>, node: NodeId) {
         let Some(promise) = self.promises.get(&node) else { return };
-        let worth_of = |steward: &Steward<'_>, title| {
-            let cluster = steward.cluster();
+        let worth_of = |editor: &Editor<'_>, title| {
+            let cluster = editor.cluster();
             cluster.title(title).map_or(0.0, |title| context.appraiser.worth(cluster, title, node).total())
         };
 
-        let rival_worth = worth_of(steward, promise.title);
-        let worth = promise.closed.iter().map(|&title| worth_of(steward, title)).fold(0.0, f64::max);
+        let rival_worth = worth_of(editor, promise.title);
+        let worth = promise.closed.iter().map(|&title| worth_of(editor, title)).fold(0.0, f64::max);
         let lapsed = context.appraiser.forecast.clock() > promise.until;
-        if lapsed || worth >= rival_worth || !promise.can_be_kept(steward, node) {
-            return self.release(steward, node);
+        if lapsed || worth >= rival_worth || !promise.can_be_kept(editor, node) {
+            return self.release(editor, node);
         }
 
         let reason = Reason::new("displaced", &[("worth", worth), ("rival_worth", rival_worth)]);
         for &title in &promise.closed {
-            context.traffic.clear(steward, title, node, &reason);
+            context.traffic.clear(editor, title, node, &reason);
         }
     }
 
-    fn release(&mut self, steward: &mut Steward<'_>, node: NodeId) {
+    fn release(&mut self, editor: &mut Editor<'_>, node: NodeId) {
         for title in self.promises.remove(&node).into_iter().flat_map(|promise| promise.closed) {
-            steward.set_closed(title, node, false);
+            editor.set_closed(title, node, false);
         }
     }
 
     /// The spare replicas on `node` that a title of `worth` may displace, cheapest first.
     fn look(
         &mut self,
-        steward: &Steward<'_>,
+        editor: &Editor<'_>,
         context: &Context<'_>,
         node: NodeId,
         worth: f64,
     ) -> Option<Vec<Victim>> {
-        let (cluster, clock) = (steward.cluster(), context.appraiser.forecast.clock());
+        let (cluster, clock) = (editor.cluster(), context.appraiser.forecast.clock());
         if self.floors.get(&node).is_some_and(|&(floor, until)| clock < until && worth <= floor * MARGIN) {
             return None;
         }
@@ -207,7 +207,7 @@ impl Room {
             if own_worth * if replica.closed { 1.0 } else { MARGIN } < worth {
                 let readers = title.readers(node).filter_map(|id| cluster.grant(id));
                 let left = readers.map(|grant| match grant.is_local() || grant.purpose.fills_replica() {
-                    true => 1.0 - context.traffic.played(grant.id, title, steward.now()).unwrap_or(0.5),
+                    true => 1.0 - context.traffic.played(grant.id, title, editor.now()).unwrap_or(0.5),
                     false => 0.0,
                 });
                 let viewings_left = left.reduce(|sum, left| sum + left);
@@ -224,8 +224,8 @@ impl Room {
 }
 
 impl Promise {
-    fn can_be_kept(&self, steward: &Steward<'_>, node: NodeId) -> bool {
-        let cluster = steward.cluster();
+    fn can_be_kept(&self, editor: &Editor<'_>, node: NodeId) -> bool {
+        let cluster = editor.cluster();
         let wanted = cluster.title(self.title).is_some_and(|title| title.replica(node).is_none());
         let mut closed = self.closed.iter().filter_map(|&title| cluster.title(title));
         wanted && cluster.node(node).is_up() && closed.all(|title| has_open_stand_in(cluster, title, node))

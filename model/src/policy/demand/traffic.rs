@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use crate::budget::Ask;
 use crate::cluster::{Cluster, Grant, GrantId, NodeId, Purpose, Replica, Title};
-use crate::policy::{Reason, Steward};
+use crate::policy::{Editor, Reason};
 use crate::{Rate, Time, Version};
 
 /// The most viewers that one decision looks at.
@@ -97,8 +97,8 @@ impl Traffic {
     }
 
     /// Has `home` feed one of its own viewers who is now on the link.
-    pub fn bring_home(&mut self, steward: &mut Steward<'_>, home: NodeId) {
-        let cluster = steward.cluster();
+    pub fn bring_home(&mut self, editor: &mut Editor<'_>, home: NodeId) {
+        let cluster = editor.cluster();
         let Some(lists) = self.nodes.get(&home) else { return };
 
         let mut chosen = None;
@@ -116,14 +116,14 @@ impl Traffic {
             }
         }
         if let Some((id, spare)) = chosen {
-            self.shift(steward, id, home, Reason::new("home", &[("spare_streams", spare.floor())]));
+            self.shift(editor, id, home, Reason::new("home", &[("spare_streams", spare.floor())]));
         }
     }
 
     /// If `node` has no room for a stream of `rate`, moves one viewer to another holder, so that it can
     /// still serve the titles that it alone has. A viewer who is on the link already goes first.
-    pub fn relieve(&mut self, steward: &mut Steward<'_>, node: NodeId, rate: Rate) {
-        let cluster = steward.cluster();
+    pub fn relieve(&mut self, editor: &mut Editor<'_>, node: NodeId, rate: Rate) {
+        let cluster = editor.cluster();
         if cluster.node(node).bandwidth.spare() >= rate || cluster.link().spare() < rate {
             return;
         }
@@ -137,21 +137,21 @@ impl Traffic {
 
         let movable = candidates.into_iter().filter(|grant| self.may_move(grant, MAX_MOVES_FOR_OTHERS));
         let chosen = movable.take(VIEWERS_TRIED).find_map(|grant| {
-            let (source, spare) = other_source(steward, grant)?;
+            let (source, spare) = other_source(editor, grant)?;
             (spare >= NODE_RESERVE).then_some((grant.id, source, spare))
         });
         if let Some((id, source, spare)) = chosen {
-            self.shift(steward, id, source, Reason::new("full", &[("spare_streams_there", spare.floor())]));
+            self.shift(editor, id, source, Reason::new("full", &[("spare_streams_there", spare.floor())]));
         }
     }
 
     /// Moves as many as it can of those who read `title` on `node`.
-    pub fn clear(&mut self, steward: &mut Steward<'_>, title: Version, node: NodeId, reason: &Reason) {
-        let readers = steward.cluster().title(title).into_iter().flat_map(|title| title.readers(node));
+    pub fn clear(&mut self, editor: &mut Editor<'_>, title: Version, node: NodeId, reason: &Reason) {
+        let readers = editor.cluster().title(title).into_iter().flat_map(|title| title.readers(node));
         for id in readers.take(VIEWERS_PER_LOOK).collect::<Vec<_>>() {
-            let movable = steward.cluster().grant(id).filter(|grant| self.may_move(grant, MAX_MOVES));
-            if let Some((source, _)) = movable.and_then(|grant| other_source(steward, grant)) {
-                self.shift(steward, id, source, reason.clone());
+            let movable = editor.cluster().grant(id).filter(|grant| self.may_move(grant, MAX_MOVES));
+            if let Some((source, _)) = movable.and_then(|grant| other_source(editor, grant)) {
+                self.shift(editor, id, source, reason.clone());
             }
         }
     }
@@ -161,15 +161,15 @@ impl Traffic {
         grant.purpose == Purpose::Viewing && self.viewings.get(&grant.id).is_none_or(is_settled)
     }
 
-    fn shift(&mut self, steward: &mut Steward<'_>, from: GrantId, source: NodeId, reason: Reason) {
-        let Some(to) = steward.move_viewer(from, source, reason) else { return };
+    fn shift(&mut self, editor: &mut Editor<'_>, from: GrantId, source: NodeId, reason: Reason) {
+        let Some(to) = editor.move_viewer(from, source, reason) else { return };
         let viewing = self.viewings.entry(from).or_default();
         viewing.moves += 1;
         viewing.twin = Some(to.id);
 
         let moved = Viewing { twin: Some(from), ..*viewing };
         self.viewings.insert(to.id, moved);
-        self.list(steward.cluster(), &to);
+        self.list(editor.cluster(), &to);
     }
 
     fn list(&mut self, cluster: &Cluster, grant: &Grant) {
@@ -193,8 +193,8 @@ impl Traffic {
 }
 
 /// The other holder with the most to spare that could take over a viewing, and its spare streams.
-fn other_source(steward: &Steward<'_>, grant: &Grant) -> Option<(NodeId, f64)> {
-    let cluster = steward.cluster();
+fn other_source(editor: &Editor<'_>, grant: &Grant) -> Option<(NodeId, f64)> {
+    let cluster = editor.cluster();
     let replicas = &cluster.title(grant.title)?.replicas;
     // Each viewing starts at another holder, so that a long list is used evenly.
     let (before, after) = replicas.split_at(grant.id.0.checked_rem(replicas.len() as u64)? as usize);
@@ -207,7 +207,7 @@ fn other_source(steward: &Steward<'_>, grant: &Grant) -> Option<(NodeId, f64)> {
             && node.id != grant.source
             && node.is_up()
             && replica.takes_any_viewer()
-            && cluster.check_route(node.id, grant.home, Ask::new(grant.rate), steward.now()).is_ok()
+            && cluster.check_route(node.id, grant.home, Ask::new(grant.rate), editor.now()).is_ok()
         {
             (best, most) = (Some(node), node.bandwidth.spare());
         }

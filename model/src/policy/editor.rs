@@ -47,14 +47,14 @@ pub enum Action {
     },
 }
 
-pub struct Steward<'a> {
+pub struct Editor<'a> {
     pub(crate) cluster: &'a mut Cluster,
     pub(crate) actions: &'a mut Vec<Action>,
     pub(crate) last_grant: &'a mut u64,
     pub(crate) now: Time,
 }
 
-impl Steward<'_> {
+impl Editor<'_> {
     pub fn cluster(&self) -> &Cluster {
         self.cluster
     }
