@@ -6,7 +6,9 @@
 
 use std::time::Duration;
 
+use futures::StreamExt;
 use futures::future::join_all;
+use futures::stream::FuturesUnordered;
 use matinee_model::home::WARM_LINES;
 use matinee_model::{MemberName, Rate};
 use matinee_proto::{internal, v1};
@@ -58,16 +60,31 @@ impl Neighbours {
     }
 }
 
-/// An address such as 127.0.0.1 may lead to another node than the one that gave it.
-async fn call(node: &Node, name: &MemberName) -> internal::pulse::Call {
-    let greet = async {
-        let callee = node.peers.callee(name).ok()?;
-        Some(callee.answer(callee.client().greet(internal::GreetRequest {})).await.ok()?.into_inner().node)
+/// Where to send a player, who can follow only one redirect. The roster may list a node that has died or is
+/// stopping, so the few that it has as up are greeted side by side, and the first that is running wins.
+pub async fn url_of_one_that_is_running(node: &Node) -> Option<String> {
+    let ask = |(name, url): (MemberName, String)| async move {
+        greet(node, &name).await.filter(|greeting| !greeting.is_stopping).map(|_| url)
     };
-    internal::pulse::Call {
-        node: name.to_string(),
-        is_answered: greet.await.as_deref() == Some(name.as_str()),
+    let mut answers: FuturesUnordered<_> =
+        node.leader.urls_of_others_up(&node.config.name).into_iter().map(ask).collect();
+    while let Some(answer) = answers.next().await {
+        if answer.is_some() {
+            return answer;
+        }
     }
+    None
+}
+
+async fn call(node: &Node, name: &MemberName) -> internal::pulse::Call {
+    internal::pulse::Call { node: name.to_string(), is_answered: greet(node, name).await.is_some() }
+}
+
+/// An address such as 127.0.0.1 may lead to another node than the one that gave it, whose answer does not count.
+async fn greet(node: &Node, name: &MemberName) -> Option<internal::Greeting> {
+    let callee = node.peers.callee(name).ok()?;
+    let greeting = callee.answer(callee.client().greet(internal::GreetRequest {})).await.ok()?.into_inner();
+    (greeting.node == name.as_str()).then_some(greeting)
 }
 
 /// Tells the leader what has been measured of this site's line. Never returns.

@@ -52,7 +52,8 @@ impl Peer for Source {
         &self,
         _: Request<internal::GreetRequest>,
     ) -> Result<Response<internal::Greeting>, Status> {
-        Ok(Response::new(internal::Greeting { node: self.0.config.name.to_string() }))
+        let is_stopping = self.0.check_running().is_err();
+        Ok(Response::new(internal::Greeting { node: self.0.config.name.to_string(), is_stopping }))
     }
 
     async fn hold(

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use cluster_tests::http::{get, open};
+use cluster_tests::http::open;
 use cluster_tests::{Cluster, Line, Lines, PATIENCE, Plan, read_all, until};
-use matinee_client::{ErrorKind, Limit};
+use matinee_client::{ErrorKind, Limit, NodeState};
 use rustix::process::Signal;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -188,25 +188,65 @@ async fn a_second_player_at_one_address_that_asks_for_every_byte_is_refused_on_a
     assert_eq!(again.read_u8().await.unwrap(), film[0]);
 }
 
+/// The answer to a `HEAD` of the film, with no redirect followed. `None` if the node has gone.
+async fn head_from(cluster: &Cluster, node: &str) -> Option<String> {
+    let mut stream = TcpStream::connect(cluster.url(node).trim_start_matches("http://")).await.ok()?;
+    stream.write_all(b"HEAD /v/film HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n").await.ok()?;
+    let mut head = String::new();
+    stream.read_to_string(&mut head).await.ok()?;
+    head.ends_with("\r\n\r\n").then_some(head)
+}
+
+/// What `n1` says to a player once it is stopping, if `n2` has just had `signal` and the roster still has it as up.
+/// The cluster is started anew if the roster was not yet full, or `n1` had gone before it could be asked.
+async fn answer_of_a_stopping_node(nodes: usize, signal: Signal) -> (Cluster, String) {
+    for _ in 0..5 {
+        let cluster = Plan::new(nodes, "", &format!("--policy static --copies {nodes}")).start().await;
+        cluster.put("film", 20 * MB, MBIT, "n1").await;
+
+        // An open response keeps a node running for a moment.
+        let mut players = Vec::new();
+        for node in ["n1", "n2"] {
+            let mut player = request(&cluster, node, "/v/film", "").await;
+            assert!(head_of(&mut player).await.starts_with("HTTP/1.1 200"));
+            players.push(player);
+        }
+
+        // With no leader, the roster stays as it is, and a node's status shows it.
+        cluster.coordinators().iter().for_each(|coordinator| cluster.freeze(coordinator));
+        let roster = until("n1 has lost the leader", async || {
+            cluster.client_at("n1").status().await.ok().filter(|status| status.leader.is_none())
+        })
+        .await;
+        if roster.nodes.iter().filter(|node| node.state == NodeState::Up).count() < nodes {
+            continue;
+        }
+
+        let stop = async |node: &str, signal| {
+            cluster.signal(node, signal);
+            until("it takes no more players", async || match head_from(&cluster, node).await {
+                Some(head) if head.starts_with("HTTP/1.1 200") => None,
+                answer => Some(answer),
+            })
+            .await
+        };
+        stop("n2", signal).await;
+        if let Some(head) = stop("n1", Signal::TERM).await {
+            return (cluster, head);
+        }
+    }
+    panic!("n1 never answered while it was stopping");
+}
+
 #[tokio::test]
 async fn a_node_that_is_stopping_sends_players_to_one_that_is_up() {
-    let mut cluster = Plan::new(3, "", "--copies 1").start().await;
-    cluster.put("film", 20 * MB, MBIT, "n1").await;
-    cluster.kill("n2");
-    cluster
-        .status_when("n2 is down", |status| status.nodes[1].state == matinee_client::NodeState::Down)
-        .await;
+    let (cluster, head) = answer_of_a_stopping_node(3, Signal::KILL).await;
+    let port = cluster.url("n3").rsplit(':').next().unwrap().to_owned();
+    assert!(head.starts_with("HTTP/1.1 307") && head.contains(&format!(":{port}/v/film")), "{head}");
+}
 
-    // An open response keeps the node running for a moment.
-    let mut player = request(&cluster, "n1", "/v/film", "").await;
-    head_of(&mut player).await;
-    assert_eq!(get(&format!("{}/healthz", cluster.url("n1")), &[]).await.status, 200);
-    cluster.signal("n1", Signal::TERM);
-    let head = until("it redirects", async || {
-        let head = head_of(&mut request(&cluster, "n1", "/v/other", "").await).await;
-        head.starts_with("HTTP/1.1 307").then_some(head)
-    })
-    .await;
-    let port = |node| cluster.url(node).rsplit(':').next().unwrap().to_owned();
-    assert!(head.contains(&format!(":{}/v/other", port("n3"))), "{head}");
+#[tokio::test]
+async fn a_node_that_is_stopping_sends_no_player_to_one_that_is_stopping_too() {
+    let (_cluster, head) = answer_of_a_stopping_node(2, Signal::TERM).await;
+    assert!(head.starts_with("HTTP/1.1 503"), "{head}");
 }

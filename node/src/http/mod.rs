@@ -72,13 +72,16 @@ fn health() -> Router<Arc<Node>> {
 async fn around_titles(State(node): State<Arc<Node>>, request: Request, next: Next) -> Response {
     allow_any_origin(match node.check_running() {
         Ok(()) => next.run(request).await,
-        Err(stopping) => send_elsewhere(&node, &request).ok_or(HttpError(stopping)).into_response(),
+        Err(stopping) => {
+            let uri = request.uri().clone();
+            send_elsewhere(&node, uri).await.ok_or(HttpError(stopping)).into_response()
+        }
     })
 }
 
-fn send_elsewhere(node: &Node, request: &Request) -> Option<Redirect> {
-    let other = node.leader.url_of_one_that_is_up(&node.config.name)?;
-    let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
+async fn send_elsewhere(node: &Node, uri: http::Uri) -> Option<Redirect> {
+    let other = crate::neighbours::url_of_one_that_is_running(node).await?;
+    let path = uri.path_and_query().map_or("/", |path| path.as_str());
     Some(Redirect::temporary(&format!("{}{path}", other.trim_end_matches('/'))))
 }
 

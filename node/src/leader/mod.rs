@@ -186,11 +186,12 @@ impl Leader {
         self.others(here, FALLBACKS, |node| Some(node.url.clone()).filter(|url| !url.is_empty()))
     }
 
-    /// The first of them that is up, for a player that can follow only one redirect.
-    pub fn url_of_one_that_is_up(&self, here: &MemberName) -> Option<String> {
-        let is_up =
-            |node: &v1::NodeStatus| node.state() == v1::node_status::State::Up && !node.url.is_empty();
-        self.others(here, 1, |node| is_up(node).then(|| node.url.clone())).pop()
+    /// The first of them that were up when the leader last said, with their names.
+    pub fn urls_of_others_up(&self, here: &MemberName) -> Vec<(MemberName, String)> {
+        self.others(here, FALLBACKS, |node| {
+            let is_up = node.state() == v1::node_status::State::Up && !node.url.is_empty();
+            is_up.then(|| Some((node.name.parse().ok()?, node.url.clone()))).flatten()
+        })
     }
 
     /// The first `count` that follow this node and are not down.
