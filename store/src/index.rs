@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use crate::context::Context;
 use crate::format::placement::Placement;
-use crate::space::Room;
+use crate::space::Reservation;
 use crate::{Replica, Store};
 
 const MARKING_PAUSE: Duration = Duration::from_secs(3);
@@ -43,7 +43,7 @@ pub struct Slot {
     pub context: Arc<Context>,
     /// Whether it was in demand when its last viewer came.
     pub is_hot: AtomicBool,
-    room: Room,
+    reservation: Reservation,
     /// Held while the replica's files are renamed, rewritten or removed.
     pub turn: tokio::sync::Mutex<()>,
 }
@@ -176,7 +176,7 @@ impl Store {
                     version: slot.version.to_wire(),
                     ..Default::default()
                 });
-                slot.room.set_listed(false);
+                slot.reservation.set_listed(false);
             }
         })
     }
@@ -223,9 +223,9 @@ impl Store {
         let Some(entry) = entries.get_mut(&slot.version).filter(|entry| entry.is_live(slot)) else { return };
         if allows(entry) {
             entry.enter(state, names);
-            slot.room.set_listed(entry.is_listed());
+            slot.reservation.set_listed(entry.is_listed());
             // What is left of a stranded replica takes no room from the copy that is to replace it.
-            slot.room.set_counted(state != State::Stranded);
+            slot.reservation.set_counted(state != State::Stranded);
             let in_doubt = self.context.agenda.lock().is_in_doubt(slot.version);
             self.observer.holding_changed(internal::Holding {
                 in_doubt,
@@ -290,13 +290,13 @@ impl Entry {
 }
 
 impl Slot {
-    pub fn new(placement: Arc<Placement>, room: Room, context: Arc<Context>) -> Self {
+    pub fn new(placement: Arc<Placement>, reservation: Reservation, context: Arc<Context>) -> Self {
         Self {
             version: placement.version,
             placement: placement.into(),
             context,
             is_hot: AtomicBool::new(false),
-            room,
+            reservation,
             turn: tokio::sync::Mutex::default(),
         }
     }

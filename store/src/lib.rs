@@ -1,4 +1,4 @@
-//! The replicas on one node's disks.
+//! The replicas on one node's disks, and the [`Parts`] of other titles in the room that they leave.
 //!
 //! The disks alone say what the node holds. A replica that has been committed is removed only on the
 //! leader's order. The store knows of no cluster: it tells an [`Observer`] what changes.
@@ -9,6 +9,7 @@ mod context;
 mod disk;
 mod format;
 mod index;
+mod parts;
 mod read;
 mod space;
 #[cfg(test)]
@@ -38,6 +39,7 @@ pub use crate::disk::identity::DiskError;
 use crate::disk::{Disk, identity};
 pub use crate::index::Need;
 use crate::index::{Index, Slot};
+pub use crate::parts::{PartBytes, Parts, PartsRoom};
 pub use crate::read::reading::{Pace, Reading};
 pub use crate::read::replica::Replica;
 use crate::space::Space;
@@ -85,6 +87,7 @@ pub struct Store {
     identity: Mutex<DiskIdentity>,
     space: Arc<Space>,
     index: Mutex<Index>,
+    parts: Arc<Parts>,
     observer: Arc<dyn Observer>,
     context: Arc<Context>,
     dealer: Mutex<Dealer>,
@@ -105,11 +108,13 @@ impl Store {
             plan.capacity;
         let condition = Condition { uplink_bps, downlink_bps, disks: disks.statuses, ..Condition::default() };
         let (index, dealer, rebuilding, mirrored_bytes) = Default::default();
+        let space = Space::new(node, condition, observer.clone());
         let store = Self {
+            parts: Parts::open(&disks.working, space.clone(), plan.capacity.storage),
             plan: plan.clone(),
             disks: disks.working,
             identity: disks.identity.into(),
-            space: Space::new(node, condition, observer.clone()),
+            space,
             context: Context::new(disks.queues, plan),
             bandwidth: tokio::sync::watch::Sender::new(bandwidth),
             index,
@@ -135,6 +140,11 @@ impl Store {
         store.conversions();
         store.report();
         Ok(Arc::new(store))
+    }
+
+    /// They reach the disks only while [`Self::keep_up`] runs, or when they are flushed or fill their memory.
+    pub fn parts(&self) -> &Arc<Parts> {
+        &self.parts
     }
 
     /// Empty until the node first meets a leader.
@@ -168,11 +178,12 @@ impl Store {
         self.disks.iter().filter(|disk| disk.is_ok())
     }
 
-    /// The disks that work, and the bytes that each can take. Folders on one file system share its room.
+    /// The disks that work, and the bytes that each can take. Folders on one file system share its room,
+    /// and what parts have of it counts as free.
     fn room(&self) -> (Vec<Arc<Disk>>, Vec<u64>) {
         let disks: Vec<_> = self.working().cloned().collect();
         let room_on = |disk: &Arc<Disk>| {
-            let sharers = disks.iter().filter(|other| other.device == disk.device);
+            let sharers = disks.iter().filter(|other| other.shares_file_system(disk));
             let free_bytes =
                 sharers.clone().map(|other| other.free_bytes.load(Ordering::Relaxed)).min().unwrap_or(0);
             let promised_bytes =

@@ -21,7 +21,7 @@ pub struct Space {
 }
 
 /// Room for one replica, until the last reader has let go of it.
-pub struct Room {
+pub struct Reservation {
     space: Arc<Space>,
     bytes: u64,
     charge: Mutex<Charge>,
@@ -44,22 +44,26 @@ impl Space {
         result
     }
 
+    pub fn used_bytes(&self) -> u64 {
+        self.condition.lock().used_bytes
+    }
+
     /// Room for what is already on the disks, whether or not it fits.
-    pub fn occupy(self: &Arc<Self>, Size(bytes): Size) -> Room {
+    pub fn occupy(self: &Arc<Self>, Size(bytes): Size) -> Reservation {
         self.edit(|condition| self.take(condition, bytes))
     }
 
-    pub async fn reserve(self: &Arc<Self>, Size(bytes): Size) -> Result<Room, Refusal> {
+    pub async fn reserve(self: &Arc<Self>, Size(bytes): Size) -> Result<Reservation, Refusal> {
         let deadline = tokio::time::Instant::now() + ROOM_PATIENCE;
         loop {
             let freed = self.freed.notified();
-            let room =
+            let reservation =
                 self.edit(|condition| match condition.storage_bytes.saturating_sub(condition.used_bytes) {
                     spare if spare >= bytes => Ok(self.take(condition, bytes)),
                     spare => Err(self.refusal(bytes, spare)),
                 });
-            if room.is_ok() || tokio::time::timeout_at(deadline, freed).await.is_err() {
-                return room;
+            if reservation.is_ok() || tokio::time::timeout_at(deadline, freed).await.is_err() {
+                return reservation;
             }
         }
     }
@@ -68,14 +72,18 @@ impl Space {
         Refusal { limit: Limit::Storage, node: Some(self.node.clone()), needed, spare }
     }
 
-    fn take(self: &Arc<Self>, condition: &mut Condition, bytes: u64) -> Room {
+    fn take(self: &Arc<Self>, condition: &mut Condition, bytes: u64) -> Reservation {
         condition.used_bytes += bytes;
         condition.unlisted_bytes += bytes;
-        Room { space: self.clone(), bytes, charge: Charge { is_counted: true, is_listed: false }.into() }
+        Reservation {
+            space: self.clone(),
+            bytes,
+            charge: Charge { is_counted: true, is_listed: false }.into(),
+        }
     }
 }
 
-impl Room {
+impl Reservation {
     /// Says whether the leader counts this room by itself, as a replica of a title that it knows.
     pub fn set_listed(&self, is_listed: bool) {
         self.change(|charge| charge.is_listed = is_listed);
@@ -102,7 +110,7 @@ impl Room {
     }
 }
 
-impl Drop for Room {
+impl Drop for Reservation {
     fn drop(&mut self) {
         self.set_counted(false);
         self.space.freed.notify_waiters();

@@ -24,13 +24,13 @@ impl Observer for Nobody {
     fn block_was_read(&self, _: Duration) {}
 }
 
-struct Site {
-    folder: TempDir,
-    plan: Plan,
+pub struct Site {
+    pub folder: TempDir,
+    pub plan: Plan,
 }
 
 impl Site {
-    fn new(disks: usize) -> Self {
+    pub fn new(disks: usize) -> Self {
         let folder = TempDir::new().unwrap();
         let plan = Plan {
             disks: (0..disks).map(|disk| folder.path().join(format!("d{disk}"))).collect(),
@@ -47,7 +47,7 @@ impl Site {
     }
 
     /// Opens the store once the one before has let go of the disks.
-    async fn open(&self) -> Arc<Store> {
+    pub async fn open(&self) -> Arc<Store> {
         loop {
             match Store::open("n1".parse().unwrap(), &self.plan, Arc::new(Nobody)) {
                 Err(DiskError::File(FileError::Locked(_))) => {

@@ -148,8 +148,15 @@ impl Disks {
         if is_foreign || self.working.iter().any(|disk| disk.id == id) {
             return Err(DiskError::Stranger(path.into()));
         }
-        self.working
-            .push(Disk::new(id.clone(), path.into(), lock, self.statuses.len(), self.queues.clone())?.into());
+        let disk = Disk::new(
+            id.clone(),
+            path.into(),
+            lock,
+            self.statuses.len(),
+            self.queues.clone(),
+            &self.working,
+        )?;
+        self.working.push(disk.into());
         Ok(id)
     }
 }

@@ -36,6 +36,16 @@ pub struct Remnant {
     pub generation: u64,
 }
 
+/// What a disk is on. It may share it with the node's other disks.
+#[derive(Default)]
+pub struct FileSystem {
+    pub device: u64,
+    /// What the files of parts take of it, or are about to.
+    pub part_bytes: AtomicU64,
+    /// Held while one of those files is changed.
+    pub part_changes: Mutex<()>,
+}
+
 pub struct Disk {
     pub id: Bytes,
     pub path: PathBuf,
@@ -43,9 +53,8 @@ pub struct Disk {
     pub index: usize,
     pub queues: Arc<Queues>,
     health: watch::Sender<Health>,
-    /// The file system that it is on, which it may share with the node's other disks.
-    pub device: u64,
-    /// The bytes that were free there at the last look.
+    pub file_system: Arc<FileSystem>,
+    /// The bytes that were free there at the last look, or taken by parts, which give way.
     pub free_bytes: AtomicU64,
     /// What replicas that are being written have yet to put on this disk.
     pub promised_bytes: AtomicU64,
@@ -60,15 +69,19 @@ impl Disk {
         lock: std::fs::File,
         index: usize,
         queues: Arc<Queues>,
+        others: &[Arc<Self>],
     ) -> Result<Self, FileError> {
         let device = std::os::unix::fs::MetadataExt::dev(&path.metadata().at(&path)?);
+        let shared = others.iter().map(|other| &other.file_system).find(|other| other.device == device);
+        let file_system =
+            shared.cloned().unwrap_or_else(|| FileSystem { device, ..Default::default() }.into());
         let disk = Self {
             id,
             path,
             index,
             queues,
             health: watch::Sender::new(Health::Ok),
-            device,
+            file_system,
             free_bytes: 0.into(),
             promised_bytes: 0.into(),
             remnants: Mutex::default(),
@@ -119,11 +132,25 @@ impl Disk {
         self.health.subscribe().wait_for(|&health| health == Health::Hung).await.ok();
     }
 
-    /// Looks how much is free. It blocks.
-    pub fn measure(&self) -> Result<(), FileError> {
+    pub fn shares_file_system(&self, other: &Self) -> bool {
+        self.file_system.device == other.file_system.device
+    }
+
+    /// What parts take of its file system.
+    pub fn part_bytes(&self) -> u64 {
+        self.file_system.part_bytes.load(Ordering::SeqCst)
+    }
+
+    /// Looks how much is free or taken by parts. It blocks.
+    ///
+    /// If parts come or go meanwhile the sum errs upwards, so that they never get a replica refused.
+    pub fn measure(&self) -> Result<u64, FileError> {
+        let part_bytes = self.part_bytes();
         let statistics = rustix::fs::statvfs(&self.path).map_err(io::Error::from).at(&self.path)?;
-        self.free_bytes.store(statistics.f_bavail.saturating_mul(statistics.f_frsize), Ordering::Relaxed);
-        Ok(())
+        let unused_bytes = statistics.f_bavail.saturating_mul(statistics.f_frsize);
+        let free_bytes = unused_bytes.saturating_add(part_bytes.max(self.part_bytes()));
+        self.free_bytes.store(free_bytes, Ordering::Relaxed);
+        Ok(free_bytes)
     }
 
     /// Queues `work` at once. It runs even if nobody waits for the result, which is an error if the disk hangs.

@@ -15,11 +15,11 @@ use matinee_proto::durable::{self, At, FileError};
 use matinee_proto::internal::Manifest;
 use matinee_proto::{Failure, Record, Wire};
 
-use crate::Store;
 use crate::disk::{Disk, is_full};
 use crate::format::pieces;
 use crate::format::placement::{Placement, write_map};
 use crate::format::stripes::{Files, Stripes};
+use crate::{Parts, Store};
 
 /// Syncing as it goes keeps a large title from piling up in memory and stalling the disk at its end.
 const SYNC_EVERY_BYTES: u64 = 64 * 1024 * 1024;
@@ -29,6 +29,8 @@ pub struct Striper {
     pub stripes: Arc<Stripes>,
     drafts: Vec<Draft>,
     promises: Vec<Promise>,
+    /// They give way if a disk turns out to be full.
+    parts: Arc<Parts>,
     class: Class,
     written: u64,
     /// Less than a piece, waiting for the rest.
@@ -81,6 +83,7 @@ impl Store {
                 fits.then(deal).flatten().ok_or_else(|| self.space.refusal(size.0, shape.capacity(&room)))?;
 
             let promises = disks.iter().zip(map.bytes_on_disks(disks.len())).map(Promise::new).collect();
+            self.parts.make_way().await;
 
             // Counting by the clock keeps it above any on a disk that is away.
             let generation =
@@ -93,7 +96,9 @@ impl Store {
                 disks: disks.iter().cloned().map(Some).collect(),
                 unsaved: Default::default(),
             });
-            let drafts = join_all(disks.iter().map(|disk| Draft::create(disk, version, generation))).await;
+            let drafts =
+                join_all(disks.iter().map(|disk| Draft::create(disk, &self.parts, version, generation)))
+                    .await;
             match drafts.into_iter().collect::<Result<Vec<_>, _>>() {
                 Ok(drafts) => {
                     let files = Files::of(drafts.iter().map(|draft| draft.file.clone()).collect());
@@ -102,6 +107,7 @@ impl Store {
                         stripes,
                         drafts,
                         promises,
+                        parts: self.parts.clone(),
                         class,
                         written: 0,
                         pending: BytesMut::new(),
@@ -158,14 +164,14 @@ impl Striper {
         // Work in the background keeps to short jobs, since a disk finishes one before it starts anything else.
         let jobs = writes
             .chunk_by(|(one, _), (other, _)| one.disk == other.disk && self.class <= Class::Bulk)
-            .map(|parts| {
-                let Draft { disk, path, file } = &self.drafts[parts[0].0.disk];
-                let (file, path, parts) = (file.clone(), path.clone(), parts.to_vec());
-                disk.write(self.class, parts.iter().map(|(place, _)| place.length).sum(), move |_| {
-                    parts
-                        .iter()
-                        .try_for_each(|(place, part)| pieces::write(&file, *place, version, part))
-                        .at(&path)
+            .map(|batch| {
+                let Draft { disk, path, file } = &self.drafts[batch[0].0.disk];
+                let (file, path, batch, parts) =
+                    (file.clone(), path.clone(), batch.to_vec(), self.parts.clone());
+                disk.write(self.class, batch.iter().map(|(place, _)| place.length).sum(), move |disk| {
+                    batch.iter().try_for_each(|(place, data)| {
+                        parts.displacing(disk, || pieces::write(&file, *place, version, data).at(&path))
+                    })
                 })
             });
         join_all(jobs).await.into_iter().collect::<Result<(), _>>()?;
@@ -235,7 +241,7 @@ impl Striper {
 
 impl Promise {
     fn new((disk, bytes): (&Arc<Disk>, u64)) -> Self {
-        disk.promised_bytes.fetch_add(bytes, Ordering::Relaxed);
+        disk.promised_bytes.fetch_add(bytes, Ordering::SeqCst);
         Self { disk: disk.clone(), bytes }
     }
 
@@ -252,11 +258,18 @@ impl Drop for Promise {
 }
 
 impl Draft {
-    async fn create(disk: &Arc<Disk>, version: Version, generation: u64) -> Result<Self, FileError> {
+    async fn create(
+        disk: &Arc<Disk>,
+        parts: &Arc<Parts>,
+        version: Version,
+        generation: u64,
+    ) -> Result<Self, FileError> {
         let suffix = format!("{:08x}.{}", rand::random::<u32>(), durable::DRAFT);
         let (path, owner) = (disk.data_path(version, generation).with_added_extension(suffix), disk.clone());
-        disk.write(Class::Stream, 0, move |_| {
-            Ok(Self { file: File::create_new(&path).at(&path)?.into(), disk: owner, path })
+        let parts = parts.clone();
+        disk.write(Class::Stream, 0, move |disk| {
+            let file = parts.displacing(disk, || File::create_new(&path).at(&path))?;
+            Ok(Self { file: file.into(), disk: owner, path })
         })
         .await
     }

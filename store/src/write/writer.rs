@@ -54,7 +54,7 @@ impl Store {
         let class = if usable_bytes.is_some() { Class::Stream } else { Class::Bulk };
         // A passing viewer's copy may come to nothing, so it does not take the place of what is stranded.
         let stranded = if is_relayed { 0 } else { self.clear_stranded(version).await };
-        let room = self.space.reserve(size).await?;
+        let reservation = self.space.reserve(size).await?;
 
         let deadline = Instant::now() + MIRROR_PATIENCE;
         let striper = loop {
@@ -68,7 +68,7 @@ impl Store {
         };
 
         let (written, progress) = watch::channel(0);
-        let slot = Arc::new(Slot::new(striper.stripes.placement.clone(), room, self.context.clone()));
+        let slot = Arc::new(Slot::new(striper.stripes.placement.clone(), reservation, self.context.clone()));
         let replica = Arc::new(Replica {
             slot,
             stripes: striper.stripes.clone().into(),

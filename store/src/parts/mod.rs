@@ -1,0 +1,362 @@
+//! Parts: verified bytes of titles that this node does not hold whole, in memory and on the room that replicas leave.
+//!
+//! The caller decides what is kept. Parts are a cache: they have no parity and are never synced, and the store drops
+//! them by itself if they are damaged, their disk fails or a replica needs their space. A read gives the bytes that
+//! were put, or nothing.
+
+mod file;
+mod files;
+mod index;
+mod limits;
+mod memory;
+mod ranges;
+mod scan;
+#[cfg(test)]
+mod tests;
+mod writeback;
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::join_all;
+use matinee_model::home::TrackId;
+use matinee_model::stripe::{Class, Work};
+use matinee_model::{Size, Version};
+use matinee_proto::durable::FileError;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::timeout;
+
+use crate::Pace;
+use crate::disk::{Disk, is_disks_fault, is_full};
+use crate::parts::file::{MAX_OFFSET, PIECE_BYTES, PartFile, SPAN_BYTES};
+use crate::parts::files::Files;
+use crate::parts::index::FileId;
+use crate::parts::limits::Limits;
+use crate::parts::ranges::length;
+use crate::parts::writeback::{Job, PRESSURE_BYTES, Writeback};
+use crate::space::Space;
+
+const MEMORY_BYTES: u64 = 64 * 1024 * 1024;
+/// The most that one read takes from a disk.
+const READ_BYTES: u64 = 256 * 1024;
+const READ_PATIENCE: Duration = Duration::from_secs(2);
+const FLUSH_PATIENCE: Duration = Duration::from_secs(3);
+/// How often bytes that have come of age and disks that have failed or stalled are looked for.
+const TICK: Duration = Duration::from_millis(250);
+/// Damage is seldom alone, and each find costs a viewer a wait, so this much goes with a bad piece.
+const DAMAGE_BYTES: u64 = 1024 * 1024;
+/// How much is deleted at a time for a replica's write that has found its disk full.
+const EVICTION_BYTES: u64 = 16 * 1024 * 1024;
+
+pub struct Parts {
+    files: Files,
+    /// It is locked before the index.
+    writeback: Mutex<Writeback>,
+    space: Arc<Space>,
+    /// The node's, for replicas and parts together.
+    storage: Size,
+    /// A job has ended, or memory has come under pressure.
+    changed: Notify,
+}
+
+#[derive(Clone, Debug)]
+pub struct PartBytes {
+    pub data: Bytes,
+    pub is_from_disk: bool,
+}
+
+/// The totals that parts may take now, with what they have already.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PartsRoom {
+    pub disk: Size,
+    pub memory: Size,
+}
+
+/// Frees a disk for its next job, also if its queue was full and this one never ran.
+struct Running {
+    parts: Arc<Parts>,
+    disk: usize,
+    has_failed: bool,
+}
+
+impl Parts {
+    /// It blocks.
+    pub(crate) fn open(disks: &[Arc<Disk>], space: Arc<Space>, storage: Size) -> Arc<Self> {
+        let files = Files { disks: disks.to_vec(), index: scan::scan(disks).into() };
+        Arc::new(Self {
+            files,
+            writeback: Writeback::new(disks).into(),
+            space,
+            storage,
+            changed: Notify::new(),
+        })
+    }
+
+    /// Holds verified bytes, which can be read at once. They may overlap what is held. It never waits for a disk.
+    pub fn put(&self, track: TrackId, offset: u64, data: Bytes) {
+        let Some(range) = checked(offset..offset.saturating_add(data.len() as u64)) else { return };
+        let mut index = self.files.index.lock();
+        let had_pressure = index.memory.unwritten_bytes() > PRESSURE_BYTES;
+        index.put(track, range, &data);
+        if !had_pressure && index.memory.unwritten_bytes() > PRESSURE_BYTES {
+            self.changed.notify_waiters();
+        }
+    }
+
+    /// Returns once the bytes that wait for the disks fit the memory's budget, or no disk is taking them.
+    /// It is safe to cancel.
+    pub async fn wait_for_memory(self: &Arc<Self>) {
+        while self.files.index.lock().memory.unwritten_bytes() > MEMORY_BYTES {
+            let changed = self.changed.notified();
+            if !self.start_jobs(false) {
+                return;
+            }
+            timeout(TICK, changed).await.ok();
+        }
+    }
+
+    /// The next verified bytes of `range`: at least one, and from a disk at most 256 KiB. It is safe to cancel.
+    ///
+    /// `None` if the first byte is not held, is damaged, or its disk fails or does not answer in two seconds. After a
+    /// mere delay the bytes are still held, so only [`Self::take_lost`] says that they have gone.
+    pub async fn read(self: &Arc<Self>, track: TrackId, range: Range<u64>, pace: Pace) -> Option<PartBytes> {
+        let range = checked(range)?;
+        let (id, file, held_end) = {
+            let mut index = self.files.index.lock();
+            if let Some(data) = index.memory.read(track, range.clone()) {
+                return Some(PartBytes { data, is_from_disk: false });
+            }
+            index.locate(track, range.start)?
+        };
+        let disk = Some(&self.files.disks[id.disk]).filter(|disk| disk.is_readable())?;
+        let range =
+            range.start..range.end.min(held_end).min(range.start - range.start % PIECE_BYTES + READ_BYTES);
+
+        // Nothing is read ahead, so a stream's bytes are due at once.
+        let due = disk.queues.due_now(match pace {
+            Pace::Stream(_) => Class::Stream,
+            Pace::Idle(class) => class,
+        });
+        let (work, parts) =
+            (Work { due, disks: vec![disk.index], bytes: length(&range), read: None }, self.clone());
+        let read = disk.queues.read(work, move |_| parts.read_file(id, &file, range));
+        let data = timeout(READ_PATIENCE, read).await.ok()?.ok()??;
+        Some(PartBytes { data, is_from_disk: true })
+    }
+
+    /// No later read sees these bytes. Their space on the disks is free within a few seconds.
+    pub fn remove(&self, track: TrackId, range: Range<u64>) {
+        if let Some(range) = checked(range) {
+            self.files.index.lock().remove(track, range);
+        }
+    }
+
+    /// The same for all of a title's tracks.
+    pub fn remove_version(&self, version: Version) {
+        self.files.index.lock().remove_version(version);
+    }
+
+    /// All that is held, in order. Before the first put, that is what was found on the disks.
+    pub fn held(&self) -> Vec<(TrackId, Vec<Range<u64>>)> {
+        let held = self.files.index.lock().held();
+        held.into_iter().map(|(track, ranges)| (track, ranges.into_iter().collect())).collect()
+    }
+
+    /// What the store has dropped by itself since the last call, unless it has been put or removed since.
+    pub fn take_lost(&self) -> Vec<(TrackId, Range<u64>)> {
+        let lost = self.files.index.lock().take_lost();
+        lost.into_iter()
+            .flat_map(|(track, ranges)| ranges.into_iter().map(move |range| (track, range)))
+            .collect()
+    }
+
+    /// Brings the files up to date, as far as room and three seconds allow. It is safe to cancel.
+    pub async fn flush(self: &Arc<Self>) {
+        let flushed = async {
+            loop {
+                let changed = self.changed.notified();
+                if !self.start_jobs(true) {
+                    return;
+                }
+                timeout(TICK, changed).await.ok();
+            }
+        };
+        timeout(FLUSH_PATIENCE, flushed).await.ok();
+    }
+
+    /// The caller must remove parts when this falls: the store does so only when a file system is short of space.
+    pub fn room(&self) -> PartsRoom {
+        /// What is known of one file system.
+        #[derive(Default)]
+        struct Sums {
+            offered_bytes: Option<u64>,
+            held_bytes: u64,
+            overhead_bytes: u64,
+        }
+
+        let (storage_bytes, disks) = (self.storage_bytes(), &self.files.disks);
+        let (writeback, index) = (self.writeback.lock(), self.files.index.lock());
+        let mut file_systems = BTreeMap::<u64, Sums>::new();
+        for (number, (disk, usage)) in
+            disks.iter().zip(index.usage()).enumerate().filter(|(_, (disk, _))| disk.is_ok())
+        {
+            let sums = file_systems.entry(disk.file_system.device).or_default();
+            sums.held_bytes += usage.held_bytes;
+            sums.overhead_bytes += usage.allocated_bytes.saturating_sub(usage.stored_bytes);
+            if sums.offered_bytes.is_none() && writeback.accepts_writes(number) {
+                sums.offered_bytes = Some(Limits::of(disk, disks).offered);
+            }
+        }
+
+        // A file system that takes no writes has room only for what it has, or memory would fill in its place.
+        let room_on = |sums: &Sums| {
+            sums.offered_bytes.map_or(sums.held_bytes, |offered| offered.saturating_sub(sums.overhead_bytes))
+        };
+        let on_disks = file_systems.values().map(room_on).fold(0, u64::saturating_add);
+        PartsRoom { disk: Size(on_disks.min(storage_bytes)), memory: Size(MEMORY_BYTES) }
+    }
+
+    /// All that is held, in memory and on the disks.
+    pub fn bytes(&self) -> Size {
+        let index = self.files.index.lock();
+        Size(index.memory.bytes() + index.bytes_on_disks())
+    }
+
+    /// Writes and trims in the background. Never returns.
+    pub(crate) async fn keep_up(self: &Arc<Self>) {
+        loop {
+            let changed = self.changed.notified();
+            self.start_jobs(false);
+            timeout(TICK, changed).await.ok();
+        }
+    }
+
+    /// Deletes the parts whose space has just been promised to a replica.
+    pub(crate) async fn make_way(self: &Arc<Self>) {
+        let disks = &self.files.disks;
+        let working = disks.iter().filter(|disk| disk.is_ok());
+        let one_of_each: BTreeMap<_, _> = working.map(|disk| (disk.file_system.device, disk)).collect();
+
+        // A measurement that was made while a file was being deleted may be too high by that file.
+        let may_be_short = |disk: &&Arc<Disk>| {
+            disk.part_bytes() > Limits::of(disk, disks).tolerated.saturating_sub(2 * SPAN_BYTES)
+        };
+        let evictions = one_of_each.into_values().filter(may_be_short).map(|disk| {
+            let parts = self.clone();
+            disk.run(Class::Bulk, 0, move |disk| Ok(parts.files.evict_excess(disk)))
+        });
+        join_all(evictions).await;
+    }
+
+    /// Does a replica's `write`, again and again while it finds the disk full and parts can be deleted. It blocks.
+    ///
+    /// This is for what [`Self::make_way`] cannot foresee: a quota, or another program that takes the space.
+    pub(crate) fn displacing<T>(
+        &self,
+        disk: &Disk,
+        write: impl Fn() -> Result<T, FileError>,
+    ) -> Result<T, FileError> {
+        loop {
+            match write() {
+                Err(cause) if is_full(&cause) && self.give_way(disk) => {}
+                result => return result,
+            }
+        }
+    }
+
+    fn give_way(&self, disk: &Disk) -> bool {
+        for (number, other) in self.files.disks.iter().enumerate() {
+            if other.shares_file_system(disk) {
+                self.writeback.lock().pause(number);
+            }
+        }
+        self.files.evict(disk, EVICTION_BYTES)
+    }
+
+    /// The node's storage, less what replicas have and have been promised.
+    fn storage_bytes(&self) -> u64 {
+        self.storage.0.saturating_sub(self.space.used_bytes())
+    }
+
+    /// Gives each idle disk its next job, and says whether any job is worth waiting for.
+    fn start_jobs(self: &Arc<Self>, is_flush: bool) -> bool {
+        let storage_bytes = self.storage_bytes();
+        let (jobs, is_making_progress) = {
+            let (mut writeback, mut index) = (self.writeback.lock(), self.files.index.lock());
+            for (number, disk) in self.files.disks.iter().enumerate() {
+                let usage = index.usage()[number];
+                if !disk.is_ok() && usage.held_bytes + usage.allocated_bytes > 0 {
+                    index.lose_disk(number);
+                }
+            }
+            (writeback.next_jobs(&index, storage_bytes, is_flush), writeback.is_making_progress())
+        };
+
+        for (number, job) in jobs {
+            let bytes = match &job {
+                Job::Write(_, fresh) => fresh.iter().map(|(_, data)| data.len() as u64).sum(),
+                Job::Trim(_) | Job::EvictExcess => 0,
+            };
+            let running = Running { parts: self.clone(), disk: number, has_failed: true };
+            let disk = &self.files.disks[number];
+            drop(
+                disk.queues
+                    .run(disk.index, disk.queues.due_now(Class::Bulk), bytes, move || running.perform(job)),
+            );
+        }
+        is_making_progress
+    }
+
+    /// It blocks.
+    fn read_file(&self, id: FileId, file: &PartFile, range: Range<u64>) -> Option<Bytes> {
+        let piece = range.start - range.start % PIECE_BYTES;
+        let cause = match file.read(range) {
+            Ok(data) => return data,
+            Err(cause) => cause,
+        };
+        let lost = if cause.kind() == ErrorKind::InvalidData {
+            piece..piece + DAMAGE_BYTES
+        } else {
+            id.span.range()
+        };
+        let error = FileError::Io { path: file.path(), cause };
+        if is_disks_fault(&error) {
+            tracing::warn!(%error, "some parts cannot be read, and are given up");
+            self.files.index.lock().lose(id, lost);
+        }
+        None
+    }
+}
+
+impl Running {
+    fn perform(mut self, job: Job) {
+        let files = &self.parts.files;
+        let result: io::Result<()> = match job {
+            Job::Write(id, fresh) => files.write(id, &fresh),
+            Job::Trim(id) => files.trim(id),
+            Job::EvictExcess => files.evict_excess(&files.disks[self.disk]),
+        };
+        self.has_failed = result.is_err();
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let mut writeback = self.parts.writeback.lock();
+        writeback.finish(self.disk);
+        if self.has_failed {
+            writeback.pause(self.disk);
+        }
+        self.parts.changed.notify_waiters();
+    }
+}
+
+/// What a track can have of `range`, unless that is nothing.
+fn checked(range: Range<u64>) -> Option<Range<u64>> {
+    Some(range.start..range.end.min(MAX_OFFSET)).filter(|range| !range.is_empty())
+}
