@@ -1,4 +1,4 @@
-// The JSON of the routes under /dashboard/, as node/src/dashboard/ writes it. A capacity of null is unlimited.
+// The JSON of the routes under /dashboard/, as node/src/api/pages/ writes it. A capacity of null is unlimited.
 
 interface Overview {
   /** The node that answered. */

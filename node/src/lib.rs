@@ -1,136 +1,73 @@
 //! A node: one site's disks, and the streams that it serves from them or relays from other nodes.
 //!
+//! This file is the wiring, and the only one that knows every piece. The folders are layers, and each imports only
+//! those after it: `api`, `orders`, `library`, `delivery`, `cluster`, `lines`. `tests/layers.rs` holds them to that.
+//!
 //! This crate is internal and may change in any release: use `matinee-client`.
 
-mod access;
-mod access_log;
-mod audience;
-mod copy;
-mod dashboard;
-mod folder;
-mod front;
-mod grpc;
-mod http;
-mod leader;
+mod api;
+mod clock;
+mod cluster;
+mod config;
+mod counters;
+mod delivery;
+mod library;
 mod lines;
-mod metrics;
-mod neighbours;
-mod peers;
-mod release_0_1_0;
-mod serving;
-mod source;
-mod supply;
-mod throttle;
-mod ticket;
-mod titles;
-mod upload;
+mod orders;
+mod stopping;
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use matinee_model::{MemberName, RoundTrip};
-use matinee_proto::Failure;
+use futures::FutureExt;
 use matinee_proto::internal::peer_server::PeerServer;
-use matinee_proto::peer::{self, Credentials};
+use matinee_proto::peer;
 use matinee_store::Store;
 pub use matinee_store::{DiskError, Plan as StorePlan};
 use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep};
 
-pub use crate::access::{BadTokens, Tokens};
-use crate::access_log::AccessLog;
-use crate::audience::Audience;
-pub use crate::front::{Tls, TlsError};
-use crate::http::Viewings;
-use crate::leader::{Leader, Reporter};
-use crate::lines::Lines;
-use crate::peers::Peers;
-use crate::serving::Holds;
-use crate::source::Source;
-use crate::throttle::Throttle;
+use crate::api::access::Access;
+pub use crate::api::access::{BadTokens, Tokens};
+use crate::api::grpc::{self, AdminService, LibraryService};
+use crate::api::http::{self, Titles};
+use crate::api::listener;
+pub use crate::api::listener::{Tls, TlsError};
+use crate::api::metrics::{self, MetricsPage};
+use crate::api::pages::{self, Dashboard, History};
+use crate::api::peer::PeerService;
+use crate::api::status::ClusterStatus;
+use crate::api::ticket::Tickets;
+use crate::cluster::{Leader, Member, Neighbours, Reporter};
+pub use crate::config::{Config, Error};
+use crate::delivery::serving::{self, Holds, Source};
+use crate::delivery::{AccessLog, Audience, Delivery, Owners, Throttle};
+use crate::library::upload::{Receiver, Uploads};
+use crate::library::{Finder, Library, Viewings};
+use crate::lines::{Lines, Peers};
+use crate::orders::Orders;
+use crate::stopping::Stopping;
 
 /// How long a node that is stopping lets HTTP responses run on, as they cannot be moved.
 const FAREWELL: Duration = Duration::from_secs(3);
 
-pub struct Config {
-    pub name: MemberName,
-    /// For viewers and clients, over HTTP and gRPC.
-    pub listen: SocketAddr,
-    /// Where clients reach `listen`, so that those of a node that dies can come here.
-    pub url: Option<String>,
-    /// For other nodes.
-    pub peer_listen: SocketAddr,
-    /// Where other nodes reach `peer_listen`.
-    pub advertise: String,
-    pub coordinators: Vec<String>,
-    pub store: StorePlan,
-    pub credentials: Credentials,
-    pub tokens: Tokens,
-    /// Whether watching needs a token or a ticket.
-    pub is_private: bool,
-    pub tls: Option<Arc<Tls>>,
-    pub max_connections: usize,
-    pub viewings_per_address: u64,
-    pub access_log: Option<PathBuf>,
-    /// Where `matinee demo` takes orders from the dashboard's buttons. No other cluster has one.
-    pub demo_socket: Option<std::path::PathBuf>,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("cannot listen on {address}: {cause}; choose another with {flag}")]
-    Listen { address: SocketAddr, flag: &'static str, cause: std::io::Error },
-    #[error("cannot write the access log: {0}")]
-    AccessLog(std::io::Error),
-    #[error(transparent)]
-    Disk(#[from] DiskError),
-    #[error(transparent)]
-    Failure(#[from] Failure),
-    #[error("the server has stopped: {0}")]
-    Server(#[from] tonic::transport::Error),
-}
-
-/// What every task of a node shares.
-struct Node {
-    config: Config,
-    reporter: Arc<Reporter>,
-    leader: Leader,
-    peers: Arc<Peers>,
-    lines: Lines,
-    holds: Arc<Holds>,
-    neighbours: neighbours::Neighbours,
-    store: Arc<Store>,
-    throttle: Arc<Throttle>,
-    viewings: Viewings,
-    indexes: folder::Indexes,
-    paused: upload::Paused,
-    audience: Arc<Audience>,
-    access_log: Option<AccessLog>,
-    is_stopping: AtomicBool,
-}
-
 /// Runs a node until `stop` resolves or something fatal happens.
 pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), Error> {
     let clients = listen(config.listen, "--listen").await?;
-    let (connections, lines) =
-        config.credentials.admit_with_lines(listen(config.peer_listen, "--peer-listen").await?);
-    let node = Arc::new(Node::open(config)?);
-    tracing::info!(name = %node.config.name, address = %node.config.listen, "node started");
+    let others = listen(config.peer_listen, "--peer-listen").await?;
+    let pieces = Pieces::open(&config)?;
+    tracing::info!(name = %config.name, address = %config.listen, "node started");
 
-    let source = PeerServer::new(Source(node.clone()));
+    let mut workers = Workers::default();
+    pieces.start_upkeep(&mut workers);
+    pieces.join_cluster(&config, &mut workers);
+    pieces.serve_nodes(&config, others, &mut workers);
+    pieces.serve_clients(config, clients, &mut workers)?;
     tokio::select! {
-        served = peer::server().add_service(source).serve_with_incoming(connections) => Ok(served?),
-        served = front::serve(node.clone(), clients) => Ok(served?),
-        fatal = leader::attend(&node) => Err(fatal.into()),
-        () = node.viewings.release_quiet_ones() => Ok(()),
-        () = node.neighbours.keep_calling(&node) => Ok(()),
-        () = neighbours::keep_measuring(&node) => Ok(()),
-        () = serving::answer_lines(&node, lines) => Ok(()),
-        () = node.store.keep_up(&*node) => Ok(()),
-        () = node.config.tokens.follow_file() => Ok(()),
-        () = node.hand_over(stop) => Ok(()),
+        outcome = workers.first_to_end() => outcome,
+        () = hand_over(stop, &pieces.stopping, &pieces.library.viewings) => Ok(()),
     }
 }
 
@@ -138,73 +75,233 @@ async fn listen(address: SocketAddr, flag: &'static str) -> Result<TcpListener, 
     TcpListener::bind(address).await.map_err(|cause| Error::Listen { address, flag, cause })
 }
 
-impl Node {
-    fn open(config: Config) -> Result<Self, Error> {
-        let peers = Arc::new(Peers::new(config.credentials.clone()));
-        config
-            .coordinators
-            .iter()
-            .chain([&config.advertise])
-            .try_for_each(|address| peers.channels.to(address).map(drop))?;
-
-        let reporter = Arc::new(Reporter::default());
-        let store = Store::open(config.name.clone(), &config.store, reporter.clone())?;
-        let throttle =
-            Throttle::start(config.name.clone(), store.bandwidth.subscribe(), config.store.capacity.uplink);
-        Ok(Self {
-            audience: Audience::new(config.viewings_per_address),
-            access_log: config
-                .access_log
-                .clone()
-                .map(AccessLog::open)
-                .transpose()
-                .map_err(Error::AccessLog)?,
-            is_stopping: AtomicBool::new(false),
-            lines: Lines::new(config.name.clone(), peers.clone()),
-            holds: Arc::default(),
-            config,
-            reporter,
-            leader: Leader::new(peers.clone()),
-            peers,
-            neighbours: neighbours::Neighbours::default(),
-            store,
-            throttle,
-            viewings: Viewings::default(),
-            indexes: folder::Indexes::default(),
-            paused: upload::Paused::default(),
-        })
-    }
-
-    /// Once `stop` resolves, gRPC viewers and other nodes go elsewhere at their next bytes, and new HTTP
-    /// requests are sent to another node.
-    async fn hand_over(&self, stop: impl Future<Output = ()>) {
-        stop.await;
-        self.is_stopping.store(true, Ordering::Relaxed);
-        tracing::info!("handing over");
-        let deadline = tokio::time::Instant::now() + FAREWELL;
-        while self.viewings.has_open_responses() && tokio::time::Instant::now() < deadline {
-            tokio::time::sleep(Duration::from_millis(20)).await;
-        }
-    }
-
-    fn check_running(&self) -> Result<(), Failure> {
-        if self.is_stopping.load(Ordering::Relaxed) {
-            Err(Failure::Unavailable(format!("{} is stopping", self.config.name)))
-        } else {
-            Ok(())
-        }
-    }
-
-    fn check_viewer(&self, headers: &::http::HeaderMap) -> Result<(), Failure> {
-        if self.config.is_private { self.config.tokens.may_write(headers).map(drop) } else { Ok(()) }
-    }
-
-    /// The further of the leader and the other nodes, for a wait that may depend on either.
-    fn round_trip(&self) -> RoundTrip {
-        self.leader.round_trip().further(self.lines.round_trip().unwrap_or_default())
+/// Once `stop` resolves, gRPC viewers and other nodes go elsewhere at their next bytes, and new HTTP
+/// requests are sent to another node.
+async fn hand_over(stop: impl Future<Output = ()>, stopping: &Stopping, viewings: &Viewings) {
+    stop.await;
+    stopping.begin();
+    tracing::info!("handing over");
+    let deadline = Instant::now() + FAREWELL;
+    while viewings.has_open_responses() && Instant::now() < deadline {
+        sleep(Duration::from_millis(20)).await;
     }
 }
 
-fn unix_s() -> u64 {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |span| span.as_secs())
+/// The tasks that last as long as the node. When one ends the node does, and they all end when this is dropped.
+#[derive(Default)]
+struct Workers(JoinSet<Result<(), Error>>);
+
+impl Workers {
+    fn start(&mut self, work: impl Future<Output = ()> + Send + 'static) {
+        self.start_fallible(work.map(Ok));
+    }
+
+    fn start_fallible(&mut self, work: impl Future<Output = Result<(), Error>> + Send + 'static) {
+        self.0.spawn(work);
+    }
+
+    async fn first_to_end(&mut self) -> Result<(), Error> {
+        match self.0.join_next().await {
+            Some(Ok(outcome)) => outcome,
+            Some(Err(cause)) if cause.is_panic() => std::panic::resume_unwind(cause.into_panic()),
+            Some(Err(_)) | None => Ok(()),
+        }
+    }
+}
+
+/// What more than one worker needs. It never leaves this file: each worker is given only the pieces that it uses.
+struct Pieces {
+    stopping: Arc<Stopping>,
+    peers: Arc<Peers>,
+    lines: Arc<Lines>,
+    leader: Arc<Leader>,
+    reporter: Arc<Reporter>,
+    neighbours: Arc<Neighbours>,
+    store: Arc<Store>,
+    throttle: Arc<Throttle>,
+    holds: Arc<Holds>,
+    delivery: Arc<Delivery>,
+    library: Arc<Library>,
+}
+
+impl Pieces {
+    /// Builds the layers from the bottom up.
+    fn open(config: &Config) -> Result<Self, Error> {
+        let (name, capacity) = (&config.name, &config.store.capacity);
+        let stopping = Arc::new(Stopping::new(name.clone()));
+
+        // An address that is malformed is refused now, before the disks are touched.
+        let peers = Arc::new(Peers::new(config.credentials.clone()));
+        for address in config.coordinators.iter().chain([&config.advertise]) {
+            peers.channels.to(address)?;
+        }
+        let lines = Arc::new(Lines::new(name.clone(), peers.clone()));
+
+        let reporter = Arc::new(Reporter::default());
+        let store = Store::open(name.clone(), &config.store, reporter.clone())?;
+        let leader = Arc::new(Leader::new(name.clone(), peers.clone()));
+        let neighbours =
+            Arc::new(Neighbours::new(leader.clone(), peers.clone(), lines.clone(), capacity.downlink));
+
+        let throttle = Throttle::start(name.clone(), store.bandwidth.subscribe(), capacity.uplink);
+        let (holds, audience) = (Arc::<Holds>::default(), Audience::new(config.viewings_per_address));
+        let access_log =
+            config.access_log.clone().map(AccessLog::open).transpose().map_err(Error::AccessLog)?;
+        let delivery = Arc::new(Delivery {
+            name: name.clone(),
+            leader: leader.clone(),
+            reporter: reporter.clone(),
+            peers: peers.clone(),
+            lines: lines.clone(),
+            store: store.clone(),
+            throttle: throttle.clone(),
+            audience: audience.clone(),
+            access_log,
+            owners: Owners::default(),
+        });
+
+        let finder =
+            Finder { leader: leader.clone(), reporter: reporter.clone(), store: store.clone(), audience };
+        let uploads = Uploads {
+            name: name.clone(),
+            leader: leader.clone(),
+            peers: peers.clone(),
+            holds: holds.clone(),
+            store: store.clone(),
+            throttle: throttle.clone(),
+            paused: Arc::default(),
+        };
+        let library = Arc::new(Library::new(leader.clone(), delivery.clone(), finder, uploads));
+
+        Ok(Self {
+            stopping,
+            peers,
+            lines,
+            leader,
+            reporter,
+            neighbours,
+            store,
+            throttle,
+            holds,
+            delivery,
+            library,
+        })
+    }
+
+    fn start_upkeep(&self, workers: &mut Workers) {
+        let (store, delivery) = (self.store.clone(), self.delivery.clone());
+        workers.start(async move { store.keep_up(&*delivery).await });
+        workers.start(self.library.viewings.clone().release_quiet_ones());
+    }
+
+    fn join_cluster(&self, config: &Config, workers: &mut Workers) {
+        let member = Member {
+            name: config.name.clone(),
+            advertise: config.advertise.clone(),
+            url: config.url.clone(),
+            coordinators: config.coordinators.clone(),
+            leader: self.leader.clone(),
+            reporter: self.reporter.clone(),
+            peers: self.peers.clone(),
+            store: self.store.clone(),
+        };
+        let orders = Orders {
+            leader: self.leader.clone(),
+            reporter: self.reporter.clone(),
+            neighbours: self.neighbours.clone(),
+            store: self.store.clone(),
+            throttle: self.throttle.clone(),
+            delivery: self.delivery.clone(),
+        };
+        workers.start_fallible(member.attend(orders).map(|fatal| Err(fatal.into())));
+        workers.start(self.neighbours.clone().keep_calling());
+        workers.start(cluster::keep_measuring(
+            self.lines.clone(),
+            self.leader.clone(),
+            self.reporter.clone(),
+        ));
+    }
+
+    fn serve_nodes(&self, config: &Config, socket: TcpListener, workers: &mut Workers) {
+        let source = Arc::new(Source {
+            store: self.store.clone(),
+            throttle: self.throttle.clone(),
+            holds: self.holds.clone(),
+            stopping: self.stopping.clone(),
+        });
+        let receiver = Arc::new(Receiver {
+            store: self.store.clone(),
+            throttle: self.throttle.clone(),
+            lines: self.lines.clone(),
+            neighbours: self.neighbours.clone(),
+        });
+        let service = PeerServer::new(PeerService {
+            name: config.name.clone(),
+            stopping: self.stopping.clone(),
+            source: source.clone(),
+            receiver,
+        });
+
+        let (calls, lines) = config.credentials.admit_with_lines(socket);
+        let serving = peer::server().add_service(service).serve_with_incoming(calls);
+        workers.start_fallible(async move { Ok(serving.await?) });
+        workers.start(serving::answer_lines(source, lines));
+    }
+
+    fn serve_clients(&self, config: Config, socket: TcpListener, workers: &mut Workers) -> Result<(), Error> {
+        let access = Arc::new(Access { tokens: config.tokens, is_private: config.is_private });
+        let tickets = Arc::new(Tickets::new(&config.name, config.credentials.ticket_key()));
+        let status = Arc::new(ClusterStatus {
+            name: config.name.clone(),
+            url: config.url,
+            leader: self.leader.clone(),
+            reporter: self.reporter.clone(),
+            throttle: self.throttle.clone(),
+        });
+
+        let admin =
+            AdminService { leader: self.leader.clone(), status: status.clone(), access: access.clone() };
+        let library = LibraryService {
+            library: self.library.clone(),
+            leader: self.leader.clone(),
+            access: access.clone(),
+            tickets: tickets.clone(),
+            stopping: self.stopping.clone(),
+        };
+        let grpc = grpc::router(library.clone(), admin.clone(), access.clone())?;
+
+        let history = Arc::new(History::new());
+        let dashboard = pages::router(Dashboard {
+            name: config.name,
+            access: access.clone(),
+            status: status.clone(),
+            library,
+            admin,
+            history: history.clone(),
+            demo_socket: config.demo_socket,
+        });
+        let metrics = metrics::router(MetricsPage {
+            access: access.clone(),
+            status: status.clone(),
+            reporter: self.reporter.clone(),
+            throttle: self.throttle.clone(),
+            store: self.store.clone(),
+            lines: self.lines.clone(),
+        });
+        let health = http::health::router(self.leader.clone(), self.stopping.clone());
+        let titles = Titles {
+            library: self.library.clone(),
+            access: access.clone(),
+            tickets,
+            stopping: self.stopping.clone(),
+            neighbours: self.neighbours.clone(),
+        };
+
+        let tls = config.tls.map(|tls| (tls, http::router_without_tls(health.clone())));
+        let router = http::router(titles, health.merge(metrics).merge(dashboard), grpc);
+        workers.start(listener::serve(socket, router, tls, config.max_connections));
+        workers.start(history.keep(status));
+        workers.start(async move { access.tokens.follow_file().await });
+        Ok(())
+    }
 }

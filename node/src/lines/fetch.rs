@@ -120,7 +120,7 @@ impl Fetch {
     }
 
     pub fn has_failed(&self) -> bool {
-        let is_sound = |want| self.line.update(|state, _| Some(state.inboxes.get(&want)?.failure.is_none()));
+        let is_sound = |want| self.line.read(|state| Some(state.inboxes.get(&want)?.failure.is_none()));
         self.want.and_then(is_sound) != Some(true)
     }
 
@@ -134,7 +134,7 @@ impl Fetch {
 
     /// How far beyond what has been taken it may ask.
     pub fn reach(&self) -> u64 {
-        self.want.map_or(0, |want| self.line.update(|state, _| state.fetcher.reach(want)))
+        self.want.map_or(0, |want| self.line.read(|state| state.fetcher.reach(want)))
     }
 }
 

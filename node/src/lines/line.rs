@@ -19,7 +19,7 @@ use tonic::{Code, Status};
 
 use super::fetch::Inbox;
 use super::{Measures, Site, frames};
-use crate::metrics::METRICS;
+use crate::counters::METRICS;
 
 pub struct Line {
     site: Arc<Site>,
@@ -95,6 +95,11 @@ impl Line {
             queue: fetcher.queue(self.site.now()),
             connections: fetcher.connections(),
         }
+    }
+
+    /// For a question, which is no event and so gives the fetcher nothing new to decide.
+    pub(super) fn read<T>(&self, question: impl FnOnce(&State) -> T) -> T {
+        question(&self.state.lock())
     }
 
     /// Tells the fetcher of an event, and carries out what follows from it.

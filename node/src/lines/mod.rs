@@ -1,10 +1,12 @@
-//! The lines on which this node fetches video: one pool of connections to each source.
+//! The lines on which this node fetches video: one pool of connections to each source. Everything else
+//! goes on one connection to each of the [`Peers`].
 //!
 //! The model's [`Fetcher`](matinee_model::home::Fetcher) decides everything. This gives it sockets and a clock.
 
 mod fetch;
 pub mod frames;
 mod line;
+mod peers;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,7 +19,7 @@ use tokio::time::Instant;
 
 pub use self::fetch::{Fetch, Hold};
 pub use self::line::Line;
-use crate::peers::Peers;
+pub use self::peers::{Callee, Peers};
 
 pub struct Lines {
     site: Arc<Site>,

@@ -1,0 +1,97 @@
+//! Who may do what: a token changes the cluster, and a read-only one watches a private cluster.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use http::HeaderMap;
+use http::header::AUTHORIZATION;
+use matinee_proto::Failure;
+use parking_lot::RwLock;
+
+const MIN_TOKEN_BYTES: usize = 16;
+const READ_ONLY: &str = "read-only";
+/// How often the files of tokens and certificates are read again.
+pub const RELOAD_EVERY: Duration = Duration::from_secs(2);
+
+/// It never holds the text, which is secret.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "each line must be a token of at least {MIN_TOKEN_BYTES} random characters, or \"{READ_ONLY}\" and one"
+)]
+pub struct BadTokens;
+
+/// The tokens that a node accepts. They are kept as hashes, which compare in constant time.
+pub struct Tokens {
+    /// Each with whether it may change things.
+    known: RwLock<Vec<(blake3::Hash, bool)>>,
+    file: Option<PathBuf>,
+}
+
+/// The rules that every api applies to a request's headers.
+pub struct Access {
+    pub tokens: Tokens,
+    /// Whether watching needs a token or a ticket.
+    pub is_private: bool,
+}
+
+impl Access {
+    pub fn check_viewer(&self, headers: &HeaderMap) -> Result<(), Failure> {
+        if self.is_private { self.tokens.may_write(headers).map(drop) } else { Ok(()) }
+    }
+
+    pub fn check_writer(&self, headers: &HeaderMap) -> Result<(), Failure> {
+        self.tokens
+            .may_write(headers)?
+            .then_some(())
+            .ok_or_else(|| Failure::Unauthorized("the token is read-only".into()))
+    }
+}
+
+impl Tokens {
+    /// `text` has a token on each line, and came from `file` if from any.
+    pub fn parse(text: &str, file: Option<PathBuf>) -> Result<Self, BadTokens> {
+        Ok(Self { known: parse(text)?.into(), file })
+    }
+
+    /// Follows the file, so that a new token can be brought in and an old one taken out. Never returns.
+    pub(crate) async fn follow_file(&self) {
+        let mut has_complained = false;
+        while let Some(path) = &self.file {
+            tokio::time::sleep(RELOAD_EVERY).await;
+            let bytes = tokio::fs::read(path).await.unwrap_or_default();
+            match parse(&encoding_rs::UTF_8.decode(&bytes).0) {
+                Ok(known) if known == *self.known.read() => has_complained = false,
+                Ok(known) => {
+                    tracing::info!(count = known.len(), "the tokens have changed");
+                    *self.known.write() = known;
+                }
+                Err(_) if std::mem::replace(&mut has_complained, true) => {}
+                Err(cause) => tracing::error!(?path, %cause, "the tokens stay as they were"),
+            }
+        }
+        std::future::pending().await
+    }
+
+    /// It fails if the request has no token of either kind.
+    pub(crate) fn may_write(&self, headers: &HeaderMap) -> Result<bool, Failure> {
+        let credentials = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+        let Some((_, token)) = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) else {
+            return Err(Failure::Unauthorized("this needs the cluster's token".into()));
+        };
+        let hash = blake3::hash(token.trim().as_bytes());
+        let found =
+            self.known.read().iter().find(|(known, _)| *known == hash).map(|&(_, may_write)| may_write);
+        found.ok_or_else(|| Failure::Unauthorized("the token is not this cluster's".into()))
+    }
+}
+
+fn parse(text: &str) -> Result<Vec<(blake3::Hash, bool)>, BadTokens> {
+    let lines = text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+    let token = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [token] | [READ_ONLY, token] if token.len() >= MIN_TOKEN_BYTES && token.is_ascii() => {
+            Ok((blake3::hash(token.as_bytes()), token == line))
+        }
+        _ => Err(BadTokens),
+    };
+    Some(lines.map(token).collect::<Result<Vec<_>, _>>()?).filter(|known| !known.is_empty()).ok_or(BadTokens)
+}

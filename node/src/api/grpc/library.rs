@@ -1,0 +1,140 @@
+//! `matinee.v1.Library`.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use matinee_model::cluster::Purpose;
+use matinee_proto::peer::Health;
+use matinee_proto::v1::library_server;
+use matinee_proto::v1::put_request::Part;
+use matinee_proto::{Failure, v1};
+use tokio::time::timeout;
+use tonic::{Request, Response, Streaming};
+
+use super::{Answer, Answers, authorized, permitted};
+use crate::api::access::Access;
+use crate::api::ticket::Tickets;
+use crate::cluster::Leader;
+use crate::delivery::messages;
+use crate::delivery::supply::Use;
+use crate::library::{Intent, Library};
+use crate::stopping::Stopping;
+
+/// How often a viewer is told that their stream has no source.
+const NOTICE_EVERY: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub struct LibraryService {
+    pub library: Arc<Library>,
+    pub leader: Arc<Leader>,
+    pub access: Arc<Access>,
+    pub tickets: Arc<Tickets>,
+    pub stopping: Arc<Stopping>,
+}
+
+impl LibraryService {
+    /// The stream holds the supply, so the grant is given back the moment that the client closes it.
+    async fn stream(
+        &self,
+        name: &str,
+        version: &str,
+        offset: u64,
+        usage: Use,
+        address: Option<IpAddr>,
+    ) -> Result<Answers<v1::Chunk>, Failure> {
+        self.stopping.check_running()?;
+        let (title, mut reader) = self.library.open(name, version, offset, usage, address).await?;
+        let route = if reader.is_local() { v1::Route::Local } else { v1::Route::Remote };
+        let (other_nodes, stopping) = (self.leader.urls_of_others(), self.stopping.clone());
+
+        let chunks = async_stream::try_stream! {
+            yield v1::Chunk { title: Some(title.to_public()), route: route.into(), other_nodes, ..Default::default() };
+            loop {
+                let supply = reader.supply();
+                let mut next = Box::pin(reader.next());
+                let bytes = loop {
+                    match timeout(NOTICE_EVERY, &mut next).await {
+                        Ok(bytes) => break bytes?,
+                        Err(_) if supply.is_cut_off() => yield v1::Chunk { is_cut_off: true, ..Default::default() },
+                        Err(_) => {}
+                    }
+                    stopping.check_running()?;
+                };
+                let Some(bytes) = bytes else { break };
+                stopping.check_running()?;
+                for data in messages(bytes) {
+                    yield v1::Chunk { data, ..Default::default() };
+                }
+            }
+        };
+        Ok(super::one_by_one(chunks))
+    }
+}
+
+#[tonic::async_trait]
+impl library_server::Library for LibraryService {
+    type GetStream = Answers<v1::Chunk>;
+    type PlayStream = Answers<v1::Chunk>;
+
+    async fn put(&self, request: Request<Streaming<v1::PutRequest>>) -> Answer<v1::PutResponse> {
+        let misplaced = || Failure::Invalid("an upload is one header, and then data".into());
+        let uploader = Health::of(&request);
+        let mut parts = authorized(&self.access, request)?;
+        let Some(Part::Header(header)) = parts.message().await?.and_then(|request| request.part) else {
+            return Err(misplaced().into());
+        };
+
+        let data = parts.map(move |request| match request?.part {
+            Some(Part::Data(data)) => Ok(data),
+            Some(Part::Header(_)) => Err(misplaced()),
+            None => Ok(Default::default()),
+        });
+        Ok(Response::new(self.library.uploads.put(header, data, uploader).await?))
+    }
+
+    async fn progress(&self, request: Request<v1::PutHeader>) -> Answer<v1::ProgressResponse> {
+        Ok(Response::new(self.library.uploads.paused.progress(&authorized(&self.access, request)?)))
+    }
+
+    async fn files(&self, request: Request<v1::FilesRequest>) -> Answer<v1::FilesResponse> {
+        let request = permitted(&self.access, request)?;
+        let found = self.library.finder.title(&request.name, &request.version, Intent::Describe).await?;
+        let index = self.library.indexes.of(found.title).await?;
+        Ok(Response::new(v1::FilesResponse { files: index.files.clone() }))
+    }
+
+    async fn get(&self, request: Request<v1::GetRequest>) -> Answer<Self::GetStream> {
+        let v1::GetRequest { name, offset, version } = permitted(&self.access, request)?;
+        Ok(Response::new(self.stream(&name, &version, offset, Use::Bulk, None).await?))
+    }
+
+    async fn play(&self, request: Request<v1::PlayRequest>) -> Answer<Self::PlayStream> {
+        let address = request.extensions().get().map(SocketAddr::ip);
+        let v1::PlayRequest { name, offset, version, steady } = permitted(&self.access, request)?;
+        let usage = if steady { Use::Steady(Purpose::Viewing) } else { Use::Granted(Purpose::Viewing) };
+        Ok(Response::new(self.stream(&name, &version, offset, usage, address).await?))
+    }
+
+    async fn list(&self, request: Request<v1::ListRequest>) -> Answer<v1::ListResponse> {
+        Ok(Response::new(self.library.list(&permitted(&self.access, request)?).await?))
+    }
+
+    async fn info(&self, request: Request<v1::InfoRequest>) -> Answer<v1::Title> {
+        Ok(Response::new(self.library.info(&permitted(&self.access, request)?).await?))
+    }
+
+    async fn delete(&self, request: Request<v1::DeleteRequest>) -> Answer<v1::DeleteResponse> {
+        self.library.delete(&authorized(&self.access, request)?.name.parse().map_err(Failure::from)?).await?;
+        Ok(Response::new(v1::DeleteResponse {}))
+    }
+
+    async fn ticket(&self, request: Request<v1::TicketRequest>) -> Answer<v1::TicketResponse> {
+        let request = permitted(&self.access, request)?;
+        let found = self.library.finder.title(&request.name, "", Intent::Describe).await?;
+        Ok(Response::new(v1::TicketResponse {
+            path: self.tickets.path_for(&found.title, request.expires_in_s),
+        }))
+    }
+}

@@ -1,0 +1,130 @@
+//! The HTTP routes, and the one place where a failure becomes an HTTP status.
+
+pub mod health;
+mod select;
+mod watch;
+mod write;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Redirect, Response};
+use axum::routing::get;
+use http::StatusCode;
+use http::header::{self, HeaderValue};
+use matinee_model::Limit;
+use matinee_proto::Failure;
+use tower::ServiceExt;
+
+use super::access::Access;
+use super::ticket::Tickets;
+use crate::cluster::Neighbours;
+use crate::library::Library;
+use crate::stopping::Stopping;
+
+const RETRY_AFTER_S: &str = "5";
+const NO_ROUTE: &str = "This is a Matinee node. Its dashboard is at /, and a title is at /v/NAME.\n";
+
+/// What the routes of titles need.
+pub struct Titles {
+    pub library: Arc<Library>,
+    pub access: Arc<Access>,
+    pub tickets: Arc<Tickets>,
+    pub stopping: Arc<Stopping>,
+    pub neighbours: Arc<Neighbours>,
+}
+
+/// Everything that is neither a title's route nor one of `others`, and says that it is gRPC, goes to `grpc`.
+pub fn router(titles: Titles, others: Router, grpc: Router) -> Router {
+    let titles = Arc::new(titles);
+    let routes = Router::new()
+        .route("/v/{*name}", get(watch::by_name).put(write::put).delete(write::delete).options(preflight))
+        .route("/s/{ticket}/{*name}", get(watch::by_ticket).options(preflight))
+        .layer(axum::middleware::from_fn_with_state(titles.clone(), around_titles));
+
+    let elsewhere = |request: Request| async move {
+        match is_grpc(&request) {
+            true => grpc.oneshot(request).await.into_response(),
+            false => (StatusCode::NOT_FOUND, NO_ROUTE).into_response(),
+        }
+    };
+    routes.with_state(titles).merge(others).fallback(elsewhere)
+}
+
+/// What a node that serves TLS still answers in the clear.
+pub fn router_without_tls(health: Router) -> Router {
+    const ADVICE: &str = "this node speaks TLS; use https://";
+    let advise = async |request: Request| match is_grpc(&request) {
+        true => tonic::Status::from(Failure::Invalid(ADVICE.into())).into_http(),
+        false => HttpError(Failure::Invalid(ADVICE.into())).into_response(),
+    };
+    health.fallback(advise)
+}
+
+fn is_grpc(request: &Request) -> bool {
+    request
+        .headers()
+        .get(header::CONTENT_TYPE)
+        .is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
+}
+
+async fn around_titles(State(titles): State<Arc<Titles>>, request: Request, next: Next) -> Response {
+    let Err(stopping) = titles.stopping.check_running() else {
+        return allow_any_origin(next.run(request).await);
+    };
+    let path = request.uri().path_and_query().map_or("/", |path| path.as_str()).to_owned();
+    let other = titles.neighbours.url_of_one_that_is_running().await;
+    let redirect = other.map(|other| Redirect::temporary(&format!("{}{path}", other.trim_end_matches('/'))));
+    allow_any_origin(redirect.ok_or(HttpError(stopping)).into_response())
+}
+
+async fn preflight() -> impl IntoResponse {
+    let headers = [
+        (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, PUT, DELETE"),
+        (header::ACCESS_CONTROL_ALLOW_HEADERS, "*, Authorization"),
+        (header::ACCESS_CONTROL_MAX_AGE, "86400"),
+    ];
+    (StatusCode::NO_CONTENT, headers)
+}
+
+/// Lets a player on any page read responses, errors included. No right here comes from a cookie.
+fn allow_any_origin(mut response: Response) -> Response {
+    let exposed = "Accept-Ranges, Content-Length, Content-Range, ETag, Matinee-Route, Retry-After";
+    let headers = response.headers_mut();
+    headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+    headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(exposed));
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response
+}
+
+pub struct HttpError(Failure);
+
+impl<Cause: Into<Failure>> From<Cause> for HttpError {
+    fn from(cause: Cause) -> Self {
+        Self(cause.into())
+    }
+}
+
+impl IntoResponse for HttpError {
+    fn into_response(self) -> Response {
+        let status = match &self.0 {
+            Failure::Invalid(_) => StatusCode::BAD_REQUEST,
+            Failure::Unauthorized(_) => StatusCode::UNAUTHORIZED,
+            Failure::NoSuchTitle(_) => StatusCode::NOT_FOUND,
+            Failure::Conflict(_) => StatusCode::CONFLICT,
+            Failure::Refused(refusal) if refusal.limit == Limit::Storage => StatusCode::INSUFFICIENT_STORAGE,
+            Failure::Refused(_) | Failure::Unavailable(_) | Failure::OutOfRange(_) => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
+            Failure::Damaged(_) | Failure::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        let advice = match status {
+            StatusCode::SERVICE_UNAVAILABLE => Some([(header::RETRY_AFTER, RETRY_AFTER_S)]),
+            StatusCode::UNAUTHORIZED => Some([(header::WWW_AUTHENTICATE, "Bearer")]),
+            _ => None,
+        };
+        (status, advice, format!("{}\n", self.0)).into_response()
+    }
+}

@@ -1,0 +1,57 @@
+//! The cluster's status, which gRPC, the dashboard and the metrics page all show.
+
+use std::sync::Arc;
+
+use matinee_model::{MemberName, Rate, Size};
+use matinee_proto::v1;
+
+use crate::cluster::{Leader, Reporter};
+use crate::delivery::Throttle;
+
+pub struct ClusterStatus {
+    pub name: MemberName,
+    pub url: Option<String>,
+    pub leader: Arc<Leader>,
+    pub reporter: Arc<Reporter>,
+    pub throttle: Arc<Throttle>,
+}
+
+impl ClusterStatus {
+    /// It answers at once, leader or not.
+    pub async fn get(&self) -> v1::StatusResponse {
+        let ask =
+            self.leader.call_once(|mut leader| async move { leader.status(v1::StatusRequest {}).await });
+        let status = if self.leader.is_in_touch() { ask.await.ok() } else { None };
+        status.unwrap_or_else(|| self.without_leader())
+    }
+
+    /// What the leader last said, with this node as it is now.
+    fn without_leader(&self) -> v1::StatusResponse {
+        let condition = self.reporter.condition();
+        let mut status = v1::StatusResponse { leader: None, link_used_bps: 0, ..self.leader.last_status() };
+        status.coordinators.iter_mut().for_each(|coordinator| coordinator.up = false);
+
+        let name = self.name.to_string();
+        let known =
+            status.nodes.iter().position(|other| other.name == name).map(|index| status.nodes.remove(index));
+        let (known, (bandwidth, uplink)) = (known.unwrap_or_default(), self.throttle.budgets());
+        let capacity_bps = Rate(condition.downlink_bps).limit();
+        status.nodes.push(v1::NodeStatus {
+            name,
+            url: self.url.clone().unwrap_or_default(),
+            state: v1::node_status::State::Up.into(),
+            bandwidth: Some(bandwidth),
+            uplink: Some(uplink),
+            downlink: Some(v1::Budget { capacity_bps, ..known.downlink.unwrap_or_default() }),
+            storage_bytes: Some(condition.storage_bytes).filter(|&bytes| Size(bytes) != Size::UNLIMITED),
+            replicas: self.reporter.replicas(),
+            used_bytes: condition.used_bytes,
+            disks: condition.disks,
+            upkeep: condition.upkeep,
+            line: condition.line,
+            ..known
+        });
+        status.nodes.sort_by(|one, other| one.name.cmp(&other.name));
+        status
+    }
+}

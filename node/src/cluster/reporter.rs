@@ -1,0 +1,270 @@
+//! Everything about this node that the leader must know, and the stream on which it hears of changes.
+//!
+//! One lock covers both, so an inventory and the reports that follow it leave no gap and no overlap.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use matinee_model::cluster::Purpose;
+use matinee_model::{MemberName, Rate, Refusal};
+use matinee_proto::internal::{self, holding, report, verdict};
+use matinee_proto::{Failure, Record, Wire, v1};
+use matinee_store::Observer;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+
+use crate::counters::METRICS;
+
+#[derive(Default)]
+pub struct Reporter(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    condition: internal::Condition,
+    holdings: HashMap<Bytes, Held>,
+    grants: HashMap<u64, internal::Grant>,
+    /// Present during a session.
+    outbox: Option<mpsc::Sender<internal::Report>>,
+    asking: HashMap<u64, oneshot::Sender<Answer>>,
+}
+
+/// A holding, less what would make it several times the size.
+struct Held {
+    state: i32,
+    layout: i32,
+    in_doubt: bool,
+    mark: Option<internal::CommitMark>,
+}
+
+impl Held {
+    fn to_wire(&self, version: &Bytes) -> internal::Holding {
+        let Self { state, layout, in_doubt, mark } = *self;
+        internal::Holding { version: version.clone(), state, layout, in_doubt, mark, title: None }
+    }
+}
+
+/// A grant of which this node is the home. The leader hears that it has ended when this is dropped.
+pub struct Booking {
+    reporter: Arc<Reporter>,
+    pub id: u64,
+    pub rate: Rate,
+}
+
+/// A grant from the leader.
+pub struct Granted {
+    pub booking: Arc<Booking>,
+    pub purpose: Purpose,
+    /// The source that was granted, and then the others that have the whole title.
+    pub sources: Vec<MemberName>,
+}
+
+/// What the leader says to a request for a grant.
+pub struct Answer {
+    /// `None` if it is not ready, or has found that no grant is needed.
+    pub verdict: Option<Result<Granted, Refusal>>,
+    /// The outcome of a lookup that was part of the request.
+    pub title: Option<Result<Record, Failure>>,
+}
+
+impl Reporter {
+    /// Starts a session with the inventory.
+    pub fn attach(&self, outbox: mpsc::Sender<internal::Report>) {
+        let mut state = self.0.lock();
+        let inventory = internal::Inventory {
+            condition: Some(state.condition.clone()),
+            holdings: state.holdings.iter().map(|(version, held)| held.to_wire(version)).collect(),
+            grants: state.grants.values().cloned().collect(),
+        };
+        state.outbox = Some(outbox);
+        state.send(report::Kind::Inventory(inventory));
+    }
+
+    pub fn detach(&self) {
+        let mut state = self.0.lock();
+        state.outbox = None;
+        state.asking.clear();
+    }
+
+    /// Says whether the session goes on.
+    pub fn pulse(&self, pulse: internal::Pulse) -> bool {
+        self.0.lock().send(report::Kind::Pulse(pulse))
+    }
+
+    /// Small changes are not worth a report.
+    pub fn set_line(&self, line: v1::Line) {
+        let mut state = self.0.lock();
+        let figures = |line: v1::Line| [line.rtt_ms.map(u64::from), line.measured_downlink_bps];
+        let differs = |(old, new): (Option<u64>, Option<u64>)| match (old, new) {
+            (Some(old), Some(new)) => old.abs_diff(new) > 1 + old / 20,
+            _ => old != new,
+        };
+        if figures(state.condition.line.unwrap_or_default()).into_iter().zip(figures(line)).any(differs) {
+            let condition = internal::Condition { line: Some(line), ..state.condition.clone() };
+            state.set_condition(condition);
+        }
+    }
+
+    pub fn condition(&self) -> internal::Condition {
+        self.0.lock().condition.clone()
+    }
+
+    pub fn replicas(&self) -> u64 {
+        self.0.lock().holdings.len() as u64
+    }
+
+    /// Tells the leader of a title that it does not know.
+    pub fn describe(&self, title: &Record) {
+        let mut state = self.0.lock();
+        let version = title.version.to_wire();
+        if let Some(holding) = state.holdings.get(&version).map(|held| held.to_wire(&version)) {
+            state.send(report::Kind::Holding(internal::Holding { title: Some(title.to_wire()), ..holding }));
+        }
+    }
+
+    /// Books a viewing that this node has granted by itself.
+    pub fn book_local(self: &Arc<Self>, title: &Record, node: &MemberName, is_new: bool) -> Arc<Booking> {
+        let grant = internal::Grant {
+            id: rand::random(),
+            version: title.version.to_wire(),
+            rate_bps: title.rate.0,
+            source: node.to_string(),
+            purpose: internal::grant::Purpose::Viewing.into(),
+        };
+        let mut state = self.0.lock();
+        state.send(if is_new {
+            report::Kind::Admitted(grant.clone())
+        } else {
+            report::Kind::Grant(grant.clone())
+        });
+        self.book(&mut state, grant)
+    }
+
+    /// Books a grant that the leader has made.
+    pub fn accept(self: &Arc<Self>, granted: Option<internal::Granted>) -> Result<Granted, Failure> {
+        let internal::Granted { grant, sources } = granted.unwrap_or_default();
+        let grant = grant.ok_or_else(|| Failure::malformed("a grant"))?;
+        let others = sources.iter().filter(|source| **source != grant.source);
+        let sources = [&grant.source]
+            .into_iter()
+            .chain(others)
+            .map(|source| source.parse())
+            .collect::<Result<_, _>>()?;
+        Ok(Granted {
+            purpose: grant.purpose().into(),
+            booking: self.book(&mut self.0.lock(), grant),
+            sources,
+        })
+    }
+
+    /// Asks for a grant. `None` means that there is no leader.
+    pub async fn ask(&self, admit: internal::Admit) -> Option<Answer> {
+        let (asker, answer) = oneshot::channel();
+        {
+            let (mut state, id) = (self.0.lock(), admit.id);
+            // An asker who was dropped and is back takes over the answer that is on its way. A second grant under
+            // the same id would end the first.
+            let is_asked = state.asking.contains_key(&id) || state.send(report::Kind::Admit(admit));
+            is_asked.then(|| state.asking.insert(id, asker))?;
+        }
+        answer.await.ok()
+    }
+
+    /// Passes on the leader's verdict. A grant whose asker has gone is given straight back.
+    pub fn answer(self: &Arc<Self>, verdict: internal::Verdict) -> Result<(), Failure> {
+        let asker = self.0.lock().asking.remove(&verdict.id);
+        let title = verdict.found.map(|found| match found {
+            verdict::Found::Title(title) => Record::from_wire(title),
+            verdict::Found::NoSuchTitle(message) => Err(Failure::NoSuchTitle(message)),
+        });
+        let verdict = match verdict.answer {
+            Some(verdict::Answer::Granted(granted)) => Some(Ok(self.accept(Some(granted))?)),
+            Some(verdict::Answer::Refusal(refusal)) => Some(Err(Refusal::from_wire(refusal)?)),
+            None => None,
+        };
+        if let Some(asker) = asker {
+            asker.send(Answer { verdict, title }).ok();
+        }
+        Ok(())
+    }
+
+    fn book(self: &Arc<Self>, state: &mut State, grant: internal::Grant) -> Arc<Booking> {
+        let booking = Booking { reporter: self.clone(), id: grant.id, rate: Rate(grant.rate_bps) };
+        state.grants.insert(grant.id, grant);
+        Arc::new(booking)
+    }
+}
+
+impl Observer for Reporter {
+    fn condition_changed(&self, condition: &internal::Condition) {
+        let mut state = self.0.lock();
+        let condition = internal::Condition { line: state.condition.line, ..condition.clone() };
+        state.set_condition(condition);
+    }
+
+    fn holding_changed(&self, holding: internal::Holding) {
+        let mut state = self.0.lock();
+        match holding.state() {
+            holding::State::Gone => state.holdings.remove(&holding.version),
+            _ => state.holdings.insert(
+                holding.version.clone(),
+                Held {
+                    state: holding.state,
+                    layout: holding.layout,
+                    in_doubt: holding.in_doubt,
+                    mark: holding.mark,
+                },
+            ),
+        };
+        state.send(report::Kind::Holding(holding));
+    }
+
+    fn block_was_read(&self, waited: Duration) {
+        METRICS.block_waits.observe(waited.as_secs_f64());
+    }
+}
+
+impl State {
+    fn set_condition(&mut self, condition: internal::Condition) {
+        if self.condition != condition {
+            self.condition = condition.clone();
+            self.send(report::Kind::Condition(condition));
+        }
+    }
+
+    /// A leader that has fallen too far behind loses the session, and gets a new inventory instead.
+    fn send(&mut self, kind: report::Kind) -> bool {
+        self.outbox.take_if(|outbox| outbox.try_send(internal::Report { kind: Some(kind) }).is_err());
+        self.outbox.is_some()
+    }
+}
+
+impl Booking {
+    pub fn set_source(&self, source: &MemberName) {
+        self.edit(|grant| grant.source = source.to_string());
+    }
+
+    pub fn set_purpose(&self, purpose: Purpose) {
+        self.edit(|grant| grant.set_purpose(purpose.into()));
+    }
+
+    fn edit(&self, edit: impl FnOnce(&mut internal::Grant)) {
+        let mut state = self.reporter.0.lock();
+        let Some(grant) = state.grants.get_mut(&self.id) else { return };
+        let before = grant.clone();
+        edit(grant);
+        if *grant != before {
+            let changed = report::Kind::Grant(grant.clone());
+            state.send(changed);
+        }
+    }
+}
+
+impl Drop for Booking {
+    fn drop(&mut self) {
+        let mut state = self.reporter.0.lock();
+        state.grants.remove(&self.id);
+        state.send(report::Kind::Closed(self.id));
+    }
+}

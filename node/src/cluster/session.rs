@@ -1,0 +1,190 @@
+//! Finding the leader, staying in touch with it, and handing its orders up.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use matinee_model::MemberName;
+use matinee_proto::internal::control_client::ControlClient;
+use matinee_proto::internal::{self, order, report};
+use matinee_proto::peer::{self, Health};
+use matinee_proto::{Failure, frame};
+use matinee_store::Store;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Streaming;
+use tonic::transport::Channel;
+
+use super::{Leader, Reporter};
+use crate::counters::METRICS;
+use crate::lines::Peers;
+
+/// A leader that says nothing for this long is lost. It speaks four times a second.
+const SILENCE: Duration = Duration::from_millis(1500);
+/// A leader may take a while over a large inventory.
+const INVENTORY_PATIENCE: Duration = Duration::from_secs(10);
+const KNOCK_EVERY: Duration = Duration::from_millis(100);
+/// Once there has been time for an election, knocking slows down to this.
+const SLOWEST_KNOCK: Duration = Duration::from_millis(800);
+const STRANGER_PAUSE: Duration = Duration::from_secs(3);
+const COMPLAIN_EVERY: Duration = Duration::from_secs(10);
+/// How long another process may go on holding this node's name. One that has died is missed sooner.
+const RIVAL_PATIENCE: Duration = Duration::from_secs(10);
+const RIVAL_TRIPS: u32 = 12;
+const MAX_QUEUED_REPORTS: usize = 1 << 18;
+
+/// The part of the node that does what the leader says.
+pub trait Follower: Send + Sync {
+    /// Takes each order that is not about the session itself, in the order in which they were given. It must not
+    /// wait. An error ends the session.
+    fn obey(&self, order: order::Kind) -> Result<(), Failure>;
+
+    /// Runs for as long as a session does, and ends the session if it returns.
+    fn send_pulses(&self) -> impl Future<Output = ()> + Send;
+
+    fn session_ended(&self);
+}
+
+/// This node, as it joins the cluster.
+pub struct Member {
+    pub name: MemberName,
+    /// Where other nodes reach it.
+    pub advertise: String,
+    /// Where clients reach it.
+    pub url: Option<String>,
+    pub coordinators: Vec<String>,
+    pub leader: Arc<Leader>,
+    pub reporter: Arc<Reporter>,
+    pub peers: Arc<Peers>,
+    pub store: Arc<Store>,
+}
+
+struct Session {
+    client: ControlClient<Channel>,
+    health: Health,
+    welcome: internal::Welcome,
+    reports: mpsc::Sender<internal::Report>,
+    orders: Streaming<internal::Order>,
+}
+
+impl Member {
+    /// Keeps up a session with whichever coordinator leads. Returns only if the cluster will not have this node.
+    pub async fn attend(self, follower: impl Follower) -> Failure {
+        let instance = rand::random();
+        loop {
+            let addresses = self.leader.gather_coordinators(&self.coordinators);
+            let mut doors: FuturesUnordered<_> =
+                addresses.iter().map(|address| self.keep_knocking(address, instance)).collect();
+            let session = match doors.next().await {
+                Some(Ok(session)) => session,
+                Some(Err(fatal)) => return fatal,
+                None => return Failure::Invalid("a node needs at least one --coordinator".into()),
+            };
+            drop(doors);
+
+            if let Err(cause) = self.store.join(session.welcome.cluster.clone()).await {
+                return Failure::Internal(cause.to_string());
+            }
+            let cause = self.run(session, &follower).await;
+            tracing::warn!(%cause, "lost the leader");
+
+            METRICS.leader_losses.inc();
+            self.reporter.detach();
+            follower.session_ended();
+            if self.leader.is_in_touch() {
+                self.leader.lose_contact();
+            } else {
+                sleep(KNOCK_EVERY).await;
+            }
+        }
+    }
+
+    async fn keep_knocking(&self, address: &str, instance: u64) -> Result<Session, Failure> {
+        let mut complain_at = Instant::now() + COMPLAIN_EVERY;
+        let (mut turned_away, mut pause) = (None, KNOCK_EVERY);
+        let health = self.peers.channels.health(address);
+        loop {
+            let silent = || Failure::Unavailable("it does not answer".into());
+            let answer = health.patiently(INVENTORY_PATIENCE, self.knock(address, instance)).await;
+            match answer.unwrap_or_else(|| Err(silent())) {
+                Ok(session) => return Ok(session),
+                Err(cause @ Failure::Conflict(_))
+                    if turned_away.get_or_insert_with(Instant::now).elapsed()
+                        > health.round_trip().allow(RIVAL_PATIENCE, RIVAL_TRIPS) =>
+                {
+                    return Err(cause);
+                }
+                Err(cause) if cause.to_string().contains("certificate") => {
+                    tracing::error!(address, %cause, "this coordinator does not have this node's secret");
+                    sleep(STRANGER_PAUSE).await;
+                }
+                Err(cause) if Instant::now() > complain_at => {
+                    complain_at += COMPLAIN_EVERY;
+                    tracing::warn!(address, %cause, "still looking for the leader");
+                }
+                Err(_) => {}
+            }
+            sleep(pause).await;
+            if Instant::now() > self.leader.deadline() {
+                pause = SLOWEST_KNOCK.min(2 * pause);
+            }
+        }
+    }
+
+    async fn knock(&self, address: &str, instance: u64) -> Result<Session, Failure> {
+        let join = internal::Join {
+            node: self.name.to_string(),
+            address: self.advertise.clone(),
+            instance,
+            cluster: self.store.cluster(),
+            format: frame::FORMAT,
+            url: self.url.clone().unwrap_or_default(),
+        };
+        let (reports, queue) = mpsc::channel(MAX_QUEUED_REPORTS);
+        reports.try_send(internal::Report { kind: Some(report::Kind::Join(join)) }).ok();
+
+        let mut client =
+            ControlClient::new(self.peers.channels.to(address)?).max_decoding_message_size(peer::MAX_MESSAGE);
+        let mut orders = client.attend(ReceiverStream::new(queue)).await?.into_inner();
+        match orders.message().await?.and_then(|order| order.kind) {
+            Some(order::Kind::Welcome(welcome)) => {
+                Ok(Session { client, health: self.peers.channels.health(address), welcome, reports, orders })
+            }
+            _ => Err(Failure::malformed("the leader's welcome")),
+        }
+    }
+
+    /// Returns why the session ended.
+    async fn run(&self, session: Session, follower: &impl Follower) -> Failure {
+        let Session { client, health, welcome, reports, mut orders } = session;
+        self.leader.welcomed(&welcome, health.clone());
+        self.store.reopen_all();
+        self.reporter.attach(reports);
+
+        let listen = async {
+            loop {
+                let patience = if self.leader.is_in_touch() { SILENCE } else { INVENTORY_PATIENCE };
+                let order = health
+                    .patiently(patience, orders.message())
+                    .await
+                    .ok_or_else(|| Failure::Unavailable("it fell silent".into()))??;
+                match order.ok_or_else(|| Failure::Unavailable("it ended the session".into()))?.kind {
+                    None | Some(order::Kind::Welcome(_)) => {}
+                    Some(order::Kind::CaughtUp(_)) => {
+                        tracing::info!("in touch with the leader");
+                        self.leader.make_contact(client.clone());
+                    }
+                    Some(order::Kind::Roster(roster)) => self.leader.set_roster(roster),
+                    Some(order::Kind::Verdict(verdict)) => self.reporter.answer(verdict)?,
+                    Some(order) => follower.obey(order)?,
+                }
+            }
+        };
+        tokio::select! {
+            Err::<std::convert::Infallible, _>(cause) = listen => cause,
+            () = follower.send_pulses() => Failure::Unavailable("it takes no more reports".into()),
+        }
+    }
+}

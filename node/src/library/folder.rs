@@ -1,0 +1,127 @@
+//! Folder titles. One is stored as a single run of bytes: an index, and then its files one after another.
+//!
+//! Placement, copies, grants and repair therefore treat it like any other title.
+
+use std::collections::{HashMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use matinee_model::{TitleName, Version};
+use matinee_proto::{Failure, Record, internal, v1};
+use parking_lot::Mutex;
+use prost::Message;
+
+use crate::delivery::Delivery;
+use crate::delivery::supply::{Reader, Supply, Use};
+
+pub const MAX_FILES: usize = 100_000;
+/// The files of all the indexes that are kept in memory.
+const CACHED_FILES: usize = 2 * MAX_FILES;
+
+pub struct Index {
+    pub files: Vec<v1::File>,
+    /// Where each file is in the stored bytes.
+    ranges: HashMap<String, Range<u64>>,
+}
+
+impl Index {
+    /// Checks an upload's files, and returns the bytes that go in front of them.
+    pub fn write(header: &v1::PutHeader) -> Result<Bytes, Failure> {
+        let invalid = |cause: String| Err(Failure::Invalid(cause));
+        if header.files.len() > MAX_FILES {
+            return invalid(format!(
+                "the folder has {} files, and the limit is {MAX_FILES}",
+                header.files.len()
+            ));
+        }
+        if header.files.iter().try_fold(0_u64, |sum, file| sum.checked_add(file.size_bytes))
+            != Some(header.size_bytes)
+        {
+            return invalid("the files' sizes do not add up to the title's".into());
+        }
+
+        let stored = |file: &v1::File| {
+            Ok(internal::FolderFile {
+                path: file.path.parse::<TitleName>()?.to_string(),
+                size_bytes: file.size_bytes,
+            })
+        };
+        let files = header.files.iter().map(stored).collect::<Result<_, Failure>>()?;
+        let bytes = Bytes::from(internal::FolderIndex { files }.encode_to_vec());
+        let index = Self::read(&bytes)?;
+        if index.ranges.len() < index.files.len() {
+            return invalid("two of the folder's files have the same path".into());
+        }
+        if index.find(&TitleName::normalize(&header.playlist)).is_none() {
+            return invalid(format!("the playlist {:?} is not among the folder's files", header.playlist));
+        }
+        Ok(bytes)
+    }
+
+    pub fn read(bytes: &[u8]) -> Result<Self, Failure> {
+        let stored = internal::FolderIndex::decode(bytes)
+            .map_err(|_| Failure::Damaged("the folder's index cannot be read".into()))?;
+        let (mut ranges, mut end) = (HashMap::new(), bytes.len() as u64);
+        for file in &stored.files {
+            let start = end;
+            end = start.saturating_add(file.size_bytes);
+            ranges.insert(file.path.clone(), start..end);
+        }
+        let files =
+            stored.files.into_iter().map(|file| v1::File { path: file.path, size_bytes: file.size_bytes });
+        Ok(Self { files: files.collect(), ranges })
+    }
+
+    pub fn find(&self, path: &str) -> Option<Range<u64>> {
+        self.ranges.get(path).cloned()
+    }
+}
+
+pub struct Indexes {
+    delivery: Arc<Delivery>,
+    /// Those that were last used, most recent last.
+    recent: Mutex<VecDeque<(Version, Arc<Index>)>>,
+}
+
+impl Indexes {
+    pub(super) fn new(delivery: Arc<Delivery>) -> Self {
+        Self { delivery, recent: Mutex::default() }
+    }
+
+    fn get(&self, version: Version) -> Option<Arc<Index>> {
+        let recent = &mut *self.recent.lock();
+        let (_, index) = recent.remove(recent.iter().rposition(|(own, _)| *own == version)?)?;
+        recent.push_back((version, index.clone()));
+        Some(index)
+    }
+
+    /// A small index counts as 100 files, which keeps the list short too.
+    fn add(&self, version: Version, index: Arc<Index>) {
+        let recent = &mut *self.recent.lock();
+        recent.push_back((version, index));
+        while recent.iter().map(|(_, index)| index.files.len().max(100)).sum::<usize>() > CACHED_FILES {
+            recent.pop_front();
+        }
+    }
+
+    /// Reads a folder title's index through `supply`, unless it is at hand.
+    pub(super) async fn through(&self, supply: Arc<Supply>) -> Result<Arc<Index>, Failure> {
+        let (version, length) = (supply.title.version, supply.title.index_bytes());
+        if let Some(index) = self.get(version) {
+            return Ok(index);
+        }
+        let (mut reader, mut bytes) = (Reader::open(supply, 0..length).await?, Vec::new());
+        while let Some(more) = reader.next().await? {
+            bytes.extend_from_slice(&more);
+        }
+        let index = Arc::new(Index::read(&bytes)?);
+        self.add(version, index.clone());
+        Ok(index)
+    }
+
+    /// The same on lent capacity, for whoever is not watching.
+    pub async fn of(&self, title: Arc<Record>) -> Result<Arc<Index>, Failure> {
+        self.through(Supply::new(self.delivery.clone(), title, Use::Bulk)).await
+    }
+}

@@ -1,0 +1,87 @@
+//! The titles, as every api sees them: list, find, open, upload and delete. Nothing here knows a protocol's
+//! requests, or who may make them.
+
+mod find;
+mod folder;
+pub mod upload;
+mod viewings;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use matinee_model::TitleName;
+use matinee_proto::{Failure, Record, v1};
+
+pub use self::find::{Finder, Found, Intent};
+use self::folder::Indexes;
+use self::upload::Uploads;
+pub use self::viewings::{Playback, Viewer, Viewings};
+use crate::cluster::Leader;
+use crate::delivery::Delivery;
+use crate::delivery::supply::{Supply, Use};
+
+pub struct Library {
+    leader: Arc<Leader>,
+    delivery: Arc<Delivery>,
+    pub finder: Finder,
+    pub indexes: Indexes,
+    pub viewings: Arc<Viewings>,
+    pub uploads: Arc<Uploads>,
+}
+
+impl Library {
+    pub fn new(leader: Arc<Leader>, delivery: Arc<Delivery>, finder: Finder, uploads: Uploads) -> Self {
+        Self {
+            indexes: Indexes::new(delivery.clone()),
+            viewings: Arc::new(Viewings::new(delivery.clone())),
+            uploads: Arc::new(uploads),
+            leader,
+            delivery,
+            finder,
+        }
+    }
+
+    pub async fn list(&self, request: &v1::ListRequest) -> Result<v1::ListResponse, Failure> {
+        self.leader.call(|mut leader| async move { leader.list(request.clone()).await }).await
+    }
+
+    pub async fn info(&self, request: &v1::InfoRequest) -> Result<v1::Title, Failure> {
+        self.leader.call(|mut leader| async move { leader.info(request.clone()).await }).await
+    }
+
+    pub async fn delete(&self, name: &TitleName) -> Result<(), Failure> {
+        let request = v1::DeleteRequest { name: name.to_string() };
+        self.leader.call_once(|mut leader| async move { leader.delete(request).await }).await.map(drop)
+    }
+
+    /// One stream of a title's content from `offset` on, whose grant ends with it. Whoever names a `version` was
+    /// already watching, and so comes before new viewers.
+    pub async fn open(
+        &self,
+        name: &str,
+        version: &str,
+        offset: u64,
+        usage: Use,
+        address: Option<IpAddr>,
+    ) -> Result<(Arc<Record>, Playback), Failure> {
+        let is_returning = !version.is_empty();
+        let intent = match usage {
+            Use::Bulk => Intent::Download,
+            _ => Intent::Watch { offset: Some(offset), address, is_returning },
+        };
+        let Found { title, offer } = self.finder.title(name, version, intent).await?;
+        let size = title.size.0 - title.index_bytes();
+        if offset > size {
+            return Err(Failure::OutOfRange(format!("the offset {offset} is past the title's {size} bytes")));
+        }
+
+        let supply = Supply::new(self.delivery.clone(), title.clone(), usage);
+        supply.set_address(address);
+        supply.take_up(offer);
+        if is_returning {
+            supply.resume();
+        }
+        let range = title.index_bytes() + offset..title.size.0;
+        Ok((title, Playback::alone(self.viewings.clone(), supply, range).await?))
+    }
+}

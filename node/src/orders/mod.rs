@@ -1,0 +1,80 @@
+//! What the leader tells this node to do, and the pulses from which it learns how the node fares.
+//!
+//! Whatever takes time is done on the side, so that no order waits for another.
+
+mod pulses;
+
+use std::sync::Arc;
+
+use matinee_model::Version;
+use matinee_proto::internal::order;
+use matinee_proto::{Failure, Record, Wire};
+use matinee_store::Store;
+
+use crate::cluster::{Follower, Leader, Neighbours, Reporter};
+use crate::delivery::{Delivery, Throttle, copy};
+
+pub struct Orders {
+    pub leader: Arc<Leader>,
+    pub reporter: Arc<Reporter>,
+    pub neighbours: Arc<Neighbours>,
+    pub store: Arc<Store>,
+    pub throttle: Arc<Throttle>,
+    pub delivery: Arc<Delivery>,
+}
+
+impl Follower for Orders {
+    fn obey(&self, order: order::Kind) -> Result<(), Failure> {
+        match order {
+            // The session keeps these to itself.
+            order::Kind::Welcome(_)
+            | order::Kind::CaughtUp(_)
+            | order::Kind::Roster(_)
+            | order::Kind::Verdict(_) => {}
+            order::Kind::Loans(loans) => self.throttle.set_loans(loans, self.leader.round_trip()),
+            order::Kind::Copy(order) => {
+                let (granted, title) = (self.reporter.accept(order.granted)?, Record::required(order.title)?);
+                let consequence = format!("the copy of {:?} was given up", title.name.as_str());
+                on_the_side(
+                    consequence,
+                    copy::run(self.delivery.clone(), title.into(), granted, order.usable_bytes),
+                );
+            }
+            order::Kind::Mark(title) => {
+                let (store, title) = (self.store.clone(), Record::from_wire(title)?);
+                tokio::spawn(async move { store.mark(title.into()).await });
+            }
+            order::Kind::Remove(version) => self.store.remove(Version::from_wire(version)?),
+            order::Kind::Close(order) => {
+                self.store.set_closed(Version::from_wire(order.version)?, order.closed)
+            }
+            order::Kind::Move(order) => {
+                let granted = self.reporter.accept(order.to)?;
+                if let Some(viewing) = self.delivery.owners.of(order.from) {
+                    on_the_side("a viewer stays where they are".into(), async move {
+                        viewing.move_to(order.from, granted).await
+                    });
+                }
+            }
+            order::Kind::Scrub(order) => self.store.scrub_all(order),
+            order::Kind::Describe(version) => {
+                self.store
+                    .title_at(Version::from_wire(version)?)
+                    .inspect(|title| self.reporter.describe(title));
+            }
+        }
+        Ok(())
+    }
+
+    async fn send_pulses(&self) {
+        pulses::send(&self.reporter, &self.throttle, &self.neighbours).await;
+    }
+
+    fn session_ended(&self) {
+        self.throttle.end_loans();
+    }
+}
+
+fn on_the_side(consequence: String, work: impl Future<Output = Result<(), Failure>> + Send + 'static) {
+    tokio::spawn(async move { work.await.inspect_err(|cause| tracing::warn!(%cause, "{consequence}")) });
+}
