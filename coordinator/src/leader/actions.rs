@@ -54,10 +54,15 @@ impl State {
 
     fn start_copy(&mut self, grant: &Grant) {
         // The verdict on the viewing tells its home to keep what it relays.
-        if grant.purpose == Purpose::Keeping {
+        if grant.purpose == Purpose::Keeping && !grant.is_local() {
             return;
         }
         let entry = self.group.catalog().titles.by_version(grant.title);
+        if grant.purpose == Purpose::Keeping {
+            let title = entry.ok().flatten().map(|entry| entry.title.to_wire());
+            return self
+                .order(grant.home, order::Kind::Keep(internal::KeepOrder { grant: grant.id.0, title }));
+        }
         let (Ok(Some(entry)), true) = (entry, self.may_grant()) else {
             return self.engine.close(self.now(), grant.id);
         };
@@ -77,6 +82,7 @@ impl State {
             id: grant.id.0,
             version: grant.title.to_wire(),
             rate_bps: grant.rate.0,
+            at_home_bps: grant.at_home.0,
             source: self.name_of(grant.source).to_string(),
             purpose: internal::grant::Purpose::from(grant.purpose).into(),
         };

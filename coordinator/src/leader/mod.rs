@@ -5,6 +5,7 @@
 
 mod actions;
 mod backup;
+mod forecasts;
 mod notices;
 mod queries;
 mod reconcile;

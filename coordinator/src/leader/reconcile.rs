@@ -79,7 +79,10 @@ impl State {
             Ok(Some(Entry { title, .. })) => {
                 self.engine.add_title(version, title.size, title.rate, title.copies)
             }
-            Ok(None) => self.engine.remove_title(self.now(), version),
+            Ok(None) => {
+                self.engine.remove_title(self.now(), version);
+                self.announce_deletion(version);
+            }
             Err(cause) => return tracing::error!(%cause, "cannot reconcile a title"),
         }
         self.node_ids().for_each(|node| self.reconcile_replica(version, node));

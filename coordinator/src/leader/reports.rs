@@ -1,6 +1,7 @@
 //! What the nodes say, turned into events for the engine.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
 use matinee_model::cluster::{Capacity, Grant, GrantId, NodeId, NodeState, Purpose};
 use matinee_model::engine::{Request, Want};
@@ -61,6 +62,7 @@ impl State {
             sending: Rate::ZERO,
             calls: Vec::new(),
             loans: internal::Loans::default(),
+            has_parts_of: HashSet::new(),
         });
         Ok((node, serial))
     }
@@ -96,9 +98,15 @@ impl State {
             }
             report::Kind::Grant(grant) => {
                 let grant = self.read_grant(node, grant)?;
+                let before = self.engine.cluster().grant(grant.id).copied();
                 self.engine.record(grant);
                 self.loans_stale |= !grant.is_local();
+                // A copy that was ordered may never have begun.
+                if before.is_some_and(|before| before.purpose != grant.purpose) {
+                    self.reconcile_replica(grant.title, node);
+                }
             }
+            report::Kind::Forecast(request) => self.forecast(node, request)?,
             report::Kind::Closed(id) => self.close(node, GrantId(id)),
         }
         Ok(())
@@ -138,6 +146,7 @@ impl State {
             let appetite = Appetite { streams, ceiling: Rate(ceiling_bps), starved };
             wants.push(Want { source, home: self.id_of(&home.parse()?), appetite });
         }
+        self.engine.set_horizon(source, pulse.horizon_ms.map(Duration::from_millis));
         if let Some(session) = &mut self.members[source.0].session {
             self.loans_stale |=
                 wants.iter().any(|want| !session.wants.iter().any(|old| old.home == want.home));
@@ -228,6 +237,8 @@ impl State {
                 returning: admit.returning,
                 seeking: admit.seeking,
                 remote_only: true,
+                rate: Some(Rate(admit.rate_bps)).filter(|&rate| rate > Rate::ZERO),
+                is_optional: admit.is_optional,
                 ..Request::new(GrantId(admit.id), version, home)
             };
             self.decide(request, at_home)
@@ -273,7 +284,7 @@ impl State {
             }
             Err(refusal) => {
                 let refusal = at_home.filter(|_| refusal.limit == Limit::Holders).unwrap_or(refusal);
-                if self.engine.cluster().title(request.title).is_none() {
+                if self.engine.cluster().title(request.title).is_none() || request.is_optional {
                     return verdict::Answer::Refusal(refusal.to_wire());
                 }
                 self.admissions.refused += is_new;
@@ -303,6 +314,7 @@ impl State {
             purpose: grant.purpose().into(),
             title: Version::from_wire(grant.version)?,
             rate: Rate(grant.rate_bps),
+            at_home: Rate(grant.at_home_bps),
             home,
             source: self.id_of(&grant.source.parse()?),
         })

@@ -70,6 +70,8 @@ pub struct Session {
     pub sending: Rate,
     pub calls: Vec<internal::pulse::Call>,
     pub loans: internal::Loans,
+    /// The titles for which it has asked for a forecast.
+    pub has_parts_of: HashSet<Version>,
 }
 
 #[derive(Clone, Copy, Debug)]

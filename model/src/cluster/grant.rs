@@ -42,9 +42,23 @@ pub struct Grant {
     pub home: NodeId,
     pub source: NodeId,
     pub purpose: Purpose,
+    /// The rest of a remote viewer's rate, which the home serves from its parts. It is charged to the home's
+    /// bandwidth.
+    pub at_home: Rate,
 }
 
 impl Grant {
+    pub fn new(
+        id: GrantId,
+        title: Version,
+        rate: Rate,
+        source: NodeId,
+        home: NodeId,
+        purpose: Purpose,
+    ) -> Self {
+        Self { id, title, rate, home, source, purpose, at_home: Rate::ZERO }
+    }
+
     pub fn is_local(&self) -> bool {
         self.home == self.source
     }

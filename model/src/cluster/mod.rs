@@ -176,6 +176,7 @@ impl Cluster {
             copies_in: 0,
             unfinished: 0,
             titles: BTreeSet::new(),
+            horizon: None,
         });
         self.set_capacity(id, capacity);
         self.set_node_state(id, state);
@@ -270,6 +271,10 @@ impl Cluster {
         self.nodes[node.0].is_leaving = is_leaving;
     }
 
+    pub(crate) fn set_horizon(&mut self, node: NodeId, horizon: Option<Duration>) {
+        self.nodes[node.0].horizon = horizon;
+    }
+
     pub(crate) fn set_proven(&mut self, node: NodeId, is_proven: bool) {
         self.nodes[node.0].is_proven = is_proven;
     }
@@ -305,6 +310,7 @@ impl Cluster {
     pub(crate) fn book(&mut self, grant: Grant) {
         self.unbook(grant.id);
         self.charge(&grant, |budget| budget.reserve(grant.rate));
+        self.nodes[grant.home.0].bandwidth.reserve(grant.at_home);
         *self.counter(&grant) += 1;
         if let Some(title) = self.titles.get_mut(&grant.title) {
             title.readers.insert((grant.source, grant.id));
@@ -315,6 +321,7 @@ impl Cluster {
     pub(crate) fn unbook(&mut self, id: GrantId) -> Option<Grant> {
         let grant = self.grants.remove(&id)?;
         self.charge(&grant, |budget| budget.release(grant.rate));
+        self.nodes[grant.home.0].bandwidth.release(grant.at_home);
         *self.counter(&grant) -= 1;
         if let Some(title) = self.titles.get_mut(&grant.title) {
             title.readers.remove(&(grant.source, id));
@@ -322,7 +329,7 @@ impl Cluster {
         Some(grant)
     }
 
-    /// Visits every budget that `grant` is charged to.
+    /// Visits every budget that the rate of `grant` is charged to.
     pub(crate) fn charge(&mut self, grant: &Grant, mut visit: impl FnMut(&mut Budget)) {
         visit(&mut self.nodes[grant.source.0].bandwidth);
         if grant.purpose.loads_home() {

@@ -1,6 +1,7 @@
 //! A node as the leader sees it: its limits, its load and what it stores.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use crate::budget::Budget;
 use crate::{MemberName, Rate, Size, Time, Version};
@@ -58,6 +59,8 @@ pub struct Node {
     /// Its replicas that are not yet complete, those that it keeps from viewers' streams included.
     pub unfinished: u32,
     pub titles: BTreeSet<Version>,
+    /// Parts whose next use is further off than this are being evicted here. `None` if there is room for all.
+    pub horizon: Option<Duration>,
 }
 
 impl Node {

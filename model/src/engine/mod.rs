@@ -15,6 +15,8 @@ mod tests;
 pub use lending::Want;
 pub use placement::Upload;
 
+use std::time::Duration;
+
 use crate::budget::{Ask, Priority};
 use crate::cluster::{
     Capacity, Cluster, Grant, GrantId, NodeId, NodeState, Purpose, Replica, ReplicaState, Settings,
@@ -34,11 +36,24 @@ pub struct Request {
     pub seeking: bool,
     /// The home has already found that it cannot serve this itself.
     pub remote_only: bool,
+    /// What the viewer needs from the link, if that is less than the title's rate.
+    pub rate: Option<Rate>,
+    /// A returning viewer who can play on without it, and so takes only what is spare.
+    pub is_optional: bool,
 }
 
 impl Request {
     pub fn new(id: GrantId, title: Version, home: NodeId) -> Self {
-        Self { id, title, home, returning: false, seeking: false, remote_only: false }
+        Self {
+            id,
+            title,
+            home,
+            returning: false,
+            seeking: false,
+            remote_only: false,
+            rate: None,
+            is_optional: false,
+        }
     }
 }
 
@@ -139,6 +154,16 @@ impl Engine {
         self.cluster.set_leaving(node, is_leaving);
     }
 
+    /// Parts whose next use is further off than this are being evicted on `node`. `None` if it has room for all.
+    pub fn set_horizon(&mut self, node: NodeId, horizon: Option<Duration>) {
+        self.cluster.set_horizon(node, horizon);
+    }
+
+    /// The mean wait for the title's next viewer at `home`, if the policy forecasts demand.
+    pub fn expected_wait(&self, title: Version, home: NodeId) -> Option<Duration> {
+        self.policy.expected_wait(title, home)
+    }
+
     /// Admits a viewer locally if the home holds the title and has room, else on the least loaded holder.
     pub fn request(&mut self, now: Time, request: Request) -> Result<Grant, Refusal> {
         let verdict = self.admit(now, request);
@@ -186,8 +211,10 @@ impl Engine {
         let Request { id, home, .. } = request;
         let cluster = &self.cluster;
         let title = cluster.title(request.title).ok_or(Refusal::NO_HOLDER)?;
-        let priority = if request.returning { Priority::Returning } else { Priority::New };
-        let ask = Ask { asker: id.0, priority, rate: title.rate };
+        let comes_first = request.returning && !request.is_optional;
+        let priority = if comes_first { Priority::Returning } else { Priority::New };
+        let ask =
+            Ask { asker: id.0, priority, rate: request.rate.map_or(title.rate, |rate| rate.min(title.rate)) };
 
         let suits =
             |replica: &&Replica| replica.takes_viewers() && (replica.is_complete() || !request.seeking);
@@ -212,9 +239,8 @@ impl Engine {
             }
         };
 
-        let grant =
-            Grant { id, title: request.title, rate: ask.rate, home, source, purpose: Purpose::Viewing };
-        if request.returning {
+        let grant = Grant::new(id, request.title, ask.rate, source, home, Purpose::Viewing);
+        if comes_first {
             self.cluster.charge(&grant, |budget| match verdict {
                 Ok(()) => budget.withdraw(ask, now),
                 Err(_) => budget.claim(ask, now),

@@ -73,7 +73,7 @@ fn attempt(editor: &mut Editor<'_>, version: Version, allowance: &mut Rate) -> A
     let ask = Ask { asker: 0, priority: Priority::Repair, rate };
     let able = cluster.sources(title).filter(|node| widest(node) >= rate && title.is_sound_on(node.id));
     let Some((source, _)) = cluster.least_loaded(able, target.id, ask, now) else { return Attempt::Skipped };
-    let grant = Grant { id, title: version, rate, home: target.id, source, purpose: Purpose::Repair };
+    let grant = Grant::new(id, version, rate, source, target.id, Purpose::Repair);
     if cluster.check_grant(&grant, ask, now).is_err() {
         editor.cluster.charge(&grant, |budget| budget.claim(ask, now));
         return Attempt::Waiting;

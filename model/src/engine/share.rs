@@ -100,7 +100,7 @@ fn start(editor: &mut Editor<'_>, Handover { title: version, from, to }: Handove
         "share",
         &[("source_used_bytes", donor.used.0 as f64), ("target_used_bytes", newcomer.used.0 as f64)],
     );
-    let grant = Grant { id, title: version, rate, home: to, source: from, purpose: Purpose::Repair };
+    let grant = Grant::new(id, version, rate, from, to, Purpose::Repair);
     rate > Rate::ZERO
         && title.may_be_repaired(editor.now())
         && editor.start_copy(grant, Ask::new(rate), reason)

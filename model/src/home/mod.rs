@@ -1,113 +1,75 @@
-//! What a home decides: which bytes to ask of which source, when, and on which connection.
+//! What a home decides for everyone who reads from it what it does not hold whole.
 //!
-//! The receiver asks, because only it knows what is missing and when that will be needed. A [`Fetcher`]
-//! does so for the line to one source. It is a state machine: events and the time go in, and commands and
-//! the next time to look come out.
+//! ```text
+//! reader <- parts <- feed <- line <- source
+//! ```
 //!
-//! - A *hold* is a rate that the source has reserved, its *floor*, and perhaps the right to borrow more.
-//! - A *want* is a range that some reader needs under a hold.
-//! - An *extent* is the small part of a want that one *ask* is for.
+//! - A *track* is a title, or one rendition of it. Its *parts* are the ranges of it that are here.
+//! - A *reader* is a place in a track that moves forward: a viewer, a copy or a download.
+//! - A *feed* fetches what is missing in front of a reader, at the rate of a grant and on loans.
+//! - A *promise* keeps parts for a reader. What is here or promised needs no grant.
+//!
+//! [`Home`] is a state machine: events and the time go in, and [`Command`]s come out. The node and the planner are
+//! both shells around it. How a feed's bytes then cross to here is decided in [`line`].
 
-mod agenda;
-mod asks;
-mod capacity;
-mod fade;
-mod fetcher;
-mod gauge;
-mod loan;
-mod pool;
-mod probes;
+mod claims;
+mod eviction;
+mod feeds;
+pub mod line;
+mod promises;
+mod ranges;
+mod reader;
+mod state;
 #[cfg(test)]
 mod tests;
 mod track;
-mod wants;
-mod window;
+mod tracks;
 
 use std::ops::Range;
+use std::time::Duration;
 
-pub use self::capacity::Capacity;
-pub use self::fetcher::Fetcher;
-pub use self::pool::{PoolLimits, WARM_LINES};
+pub use self::feeds::{Feed, FeedId};
+pub use self::line::{Capacity, Fetcher, HoldId, MAX_EXTENT_BYTES, PoolLimits, Terms, WARM_LINES, WantId};
+pub use self::ranges::Ranges;
+pub use self::reader::{Opening, ReaderId, Role};
+pub use self::state::Home;
 pub use self::track::{TrackId, TrackKind};
-use crate::pacing::Appetite;
-use crate::{Rate, Time};
+use crate::{Rate, Size};
 
-/// The largest extent, which only a fast line is asked for.
-pub const MAX_EXTENT_BYTES: u64 = 256 * 1024;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct HoldId(pub u64);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct WantId(pub u64);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct AskId(pub u64);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ConnectionId(pub u64);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Terms {
-    /// Zero for bulk work.
-    pub floor: Rate,
-    pub borrows: bool,
-    /// Where the line falls short, the lowest ranks keep their floors.
-    pub rank: u64,
-}
-
-impl Terms {
-    pub const BULK: Self = Self { floor: Rate::ZERO, borrows: true, rank: u64::MAX };
+/// What a home has to work with. It may change from one review to the next.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Means {
+    /// Whether parts are kept for viewers who have yet to come, and not only for those who are about to play them.
+    pub keeps_parts: bool,
+    /// The most that is fetched ahead of a viewer.
+    pub ahead: Duration,
+    /// The room that replicas leave.
+    pub disk: Size,
+    /// What may be promised where the disks have less room than this.
+    pub memory: Size,
+    /// The home's own bandwidth that nobody has reserved. What a viewer no longer needs from the link, they need
+    /// from this.
+    pub spare_bandwidth: Rate,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
-    /// Answered by [`Fetcher::connected`] or [`Fetcher::lost`].
-    Dial(ConnectionId),
-    HangUp(ConnectionId),
-    Ask(ConnectionId, Ask),
-    /// Answered by [`Fetcher::echoed`].
-    Probe(ConnectionId, Appetite),
-    /// The want has ended. What had arrived of it without a gap is still good.
-    Fail(WantId, Trouble),
+    /// The reader has another feed than before, or none, or its feed has a lower rate. See [`Home::booking`].
+    Rebook(ReaderId),
+    /// Nobody needs this feed. Its grant goes back.
+    EndFeed(FeedId),
+    /// The reader needs [`Home::shortfall`] more of the link. This is repeated until [`Home::fund`] has brought it.
+    Ask(ReaderId),
+    /// These parts are no longer counted as here.
+    Remove(TrackId, Range<u64>),
+    /// Nobody will fetch what this keeper lacks. It should be closed.
+    GiveUp(ReaderId),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Ask {
-    pub id: AskId,
-    pub hold: HoldId,
-    pub want: WantId,
-    pub extent: Range<u64>,
-    /// From the first byte that is missing to the end of the want, for the source to read ahead by.
-    pub rest: Range<u64>,
-    pub is_lent: bool,
-}
-
+/// Where a viewer's rate is reserved. The two shares add up to the track's rate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Trouble {
-    /// No connection is left, and none can be made.
-    Unreachable,
-    Silent,
-    /// Bulk work has been lent only this for too long.
-    Starved(Rate),
-}
-
-/// A source's answer to a probe.
-#[derive(Clone, Copy, Debug)]
-pub struct Echo {
-    /// When it was sent, on the source's clock, and a number that changes when that clock starts afresh.
-    pub sent: Time,
-    pub clock: u64,
-    /// What the home may ask for on top of its floors.
-    pub allowance: Rate,
-}
-
-/// What an extent that has arrived is good for.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Arrival {
-    Fresh(WantId, Range<u64>),
-    /// It was asked for twice, and the other answer came first.
-    Twice,
-    /// Its reader has left.
-    Unwanted,
+pub struct Booking {
+    pub feed: Option<Feed>,
+    /// On the home's own bandwidth.
+    pub at_home: Rate,
 }

@@ -66,8 +66,7 @@ impl Editor<'_> {
     /// Starts a copy at the title's rate, charged to both nodes and the link.
     pub fn copy(&mut self, title: Version, source: NodeId, target: NodeId, reason: Reason) -> bool {
         let Some(rate) = self.cluster.title(title).map(|title| title.rate) else { return false };
-        let grant =
-            Grant { id: self.next_grant(), title, rate, home: target, source, purpose: Purpose::Copy };
+        let grant = Grant::new(self.next_grant(), title, rate, source, target, Purpose::Copy);
         self.start_copy(grant, Ask::new(rate), reason)
     }
 

@@ -12,6 +12,7 @@ mod threshold;
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
 
 pub use editor::{Action, Editor, Reason};
 
@@ -36,6 +37,11 @@ pub trait Policy: Send {
 
     /// Something is stored elsewhere than it was, by this policy's doing or not.
     fn noticed(&mut self, _editor: &mut Editor<'_>, _change: Change) {}
+
+    /// The mean wait for the title's next viewer at `home`.
+    fn expected_wait(&self, _title: Version, _home: NodeId) -> Option<Duration> {
+        None
+    }
 }
 
 /// Never copies for demand.
@@ -62,6 +68,11 @@ impl PolicyKind {
             Self::Lru => "lru",
             Self::Static => "static",
         }
+    }
+
+    /// Whether homes keep parts for viewers who have yet to come.
+    pub fn keeps_parts(self) -> bool {
+        self == Self::Demand
     }
 
     /// A policy that takes over `cluster` as it stands.

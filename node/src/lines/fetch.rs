@@ -128,7 +128,8 @@ impl Fetch {
     pub fn extend_to(&mut self, end: u64) {
         self.range.end = self.range.end.max(end);
         if let Some(want) = self.want {
-            self.line.update(|state, now| state.fetcher.extend_want(now, want, end));
+            self.line
+                .update(|state, now| state.fetcher.extend_want(now, want, end, std::time::Duration::ZERO));
         }
     }
 

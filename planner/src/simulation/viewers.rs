@@ -186,7 +186,7 @@ impl Simulation<'_> {
                 return Err(refusal);
             }
 
-            let grant = Grant { id, title, rate, home, source: home, purpose: Purpose::Viewing };
+            let grant = Grant::new(id, title, rate, home, home, Purpose::Viewing);
             self.engine.record(grant);
             Ok(grant)
         })

@@ -5,6 +5,8 @@
 //! Two things are learnt from how well rival settings predict each request: where between those two a
 //! site's part lies, and how readily a change of rate is believed.
 
+use std::time::Duration;
+
 use rustc_hash::FxHashMap;
 
 use super::contest::Contest;
@@ -158,6 +160,11 @@ impl Forecast {
             part = VIEWS[self.views.leader].part(&here, &counts, part);
         }
         Expected { here: everywhere * part, everywhere }
+    }
+
+    /// The mean time between requests at `site`, if any are expected.
+    pub fn wait(&self, title: Version, site: NodeId) -> Option<Duration> {
+        Duration::try_from_secs_f64(self.typical_length_s / self.expected(title, site).here).ok()
     }
 
     pub fn forget(&mut self, title: Version) {

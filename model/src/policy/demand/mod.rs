@@ -14,6 +14,8 @@ mod tests;
 mod traffic;
 mod worth;
 
+use std::time::Duration;
+
 use room::{Context, Room};
 use traffic::Traffic;
 use worth::Appraiser;
@@ -73,6 +75,10 @@ impl Policy for Demand {
         self.room.follow_settings(editor.cluster());
         self.copy_off_full_holder(editor, grant);
         self.traffic.bring_home(editor, grant.source);
+    }
+
+    fn expected_wait(&self, title: Version, home: NodeId) -> Option<Duration> {
+        self.appraiser.forecast.wait(title, home)
     }
 
     fn noticed(&mut self, editor: &mut Editor<'_>, change: Change) {

@@ -10,7 +10,7 @@ use super::gauge::Gauge;
 use super::loan::Loan;
 use super::pool::Pool;
 use super::probes::{Activity, Probes};
-use super::wants::Wants;
+use super::wants::{FAR_AHEAD, Wants};
 use super::window::{TARGET, Window};
 use super::{Arrival, Ask, AskId, Command, ConnectionId, Echo, HoldId, PoolLimits, Terms, Trouble, WantId};
 use crate::{Rate, RoundTrip, Time};
@@ -82,6 +82,10 @@ impl Fetcher {
         self.pool.forgive();
     }
 
+    pub fn set_terms(&mut self, now: Time, id: HoldId, terms: Terms) {
+        self.wants.set_terms(now, id, terms, &self.gauge);
+    }
+
     /// Returns the wants that end with it.
     pub fn close_hold(&mut self, id: HoldId) -> Vec<WantId> {
         self.wants.close_hold(id)
@@ -95,9 +99,9 @@ impl Fetcher {
         self.wants.open(now, hold, range, &self.gauge)
     }
 
-    /// For a want of bytes that are still coming in at the source.
-    pub fn extend_want(&mut self, now: Time, id: WantId, end: u64) {
-        self.wants.change(now, id, &self.gauge, |want| want.extend_to(end));
+    /// Lets a want go on to `end`. Its reader has enough in hand for `lead`.
+    pub fn extend_want(&mut self, now: Time, id: WantId, end: u64, lead: Duration) {
+        self.wants.change(now, id, &self.gauge, |want| want.extend_to(end, now + lead.min(FAR_AHEAD)));
     }
 
     /// The reader has taken everything before `offset`.

@@ -21,7 +21,7 @@ const FIRST_STEP: Duration = Duration::from_millis(5);
 /// What a hold may save up, to make good a late timer or a wait for a connection.
 const FLOOR_DEPTH: Duration = Duration::from_millis(300);
 /// A viewer who is this far ahead takes turns with downloads.
-const FAR_AHEAD: Duration = Duration::from_secs(10);
+pub const FAR_AHEAD: Duration = Duration::from_secs(10);
 /// Every so many lent extents go to whoever has waited longest, so that new viewers starve no download.
 const FAIR_TURN: u64 = 4;
 /// What waits for a reader on a fast network before no more is asked for.
@@ -127,6 +127,15 @@ impl Wants {
         if terms.floor == Rate::ZERO {
             self.bulk.insert(id, Bulk::default());
         }
+    }
+
+    /// A hold that has a floor keeps one.
+    pub fn set_terms(&mut self, now: Time, id: HoldId, terms: Terms, gauge: &Gauge) {
+        let Some(hold) = self.holds.get_mut(&id) else { return };
+        let before = std::mem::replace(&mut hold.terms, terms);
+        hold.floor.set_rate_keeping_debt(now, terms.floor);
+        self.floors.0 = self.floors.0.saturating_sub(before.floor.0).saturating_add(terms.floor.0);
+        self.line_up(now, id, gauge);
     }
 
     /// Returns the wants that end with it.
@@ -364,8 +373,8 @@ impl Want {
         self.taken = offset.clamp(self.taken, self.rest().start);
     }
 
-    pub fn extend_to(&mut self, end: u64) {
-        self.end = self.end.max(end);
+    pub fn extend_to(&mut self, end: u64, deadline: Time) {
+        (self.end, self.deadline) = (self.end.max(end), self.deadline.max(deadline));
     }
 
     /// Says whether the extent at `start` was still missing.

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use crate::home::*;
+use crate::home::line::*;
 use crate::pacing::Appetite;
 use crate::{Rate, Time};
 
