@@ -29,7 +29,6 @@ use std::ops::Range;
 use std::time::Duration;
 
 pub use self::feeds::{Feed, FeedId};
-pub use self::line::{Capacity, Fetcher, HoldId, MAX_EXTENT_BYTES, PoolLimits, Terms, WARM_LINES, WantId};
 pub use self::ranges::Ranges;
 pub use self::reader::{Opening, ReaderId, Role};
 pub use self::state::Home;

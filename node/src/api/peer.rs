@@ -48,6 +48,14 @@ impl Peer for PeerService {
         Ok(Response::new(held.boxed()))
     }
 
+    async fn resize(
+        &self,
+        request: Request<internal::ResizeRequest>,
+    ) -> Result<Response<internal::ResizeResponse>, Status> {
+        self.source.resize(request.into_inner())?;
+        Ok(Response::new(internal::ResizeResponse {}))
+    }
+
     async fn read(
         &self,
         request: Request<internal::ReadRequest>,

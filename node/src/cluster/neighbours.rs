@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
-use matinee_model::home::WARM_LINES;
+use matinee_model::home::line::WARM_LINES;
 use matinee_model::{MemberName, Rate};
 use matinee_proto::{internal, v1};
 use parking_lot::Mutex;

@@ -129,6 +129,7 @@ impl Reporter {
             id: rand::random(),
             version: title.version.to_wire(),
             rate_bps: title.rate.0,
+            at_home_bps: 0,
             source: node.to_string(),
             purpose: internal::grant::Purpose::Viewing.into(),
         };

@@ -45,6 +45,14 @@ struct State {
     uplink: Budget,
 }
 
+impl State {
+    /// Those that a flow is charged to.
+    fn budgets(&mut self, crosses_link: bool) -> impl Iterator<Item = (&mut Budget, Limit)> {
+        let uplink = crosses_link.then_some((&mut self.uplink, Limit::Uplink));
+        [(&mut self.bandwidth, Limit::Bandwidth)].into_iter().chain(uplink)
+    }
+}
+
 /// A stream's right to send. What it reserved is given back when it is dropped.
 pub struct Flow {
     throttle: Arc<Throttle>,
@@ -78,22 +86,22 @@ impl Throttle {
         borrows: bool,
         lane: Option<MemberName>,
     ) -> Result<Flow, Refusal> {
-        let (mut state, now) = (self.state.lock(), self.now());
-        let State { bandwidth, uplink, .. } = &mut *state;
-        let mut budgets = vec![(bandwidth, Limit::Bandwidth)];
-        budgets.extend(lane.as_ref().map(|_| (uplink, Limit::Uplink)));
-
-        if let Err(refusal) =
-            budgets.iter().try_for_each(|(budget, limit)| budget.check(ask, now, *limit, Some(&self.name)))
-        {
-            budgets.into_iter().for_each(|(budget, _)| budget.claim(ask, now));
-            return Err(refusal);
-        }
-        for (budget, _) in budgets {
-            budget.withdraw(ask, now);
-            budget.reserve(ask.rate);
-        }
+        let mut state = self.state.lock();
+        self.check(&mut state, ask, lane.is_some())?;
+        state.budgets(lane.is_some()).for_each(|(budget, _)| budget.reserve(ask.rate));
         Ok(self.open(&mut state, FlowSpec { floor: ask.rate, borrows, lane }, ask.rate))
+    }
+
+    /// Says whether `ask` fits. If not, it leaves a claim.
+    fn check(&self, state: &mut State, ask: Ask, crosses_link: bool) -> Result<(), Refusal> {
+        let now = self.now();
+        let verdict = state
+            .budgets(crosses_link)
+            .try_for_each(|(budget, limit)| budget.check(ask, now, limit, Some(&self.name)));
+        for (budget, _) in state.budgets(crosses_link) {
+            if verdict.is_ok() { budget.withdraw(ask, now) } else { budget.claim(ask, now) }
+        }
+        verdict
     }
 
     /// A flow on lent capacity alone.
@@ -264,11 +272,30 @@ impl Flow {
 
     /// Gives back what it reserved, without waiting to be dropped.
     pub fn give_back(&self) {
-        let (state, reserved) =
-            (&mut *self.throttle.state.lock(), std::mem::take(&mut *self.reserved.lock()));
-        state.bandwidth.release(reserved);
-        if self.crosses_link {
-            state.uplink.release(reserved);
+        self.set_reserved(Rate::ZERO);
+    }
+
+    /// Reserves `rate` from now on, if that is less or there is room for the difference. Its pace stays as it is.
+    pub fn resize(&self, asker: u64, priority: Priority, rate: Rate) -> Result<(), Refusal> {
+        let (throttle, state) = (&self.throttle, &mut *self.throttle.state.lock());
+        let more = Ask { asker, priority, rate: rate.less(*self.reserved.lock()) };
+        if more.rate > Rate::ZERO {
+            throttle.check(state, more, self.crosses_link)?;
+        }
+        self.replace_reservation(state, rate);
+        Ok(())
+    }
+
+    /// The same, where the room is known to be there or has just been given back.
+    pub fn set_reserved(&self, rate: Rate) {
+        self.replace_reservation(&mut self.throttle.state.lock(), rate);
+    }
+
+    fn replace_reservation(&self, state: &mut State, rate: Rate) {
+        let before = std::mem::replace(&mut *self.reserved.lock(), rate);
+        for (budget, _) in state.budgets(self.crosses_link) {
+            budget.release(before);
+            budget.reserve(rate);
         }
         state.pacer.set_spare(self.throttle.now(), state.bandwidth.spare());
         self.throttle.changed.notify_one();

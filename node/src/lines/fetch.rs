@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use matinee_model::home::{HoldId, Terms, WantId};
+use matinee_model::home::line::{HoldId, Terms, WantId};
 use matinee_model::{Rate, Refusal, Version};
 use matinee_proto::Failure;
 use tokio::sync::Notify;

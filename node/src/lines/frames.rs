@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use bytes::{BufMut, BytesMut};
-use matinee_model::home::MAX_EXTENT_BYTES;
+use matinee_model::home::line::MAX_EXTENT_BYTES;
 use matinee_proto::internal;
 use matinee_proto::peer::LineStream;
 use prost::Message;

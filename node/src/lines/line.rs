@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use matinee_model::home::{
+use matinee_model::home::line::{
     self, Arrival, AskId, Command, ConnectionId, Fetcher, PoolLimits, Trouble, WantId,
 };
 use matinee_model::pacing::MIN_BULK_RATE;
@@ -148,7 +148,7 @@ impl Line {
                     .into_iter()
                     .for_each(|inbox| inbox.fail(0, failure.clone()));
             }
-            Command::Ask(id, home::Ask { id: ask, hold, want, extent, rest, is_lent }) => {
+            Command::Ask(id, line::Ask { id: ask, hold, want, extent, rest, is_lent }) => {
                 let ask = internal::Ask {
                     id: ask.0,
                     hold: hold.0,
@@ -236,7 +236,7 @@ impl Line {
             line_reply::Kind::Echo(internal::Echo { sent_ns, clock, allowance_bps, is_busy }) => {
                 state.is_source_busy = is_busy;
                 let echo =
-                    home::Echo { sent: Time::from_nanos(sent_ns), clock, allowance: Rate(allowance_bps) };
+                    line::Echo { sent: Time::from_nanos(sent_ns), clock, allowance: Rate(allowance_bps) };
                 state.fetcher.echoed(now, connection, echo);
             }
         }

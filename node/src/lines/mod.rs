@@ -1,7 +1,7 @@
 //! The lines on which this node fetches video: one pool of connections to each source. Everything else
 //! goes on one connection to each of the [`Peers`].
 //!
-//! The model's [`Fetcher`](matinee_model::home::Fetcher) decides everything. This gives it sockets and a clock.
+//! The model's [`Fetcher`](matinee_model::home::line::Fetcher) decides everything. This gives it sockets and a clock.
 
 mod fetch;
 pub mod frames;
@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use matinee_model::home::{Capacity, PoolLimits};
+use matinee_model::home::line::{Capacity, PoolLimits};
 use matinee_model::{MemberName, Rate, RoundTrip, Time};
 use parking_lot::Mutex;
 use tokio::time::Instant;

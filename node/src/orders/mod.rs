@@ -31,6 +31,7 @@ impl Follower for Orders {
             | order::Kind::CaughtUp(_)
             | order::Kind::Roster(_)
             | order::Kind::Verdict(_) => {}
+            order::Kind::Forecasts(_) | order::Kind::Keep(_) => {}
             order::Kind::Loans(loans) => self.throttle.set_loans(loans, self.leader.round_trip()),
             order::Kind::Copy(order) => {
                 let (granted, title) = (self.reporter.accept(order.granted)?, Record::required(order.title)?);

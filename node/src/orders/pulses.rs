@@ -33,6 +33,7 @@ pub async fn send(reporter: &Reporter, throttle: &Throttle, neighbours: &Neighbo
             appetites: throttle.appetites(),
             sending_bps: sending.0,
             calls: neighbours.last_calls(),
+            horizon_ms: None,
         }) {
             return;
         }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use matinee_model::home::MAX_EXTENT_BYTES;
+use matinee_model::home::line::MAX_EXTENT_BYTES;
 use matinee_model::pacing::Appetite;
 use matinee_model::{Rate, RoundTrip};
 use matinee_proto::internal::{self, line_reply, line_request};

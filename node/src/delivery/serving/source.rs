@@ -29,6 +29,16 @@ impl Source {
         Ok(self.holds.add(id, home, Held::Replica { tap, cursors: Cursors::default() }))
     }
 
+    /// A hold that grows is a viewer's who is already watching.
+    pub fn resize(&self, request: internal::ResizeRequest) -> Result<(), Failure> {
+        match self.holds.get(request.hold).as_ref().map(|(_, held)| &**held) {
+            Some(Held::Replica { tap, .. }) => {
+                Ok(tap.flow.resize(request.hold, Priority::Returning, Rate(request.rate_bps))?)
+            }
+            _ => Err(Failure::Unavailable("the hold has ended".into())),
+        }
+    }
+
     async fn open_replica(
         &self,
         home: MemberName,

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use matinee_model::home::Terms;
+use matinee_model::home::line::Terms;
 use matinee_model::{MemberName, Rate, Version};
 use matinee_proto::{Failure, Wire, internal};
 use parking_lot::Mutex;

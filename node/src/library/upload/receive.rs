@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::Stream;
 use matinee_model::Version;
-use matinee_model::home::Terms;
+use matinee_model::home::line::Terms;
 use matinee_proto::internal::{self, store_part, store_reply};
 use matinee_proto::{Failure, Wire, piece_checksum};
 use matinee_store::Store;
