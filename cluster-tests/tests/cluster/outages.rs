@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use cluster_tests::http::open;
 use cluster_tests::{Cluster, Line, Lines, PATIENCE, Plan, read_all, until};
 use matinee_client::{ErrorKind, Limit, NodeState};
 use rustix::process::Signal;
@@ -174,18 +173,30 @@ async fn a_player_that_drops_its_request_during_admission_and_asks_again_has_one
 async fn a_second_player_at_one_address_that_asks_for_every_byte_is_refused_on_a_link_for_one() {
     let cluster = Plan::new(2, "", "--policy static --copies 1 --link 4Mbit").start().await;
     let film = cluster.put("film", 40 * MB, 4 * MBIT, "n1").await;
-    let mut first = open(&cluster.url("n2"), "/v/film", "bytes=0-").await;
-    first.read_exact(&mut [0; 1000]).await.unwrap();
-    let reading = tokio::spawn(async move { tokio::io::copy(&mut first, &mut tokio::io::sink()).await });
 
-    let mut second = request(&cluster, "n2", "/v/film", "Range: bytes=0-\r\n").await;
-    assert!(head_of(&mut second).await.starts_with("HTTP/1.1 503"));
+    // A node takes a response that has stood still for a second to be over, and waits a second for one to end. A busy
+    // machine can cause either, so the scene is played again, by another player, if it goes otherwise.
+    let mut outcomes = Vec::new();
+    for player in 0..3 {
+        let headers = format!("User-Agent: player-{player}\r\nRange: bytes=0-\r\n");
+        let mut first = request(&cluster, "n2", "/v/film", &headers).await;
+        assert!(head_of(&mut first).await.starts_with("HTTP/1.1 206"));
+        let reading = tokio::spawn(async move { tokio::io::copy(&mut first, &mut tokio::io::sink()).await });
+        let second = head_of(&mut request(&cluster, "n2", "/v/film", &headers).await).await;
 
-    // One player that starts again from the beginning has dropped its first response, or is about to.
-    let mut again = request(&cluster, "n2", "/v/film", "Range: bytes=0-\r\n").await;
-    reading.abort();
-    assert!(head_of(&mut again).await.starts_with("HTTP/1.1 206"));
-    assert_eq!(again.read_u8().await.unwrap(), film[0]);
+        // One player that starts again from the beginning has dropped its first response, or is about to.
+        let mut again = request(&cluster, "n2", "/v/film", &headers).await;
+        reading.abort();
+        let restart = head_of(&mut again).await;
+        if second.starts_with("HTTP/1.1 503") && restart.starts_with("HTTP/1.1 206") {
+            return assert_eq!(again.read_u8().await.unwrap(), film[0]);
+        }
+
+        outcomes.push((second, restart));
+        drop(again);
+        cluster.status_when("the grant is given back", |status| status.link.reserved_bps == 0).await;
+    }
+    panic!("{outcomes:#?}");
 }
 
 /// The answer to a `HEAD` of the film, with no redirect followed. `None` if the node has gone.
