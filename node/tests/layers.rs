@@ -1,5 +1,7 @@
 //! The node's imports run downwards only. This reads the sources, since the compiler allows circles within a crate.
 
+#![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
+
 use std::fs;
 use std::path::{Path, PathBuf};
 
