@@ -31,6 +31,8 @@ pub enum Setting {
     EarlyAcceptance(f64),
     /// How long a node may be down before its titles are copied elsewhere.
     RepairAfter(Duration),
+    /// The most that a home fetches ahead of a viewer. Zero is nothing.
+    Ahead(Duration),
 }
 
 /// Something that the leader did or saw.
@@ -97,9 +99,18 @@ impl Client {
             Setting::Copies(copies) => request.copies = Some(copies),
             Setting::EarlyAcceptance(share) => request.early_acceptance = Some(share),
             Setting::RepairAfter(span) => request.repair_after_s = Some(span.as_secs_f64()),
+            Setting::Ahead(span) => request.ahead_s = Some(span.as_secs_f64()),
         }
         let request = &request;
-        self.call(|node| async move { node.admin().set(request.clone()).await }).await.map(drop)
+        let (_, node) = self.call(|node| async move { node.admin().set(request.clone()).await }).await?;
+
+        // A node and a leader that are both of release 0.1.0 pass over this setting, and report success.
+        if request.ahead_s.is_some() && self.status().await?.ahead_s.is_none() {
+            return Err(node.error(tonic::Status::failed_precondition(
+                "`set ahead` needs every coordinator, and the node that is asked, to be upgraded",
+            )));
+        }
+        Ok(())
     }
 
     /// Starts to move a node's titles and viewers to the others. [`Client::status`] shows how far it has come.

@@ -17,6 +17,8 @@ pub struct Status {
     pub early_acceptance: f64,
     /// How long a node may be down before its titles are copied elsewhere.
     pub repair_after_s: f64,
+    /// The most that a home fetches ahead of a viewer. `None` if the node or the leader is of release 0.1.0.
+    pub ahead_s: Option<f64>,
     /// The budget that all video between nodes shares.
     pub link: Budget,
     /// The video that is crossing the link now, lent bytes included.
@@ -198,6 +200,7 @@ impl Status {
             copies: status.copies,
             early_acceptance: status.early_acceptance,
             repair_after_s: status.repair_after_s,
+            ahead_s: status.ahead_s,
             link: Budget::of(status.link),
             link_used_bps: status.link_used_bps,
             nodes: status.nodes.into_iter().map(Node::of).collect(),

@@ -8,6 +8,7 @@ pub mod cluster;
 pub mod consensus;
 pub mod engine;
 pub mod home;
+pub mod ladder;
 mod names;
 pub mod pacing;
 pub mod playback;

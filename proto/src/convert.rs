@@ -88,12 +88,14 @@ impl Wire for Settings {
     type Form = internal::Settings;
 
     fn to_wire(&self) -> internal::Settings {
+        let millis = |span: Duration| u64::try_from(span.as_millis()).unwrap_or(u64::MAX);
         internal::Settings {
             link_bps: self.link.0,
             policy: self.policy.to_string(),
             copies: self.copies.into(),
             early_acceptance: self.early_acceptance.0,
-            repair_after_ms: u64::try_from(self.repair_after.as_millis()).unwrap_or(u64::MAX),
+            repair_after_ms: millis(self.repair_after),
+            ahead_ms: (self.ahead != Self::default().ahead).then(|| millis(self.ahead)),
         }
     }
 
@@ -110,6 +112,7 @@ impl Wire for Settings {
             copies: check_copies(form.copies)?,
             early_acceptance: Share(form.early_acceptance),
             repair_after: Duration::from_millis(form.repair_after_ms),
+            ahead: form.ahead_ms.map_or(Self::default().ahead, Duration::from_millis),
         })
     }
 }
@@ -182,6 +185,13 @@ mod tests {
         assert_ne!(checksum, piece_checksum(Version(2), 0, b"frame"));
         assert_ne!(checksum, piece_checksum(Version(1), 5, b"frame"));
         assert_ne!(checksum, piece_checksum(Version(1), 0, b"flame"));
+    }
+
+    #[test]
+    fn an_absent_ahead_is_the_default_and_zero_is_not() {
+        assert_eq!(Settings::default().to_wire().ahead_ms, None);
+        let none = Settings { ahead: Duration::ZERO, ..Settings::default() };
+        assert_eq!(Settings::from_wire(none.to_wire()), Ok(none));
     }
 
     #[test]

@@ -32,6 +32,11 @@ pub enum Set {
         #[arg(value_parser = parse_duration)]
         time: Duration,
     },
+    /// The most that a home fetches ahead of a viewer, such as 10m; 0s for nothing
+    Ahead {
+        #[arg(value_parser = parse_duration)]
+        time: Duration,
+    },
 }
 
 #[derive(clap::Args)]
@@ -82,6 +87,11 @@ impl Set {
                 Setting::RepairAfter(time),
                 json!({"repair_after_s": time.as_secs_f64()}),
                 format!("repair-after {}", humantime::format_duration(time)),
+            ),
+            Self::Ahead { time } => (
+                Setting::Ahead(time),
+                json!({"ahead_s": time.as_secs_f64()}),
+                format!("ahead {}", humantime::format_duration(time)),
             ),
         };
         options.client()?.set(setting).await?;

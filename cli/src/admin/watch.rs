@@ -1,5 +1,7 @@
 //! `matinee status` and `matinee events`.
 
+use std::time::Duration;
+
 use matinee_client::{Budget, DiskState, Line, Node, Status};
 use matinee_model::{Rate, Size};
 
@@ -53,9 +55,11 @@ fn summary(status: &Status) -> Vec<[String; 2]> {
         None => "none: streams go on and local titles start; the rest is as last known".into(),
     };
     let admissions = status.admissions;
+    let ahead = status.ahead_s.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let ahead = ahead.map(|span| format!(", ahead {}", humantime::format_duration(span))).unwrap_or_default();
     let rows = [
         ("leader", leader),
-        ("policy", format!("{}, copies {}", status.policy, status.copies)),
+        ("policy", format!("{}, copies {}{ahead}", status.policy, status.copies)),
         ("link", format!("{} reserved, {} flowing", reserved(status.link), Rate(status.link_used_bps))),
         ("library", format!("{}, {}", count(status.titles, "title"), Size(status.library_bytes))),
         (

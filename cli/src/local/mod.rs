@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use anyhow::Context;
 use matinee_client::{Client, NodeState, Setting};
-use matinee_model::Rate;
 use matinee_model::policy::PolicyKind;
+use matinee_model::{Rate, parse_duration};
 use matinee_proto::durable::{self, FileError};
 use tokio::time::Instant;
 
@@ -58,6 +58,9 @@ pub struct SettingOptions {
     /// demand, threshold, lru or static [default: demand]
     #[arg(long)]
     pub policy: Option<PolicyKind>,
+    /// The most that a home fetches ahead of a viewer; 0s for nothing [default: 10m]
+    #[arg(long, value_parser = parse_duration, value_name = "TIME")]
+    pub ahead: Option<Duration>,
 }
 
 impl Up {
@@ -172,6 +175,7 @@ impl LocalCluster {
                 .filter(|policy| *policy != status.policy)
                 .map(Setting::Policy),
             settings.copies.map(u32::from).filter(|&copies| copies != status.copies).map(Setting::Copies),
+            settings.ahead.filter(|ahead| Some(ahead.as_secs_f64()) != status.ahead_s).map(Setting::Ahead),
         ];
         for setting in changes.into_iter().flatten() {
             cluster.client.set(setting).await?;

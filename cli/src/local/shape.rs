@@ -142,6 +142,7 @@ impl Shape {
             flags.extend(settings.link.map(|link| ("link", exactly(link.0, "bit"))));
             flags.extend(settings.policy.map(|policy| ("policy", policy.to_string())));
             flags.extend(settings.copies.map(|copies| ("copies", copies.to_string())));
+            flags.extend(settings.ahead.map(|ahead| ("ahead", format!("{}ms", ahead.as_millis()))));
 
             let argv = command("coordinator", name, flags);
             let pid = children.start(name, &argv, dir)?;

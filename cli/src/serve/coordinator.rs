@@ -63,6 +63,9 @@ struct FirstSettings {
     /// How long a node may be down before its titles are copied elsewhere [default: 60s]
     #[arg(long, value_parser = parse_duration, value_name = "TIME")]
     repair_after: Option<Duration>,
+    /// The most that a home fetches ahead of a viewer; 0s for nothing [default: 10m]
+    #[arg(long, value_parser = parse_duration, value_name = "TIME")]
+    ahead: Option<Duration>,
 }
 
 impl Coordinator {
@@ -74,6 +77,7 @@ impl Coordinator {
             copies: first.copies,
             early_acceptance: first.early_acceptance.unwrap_or(usual.early_acceptance),
             repair_after: first.repair_after.unwrap_or(usual.repair_after),
+            ahead: first.ahead.unwrap_or(usual.ahead),
         };
         let (members, credentials) = (self.members()?, self.server.credentials()?);
         members

@@ -386,6 +386,7 @@ async fn a_promise_to_the_leader_outlasts_a_restart() {
     drop(real);
     let _real = shell.start("c1", &command);
     let rival = VoteRequest {
+        schema: u32::MAX,
         vote: Some(Vote { term: 9, candidate: 3, committed: false }),
         last: Some(internal::LogId { term: 5, leader: 2, index: 9 }),
     };

@@ -1,5 +1,7 @@
 //! This release beside 0.1.0, as in a cluster that is upgraded one process at a time.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use cluster_tests::{Cluster, Plan, Release, http, noise, read_all, until};
 use matinee_client::{Route, Setting, Status, Upload};
@@ -177,4 +179,56 @@ async fn coordinators_of_both_releases_keep_one_catalog_under_a_leader_of_each()
 
     // What it has had from both of them is enough to lead with.
     make_leader(&mut cluster, "c3").await;
+}
+
+async fn ahead_s(cluster: &Cluster, node: &str) -> Option<f64> {
+    cluster.client_at(node).status().await.unwrap().ahead_s
+}
+
+async fn refusal_of_ahead(cluster: &Cluster, node: &str) -> String {
+    cluster.client_at(node).set(Setting::Ahead(Duration::from_secs(90))).await.unwrap_err().to_string()
+}
+
+#[tokio::test]
+async fn set_ahead_is_refused_by_name_until_every_coordinator_and_the_node_are_upgraded() {
+    if Release::Old.is_missing() {
+        return;
+    }
+    let mut cluster = plan().coordinators(3).old(&["c1", "n1"]).start().await;
+    make_leader(&mut cluster, "c1").await;
+    for node in ["n1", "n2"] {
+        assert!(refusal_of_ahead(&cluster, node).await.contains("every coordinator"));
+    }
+
+    make_leader(&mut cluster, "c2").await;
+    crate::consensus::has_caught_up(&cluster, "c1").await;
+    let is_named =
+        async || refusal_of_ahead(&cluster, "n2").await.contains("c1 runs an earlier release").then_some(());
+    until("the refusal names c1", is_named).await;
+    assert_eq!(ahead_s(&cluster, "n2").await, Some(600.0));
+
+    cluster.switch("c1", Release::New).await;
+    let set = async || cluster.client_at("n2").set(Setting::Ahead(Duration::ZERO)).await.ok();
+    until("ahead can be set", set).await;
+    assert!(refusal_of_ahead(&cluster, "n1").await.contains("the node that was asked"));
+    assert_eq!(ahead_s(&cluster, "n2").await, Some(0.0));
+
+    // The one that was upgraded last has it too.
+    make_leader(&mut cluster, "c1").await;
+    assert_eq!(ahead_s(&cluster, "n2").await, Some(0.0));
+}
+
+#[tokio::test]
+async fn a_coordinator_can_go_back_until_something_needs_the_new_schema() {
+    if Release::Old.is_missing() {
+        return;
+    }
+    let mut cluster = plan().old(&["c1"]).start().await;
+    cluster.switch("c1", Release::New).await;
+    cluster.client().set(Setting::Copies(2)).await.unwrap();
+    let (name, _) = new_title(&cluster, "n1").await;
+
+    cluster.switch("c1", Release::Old).await;
+    assert_eq!(cluster.client().status().await.unwrap().copies, 2);
+    assert_eq!(names(&cluster).await, [name]);
 }

@@ -6,7 +6,7 @@ use matinee_model::{MemberName, Version};
 use matinee_proto::internal::command::Kind;
 use matinee_proto::{Failure, Mark, Wire, internal};
 
-use super::{Catalog, Duty, Entry};
+use super::{Catalog, Duty, Entry, schema};
 
 /// The versions that a command changed, or why it changed nothing. `Failure::Internal` is the index
 /// failing, after which this coordinator cannot go on.
@@ -20,6 +20,7 @@ impl Catalog {
         match command.kind.ok_or_else(unknown)? {
             Kind::Begin(head) if self.cluster.is_empty() => self.set_head(head)?,
             Kind::Begin(head) => self.epoch = head.epoch.max(self.epoch + 1),
+            Kind::RaiseSchema(to) => self.schema = schema::check_known(to)?.max(self.schema),
             Kind::Configure(settings) => self.settings = Settings::from_wire(settings)?,
             Kind::Enroll(node) => drop(self.nodes.insert(node.name.parse()?, node.duty())),
             Kind::Filled(node) => {

@@ -4,6 +4,7 @@
 
 mod apply;
 mod index;
+pub mod schema;
 #[cfg(test)]
 pub mod tests;
 
@@ -27,6 +28,7 @@ pub struct Catalog {
     revision: u64,
     /// The last revision of each epoch in which this catalog took a title.
     epochs: BTreeMap<u64, u64>,
+    pub schema: u32,
     pub settings: Settings,
     pub nodes: BTreeMap<MemberName, Duty>,
     pub titles: Index,
@@ -42,6 +44,7 @@ impl Catalog {
             epoch: 0,
             revision: 0,
             epochs: BTreeMap::new(),
+            schema: 0,
             settings: Settings::default(),
             nodes: BTreeMap::new(),
             titles: Index::create(folder)?,
@@ -93,6 +96,7 @@ impl Catalog {
             settings: Some(self.settings.to_wire()),
             nodes: self.nodes.iter().map(|(name, &duty)| node_record(name, duty)).collect(),
             epochs: self.epochs.clone(),
+            schema: self.schema,
         };
         let entries = self.titles.all().map(|entry| Ok(entry?.to_wire())).collect::<Result<_, Failure>>()?;
         let tombstone = |(version, node): &(Version, Option<MemberName>)| internal::ReplicaId {
@@ -119,6 +123,7 @@ impl Catalog {
     }
 
     fn set_head(&mut self, head: internal::CatalogHead) -> Result<(), Failure> {
+        self.schema = schema::check_known(head.schema)?;
         let settings = Settings::from_wire(head.settings.unwrap_or_default())?;
         let nodes = head.nodes.into_iter().map(|node| Ok((node.name.parse()?, node.duty())));
         self.nodes = nodes.collect::<Result<_, Failure>>()?;

@@ -166,3 +166,17 @@ fn a_commit_that_is_tried_again_undoes_no_overwrite_and_no_delete() {
     catalog.publish(2, "film", &["n1"]).unwrap();
     assert_eq!(catalog.version_of("film"), None);
 }
+
+#[test]
+fn the_schema_only_rises_outlasts_a_snapshot_and_is_refused_if_it_is_newer() {
+    let mut catalog = Fixture::new();
+    catalog.apply(Kind::RaiseSchema(schema::SCHEMA)).unwrap();
+    catalog.apply(Kind::RaiseSchema(0)).unwrap();
+    assert!(matches!(catalog.apply(Kind::RaiseSchema(schema::SCHEMA + 1)), Err(Failure::Internal(_))));
+
+    let (mut image, mut copy) = (catalog.0.image().unwrap(), Fixture::new());
+    copy.0.load(image.clone()).unwrap();
+    assert_eq!(copy.0.schema, schema::SCHEMA);
+    image.head.as_mut().unwrap().schema += 1;
+    assert!(copy.0.load(image).is_err());
+}

@@ -36,6 +36,10 @@ impl Leader {
             ));
         }
 
+        if settings.to_wire().ahead_ms.is_some() {
+            self.read(|state| state.check_all_upgraded("the backup's `ahead`"))?;
+        }
+
         // A tombstone of a title that the backup lists is for one spare replica, and says nothing of the rest.
         let listed: HashSet<_> = entries.iter().map(|entry| entry.title.version.to_wire()).collect();
         let deleted = image.tombstones.into_iter().filter(|id| !listed.contains(&id.version));

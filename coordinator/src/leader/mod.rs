@@ -26,6 +26,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, MissedTickBehavior, sleep, sleep_until};
 
 use self::state::{Receipt, State};
+use crate::catalog::schema::{self, SCHEMA};
 use crate::raft::Group;
 use crate::{Coordinator, unix_ms};
 
@@ -97,6 +98,24 @@ async fn until_out_of_office(group: &Group, term: u64) {
     }
 }
 
+/// A new cluster has no earlier release to go back to, so it takes the newest schema if its coordinators can.
+async fn found_cluster(group: &Group, begin: Kind) -> Result<(), Failure> {
+    let commands = match group.check_all_upgraded("--ahead") {
+        Ok(()) => vec![begin, Kind::RaiseSchema(SCHEMA)],
+        Err(cause) => {
+            let plain = schema::without_additions(begin.clone());
+            if plain != begin {
+                tracing::warn!(%cause, "the cluster starts with the default");
+            }
+            vec![plain]
+        }
+    };
+    group
+        .write(commands.into_iter().map(|kind| internal::Command { kind: Some(kind) }).collect())
+        .await
+        .map(drop)
+}
+
 impl Leader {
     async fn take_office(coordinator: &Coordinator, term: u64) -> Result<Arc<Self>, Failure> {
         let Coordinator { config, group, events, .. } = coordinator;
@@ -115,14 +134,14 @@ impl Leader {
         let begin = Kind::Begin(head);
         let is_new_cluster = group.catalog().cluster.is_empty();
         if is_new_cluster {
-            group.write(vec![internal::Command { kind: Some(begin.clone()) }]).await?;
+            found_cluster(group, begin.clone()).await?;
         }
 
         let (group, events) = (group.clone(), events.clone());
         let built = tokio::task::spawn_blocking(move || State::new(group, term, events)).await;
         let mut state = built.map_err(|cause| Failure::Internal(cause.to_string()))??;
         if !is_new_cluster {
-            state.propose(begin, Receipt::default());
+            state.propose(schema::without_additions(begin), Receipt::default());
         }
         Ok(Arc::new(Self {
             state: state.into(),

@@ -100,6 +100,7 @@ impl State {
             copies: settings.copies.into(),
             early_acceptance: settings.early_acceptance.0,
             repair_after_s: settings.repair_after.as_secs_f64(),
+            ahead_s: Some(settings.ahead.as_secs_f64()),
             link: Some(cluster.link().into()),
             link_used_bps: self
                 .node_ids()

@@ -16,6 +16,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::notices::Notice;
+use crate::catalog::schema::{self, SCHEMA};
 use crate::catalog::{Duty, Outcome};
 use crate::events::EventLog;
 use crate::raft::Group;
@@ -32,6 +33,8 @@ pub struct State {
     pub pending: HashSet<(Version, NodeId)>,
     /// The settings as they will be once every command has been applied.
     pub proposed_settings: Settings,
+    /// The same for the catalog's schema.
+    proposed_schema: u32,
     pub admissions: v1::Admissions,
     /// The returning viewers who were last refused, latest first.
     pub waiting: VecDeque<GrantId>,
@@ -94,6 +97,7 @@ pub struct Receipt {
 impl State {
     pub fn new(group: Group, term: u64, events: Arc<EventLog>) -> Result<Self, Failure> {
         let settings = group.catalog().settings;
+        let proposed_schema = group.catalog().schema;
         let engine = Engine::new(settings, GrantId(rand::random()));
         let mut state = Self {
             group: group.clone(),
@@ -104,6 +108,7 @@ impl State {
             commands: VecDeque::new(),
             pending: HashSet::new(),
             proposed_settings: settings,
+            proposed_schema,
             admissions: v1::Admissions::default(),
             waiting: VecDeque::new(),
             settling: Settling::new(group.farthest_node(), group.farthest_voter()),
@@ -197,6 +202,7 @@ impl State {
     }
 
     pub fn propose(&mut self, kind: command::Kind, receipt: Receipt) {
+        let kind = self.fit_to_schema(kind);
         if let command::Kind::Configure(settings) = &kind {
             self.proposed_settings = Settings::from_wire(settings.clone()).unwrap_or(self.proposed_settings);
         }
@@ -204,6 +210,28 @@ impl State {
             self.pending.extend(&receipt.replicas);
             self.commands.push_back((internal::Command { kind: Some(kind) }, receipt));
         }
+    }
+
+    /// Every command passes through here, so no field reaches the log before every coordinator knows it.
+    ///
+    /// The schema is raised only when something needs it, since until then a coordinator can go back to 0.1.0. A
+    /// request that is pointless without its new field has been refused earlier, by [`Self::check_all_upgraded`].
+    fn fit_to_schema(&mut self, command: command::Kind) -> command::Kind {
+        if self.proposed_schema >= SCHEMA {
+            return command;
+        }
+        let plain = schema::without_additions(command.clone());
+        if plain == command || self.check_all_upgraded("this").is_err() {
+            return plain;
+        }
+        self.proposed_schema = SCHEMA;
+        self.propose(command::Kind::RaiseSchema(SCHEMA), Receipt::default());
+        command
+    }
+
+    /// Refuses `feature` by name unless every coordinator knows this release's schema.
+    pub fn check_all_upgraded(&self, feature: &str) -> Result<(), Failure> {
+        if self.proposed_schema >= SCHEMA { Ok(()) } else { self.group.check_all_upgraded(feature) }
     }
 
     pub fn applied(&mut self, receipt: Receipt, outcome: Outcome) {

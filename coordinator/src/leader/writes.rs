@@ -53,7 +53,9 @@ impl Leader {
     }
 
     pub async fn set(&self, request: v1::SetRequest) -> Result<(), Failure> {
-        self.submit(|state| state.new_settings(request)).await.map(drop)
+        self.submit(|state| state.new_settings(request)).await?;
+        self.update(State::send_roster);
+        Ok(())
     }
 
     pub async fn drain(&self, request: v1::DrainRequest) -> Result<(), Failure> {
@@ -121,6 +123,11 @@ impl Leader {
 
 pub(super) fn announced(command: command::Kind, notice: Notice) -> Proposal {
     (command, Receipt { notice: Some(notice), ..Receipt::default() })
+}
+
+fn millis(seconds: f64, what: &str) -> Result<u64, Failure> {
+    let span = Duration::try_from_secs_f64(seconds).map_err(|_| Failure::malformed(what))?;
+    Ok(span.as_millis().try_into().unwrap_or(u64::MAX))
 }
 
 impl State {
@@ -223,6 +230,13 @@ impl State {
     }
 
     fn new_settings(&self, request: v1::SetRequest) -> Result<Proposal, Failure> {
+        // A node of release 0.1.0 drops a setting that it does not know, and passes on what is left.
+        if request == v1::SetRequest::default() {
+            return Err(Failure::Conflict(
+                "the node that was asked runs an earlier release, which lacks this setting; upgrade it, or ask another".into(),
+            ));
+        }
+
         // Build on a change that is still on its way to the log, or this one would undo it.
         let mut form = self.proposed_settings.to_wire();
         match request.link {
@@ -234,15 +248,17 @@ impl State {
         form.copies = request.copies.unwrap_or(form.copies);
         form.early_acceptance = request.early_acceptance.unwrap_or(form.early_acceptance);
         if let Some(seconds) = request.repair_after_s {
-            let span = Duration::try_from_secs_f64(seconds)
-                .map_err(|_| Failure::malformed("the time before repair"))?;
-            form.repair_after_ms = span.as_millis().try_into().unwrap_or(u64::MAX);
+            form.repair_after_ms = millis(seconds, "the time before repair")?;
+        }
+        if let Some(seconds) = request.ahead_s {
+            form.ahead_ms = Some(millis(seconds, "the time to fetch ahead")?);
+            self.check_all_upgraded("`set ahead`")?;
         }
 
-        let settings @ Settings { link, policy, copies, early_acceptance, repair_after } =
+        let settings @ Settings { link, policy, copies, early_acceptance, repair_after, ahead } =
             Settings::from_wire(form)?;
         let message = format!(
-            "set link {link}, policy {policy}, copies {copies}, early acceptance {early_acceptance}, repair after {repair_after:?}"
+            "set link {link}, policy {policy}, copies {copies}, early acceptance {early_acceptance}, repair after {repair_after:?}, ahead {ahead:?}"
         );
         Ok(announced(command::Kind::Configure(settings.to_wire()), Notice::new("set", message)))
     }

@@ -11,6 +11,7 @@ use parking_lot::{Mutex, RwLock};
 use prost::Message;
 use tokio::sync::watch;
 
+use super::schemas::Schemas;
 use super::{Entry, LogId, Member, SnapshotMeta, StorageError, Types, codec, on_disk, storage_error};
 use crate::Error;
 use crate::catalog::{Catalog, Outcome};
@@ -28,6 +29,7 @@ pub struct Machine {
     /// Locked while the snapshot is written.
     snapshot_path: Arc<Mutex<PathBuf>>,
     pub snapshot_index: watch::Sender<Option<u64>>,
+    pub schemas: Arc<Schemas>,
 }
 
 impl Machine {
@@ -43,6 +45,7 @@ impl Machine {
             })),
             snapshot_path: Arc::new(path.into()),
             snapshot_index: watch::Sender::default(),
+            schemas: Arc::default(),
         };
 
         if let Some(snapshot) = snapshot {
@@ -58,8 +61,16 @@ impl Machine {
             .map_err(|_| Failure::malformed("the snapshot's catalog"))?;
         let mut applied = self.applied.write();
         applied.catalog.load(image)?;
+        self.schemas.set_in_use(applied.catalog.schema);
         (applied.last, applied.membership) = (meta.last_log_id, meta.last_membership);
         Ok(())
+    }
+
+    fn apply_entry(&self, entry: Entry) -> Result<Vec<Outcome>, Failure> {
+        let mut applied = self.applied.write();
+        let outcomes = applied.apply(entry)?;
+        self.schemas.set_in_use(applied.catalog.schema);
+        Ok(outcomes)
     }
 
     /// Stores a snapshot, unless a later one got there first.
@@ -105,7 +116,7 @@ impl RaftStateMachine<Types> for Machine {
         I: IntoIterator<Item = Entry> + Send,
     {
         let (machine, entries): (_, Vec<_>) = (self.clone(), entries.into_iter().collect());
-        on_disk(move || entries.into_iter().map(|entry| machine.applied.write().apply(entry)).collect()).await
+        on_disk(move || entries.into_iter().map(|entry| machine.apply_entry(entry)).collect()).await
     }
 
     async fn get_snapshot_builder(&mut self) -> Self {

@@ -34,6 +34,7 @@ impl Group {
         if let Some(obstacle) = obstacle {
             return Err(Failure::Conflict(format!("{name} at {} {obstacle}", member.address)));
         }
+        self.peers.schemas.check(&member.name)?;
 
         self.change(ChangeMembers::SetNodes(BTreeMap::from([(id, member.clone())]))).await?;
         let goal = self.log.last_id();

@@ -16,6 +16,7 @@ mod network;
 mod peers;
 mod release_0_1_0;
 mod runtime;
+mod schemas;
 mod service;
 mod survey;
 #[cfg(test)]
@@ -101,7 +102,8 @@ impl Group {
         let voter = Voter::open(&config.dir, log.last_id().is_some())?;
 
         let addresses = config.members.iter().map(|(name, address)| (name.to_string(), address.clone()));
-        let peers = Arc::new(Peers::new(&config.credentials, addresses.clone().collect()));
+        let peers =
+            Arc::new(Peers::new(&config.credentials, addresses.clone().collect(), machine.schemas.clone()));
         let members: BTreeMap<_, _> =
             addresses.map(|(name, address)| (raft_id(&name), Member { name, address })).collect();
         members.values().try_for_each(|member| peers.channel(member, Traffic::Urgent).map(drop))?;

@@ -24,6 +24,7 @@ use parking_lot::Mutex;
 use super::log::Log;
 use super::peers::{PATIENCE, Peers, Traffic};
 use super::{Member, Types, Vote, codec};
+use crate::catalog::schema::SCHEMA;
 
 const SNAPSHOT_PART_BYTES: usize = 32 * 1024;
 /// The follower answers only when it has loaded the whole catalog.
@@ -181,6 +182,7 @@ impl RaftNetwork<Types> for Connection {
         let request = internal::VoteRequest {
             vote: Some(codec::write_vote(&request.vote)),
             last: request.last_log_id.map(codec::write_id),
+            schema: SCHEMA,
         };
         let ask = async |channel| RaftClient::new(channel).request_vote(request).await;
         let response = self

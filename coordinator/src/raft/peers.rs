@@ -1,6 +1,7 @@
 //! The connections to the other coordinators, and how long to wait on them.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use matinee_model::RoundTrip;
@@ -12,7 +13,9 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tonic::transport::Channel;
 
+use super::schemas::Schemas;
 use super::{LogId, Member, codec};
+use crate::catalog::schema::SCHEMA;
 
 /// For an answer on a fast network. Nothing that is urgent waits for a single member.
 pub const PATIENCE: Duration = Duration::from_secs(2);
@@ -34,15 +37,21 @@ pub struct Peers {
     bulk: Channels,
     /// When each last answered an append.
     answered: Mutex<BTreeMap<String, Instant>>,
+    pub schemas: Arc<Schemas>,
 }
 
 impl Peers {
-    pub fn new(credentials: &Credentials, addresses: BTreeMap<String, String>) -> Self {
+    pub fn new(
+        credentials: &Credentials,
+        addresses: BTreeMap<String, String>,
+        schemas: Arc<Schemas>,
+    ) -> Self {
         Self {
             addresses,
             urgent: Channels::new(credentials.clone()),
             bulk: Channels::new(credentials.clone()),
             answered: Mutex::default(),
+            schemas,
         }
     }
 
@@ -90,8 +99,14 @@ impl Peers {
         traffic: Traffic,
         request: AppendRequest,
     ) -> Result<AppendResponse, Failure> {
+        // An empty append is sent even to a member that is too old, to learn when it has been upgraded.
+        if !request.entries.is_empty() {
+            self.schemas.check(&member.name)?;
+        }
         let append = async |channel| RaftClient::new(channel).append(request).await;
         let response = self.call(member, traffic, PATIENCE, append).await?;
+        self.schemas.note(&member.name, response.schema);
+        self.schemas.check(&member.name)?;
         self.answered.lock().insert(member.name.clone(), Instant::now());
         Ok(response)
     }
@@ -103,12 +118,13 @@ impl Peers {
         traffic: Traffic,
         last: Option<LogId>,
     ) -> Result<CanvassResponse, Failure> {
-        let request = VoteRequest { vote: None, last: last.map(codec::write_id) };
+        let request = VoteRequest { vote: None, last: last.map(codec::write_id), schema: SCHEMA };
         let canvass = async |channel| RaftClient::new(channel).canvass(request).await;
         let response = self.call(member, traffic, PATIENCE, canvass).await?;
         if response.name != member.name {
             return Err(Failure::Conflict(format!("that is the address of {}", response.name)));
         }
+        self.schemas.note(&member.name, response.schema);
         Ok(response)
     }
 

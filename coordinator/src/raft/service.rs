@@ -15,6 +15,7 @@ use super::election::ELECTION_TRIPS;
 use super::voter::Turn;
 use super::{Group, LogId, Vote, codec, give_up, joining, survey};
 use crate::Error;
+use crate::catalog::schema::SCHEMA;
 
 type Answer<T> = Result<Response<T>, Status>;
 
@@ -47,7 +48,11 @@ impl internal::raft_server::Raft for Group {
             AppendEntriesResponse::Conflict => Some(Trouble::Conflict(true)),
             AppendEntriesResponse::HigherVote(vote) => {
                 let trouble = Some(Trouble::HigherVote(codec::write_vote(&vote)));
-                return Ok(Response::new(internal::AppendResponse { trouble, loyalty_ms: 0 }));
+                return Ok(Response::new(internal::AppendResponse {
+                    trouble,
+                    loyalty_ms: 0,
+                    schema: SCHEMA,
+                }));
             }
         };
 
@@ -58,12 +63,14 @@ impl internal::raft_server::Raft for Group {
             self.set_farthest_node(Duration::from_millis(millis));
         }
         let loyalty_ms = codec::millis(self.follow(turn, asked).await?);
-        Ok(Response::new(internal::AppendResponse { trouble, loyalty_ms }))
+        Ok(Response::new(internal::AppendResponse { trouble, loyalty_ms, schema: SCHEMA }))
     }
 
     async fn canvass(&self, request: Request<internal::VoteRequest>) -> Answer<internal::CanvassResponse> {
-        let last = request.into_inner().last.map(codec::read_id);
-        let granted = self.voter.now() >= self.voter.misses_leader_at()
+        let request = request.into_inner();
+        let last = request.last.map(codec::read_id);
+        let granted = request.schema >= self.peers.schemas.in_use()
+            && self.voter.now() >= self.voter.misses_leader_at()
             && self.voter.readiness().may_vote_for(None, last.map(codec::model_id))
             && last >= self.log.last_id();
         Ok(Response::new(internal::CanvassResponse { granted, ..survey::describe(self) }))
@@ -78,7 +85,8 @@ impl internal::raft_server::Raft for Group {
         }
 
         let _turn = self.voter.turn().await;
-        let may_vote = self.voter.state().loyalty.may_vote(self.voter.now())
+        let may_vote = request.schema >= self.peers.schemas.in_use()
+            && self.voter.state().loyalty.may_vote(self.voter.now())
             && self.voter.readiness().may_vote_for(Some(codec::model_vote(&vote)), last.map(codec::model_id));
         let response = match may_vote {
             true => self.raft.vote(VoteRequest::new(vote, last)).await.map_err(stopped)?,

@@ -7,6 +7,7 @@ use matinee_proto::internal::CanvassResponse;
 
 use super::peers::Traffic;
 use super::{Group, Member, codec, raft_id, release_0_1_0};
+use crate::catalog::schema::SCHEMA;
 
 pub struct Surveyed {
     pub survey: Survey,
@@ -50,6 +51,7 @@ pub fn describe(group: &Group) -> CanvassResponse {
         membership: Some(codec::write_membership(group.membership().membership())),
         may_have_forgotten: readiness.may_have_forgotten(),
         gives_up_majority,
+        schema: SCHEMA,
     }
 }
 

@@ -15,6 +15,8 @@ pub struct Settings {
     pub early_acceptance: Share,
     /// How long a node may be down before its titles are copied elsewhere.
     pub repair_after: Duration,
+    /// The most that a home fetches ahead of a viewer, in time of play.
+    pub ahead: Duration,
 }
 
 impl Default for Settings {
@@ -25,6 +27,7 @@ impl Default for Settings {
             copies: 2,
             early_acceptance: Share(12.0 / 90.0),
             repair_after: Duration::from_secs(60),
+            ahead: Duration::from_secs(600),
         }
     }
 }

@@ -67,8 +67,12 @@ impl Demo {
             demo_socket: Some(socket.clone()),
             ..Default::default()
         };
-        let settings =
-            SettingOptions { copies: Some(1), link: Some(Rate(RATE.0 * LINK_STREAMS)), policy: None };
+        let settings = SettingOptions {
+            copies: Some(1),
+            link: Some(Rate(RATE.0 * LINK_STREAMS)),
+            policy: None,
+            ahead: None,
+        };
         let show = async |cluster: &LocalCluster| show(cluster, &socket, self.duration, options.json).await;
         LocalCluster::run(&dir, &shape, settings, signals::stop()?, show).await
     }

@@ -1,0 +1,30 @@
+//! Which fields of the catalog's records may be in use.
+//!
+//! A coordinator drops the fields that it does not know, so its catalog would drift from the others'. The catalog
+//! therefore has a schema, which only rises, and a command carries a newer field only after one that raises the
+//! schema. Release 0.1.0 knows schema 0.
+
+use matinee_proto::Failure;
+use matinee_proto::internal::command::Kind;
+
+/// The newest that this release knows.
+pub const SCHEMA: u32 = 1;
+
+pub fn check_known(schema: u32) -> Result<u32, Failure> {
+    if schema > SCHEMA {
+        return Err(Failure::Internal(format!(
+            "the catalog has schema {schema}, from a newer release; upgrade this coordinator"
+        )));
+    }
+    Ok(schema)
+}
+
+/// A command less the fields that schema 0 lacks.
+pub fn without_additions(mut command: Kind) -> Kind {
+    match &mut command {
+        Kind::Begin(head) => head.settings.iter_mut().for_each(|settings| settings.ahead_ms = None),
+        Kind::Configure(settings) => settings.ahead_ms = None,
+        _ => {}
+    }
+    command
+}
