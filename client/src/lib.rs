@@ -32,7 +32,7 @@ mod title;
 
 pub use admin::{Event, Events, Restored, Setting};
 pub use error::{Error, ErrorKind, Limit, Refusal};
-pub use library::{Progress, Stored, Upload};
+pub use library::{Progress, RenditionKind, Stored, Upload};
 pub use nodes::Client;
 pub use status::{
     Admissions, Budget, Coordinator, Disk, DiskState, Line, Node, NodeState, Risk, Status, Upkeep,

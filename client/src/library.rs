@@ -18,6 +18,18 @@ const PART_BYTES: usize = 256 * 1024;
 #[derive(Clone, Debug)]
 pub struct Upload(v1::PutHeader);
 
+/// What one rendition of a folder title holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum RenditionKind {
+    /// Pictures, with or without sound.
+    Video,
+    /// Sound alone.
+    Audio,
+    /// Text.
+    Subtitles,
+}
+
 impl Upload {
     /// A title of exactly `size_bytes`, in place of any other of that name.
     pub fn new(name: impl Into<String>, size_bytes: u64) -> Self {
@@ -35,6 +47,34 @@ impl Upload {
             files.into_iter().map(|(path, size_bytes)| v1::File { path: path.into(), size_bytes }).collect();
         let size_bytes = files.iter().fold(0, |sum: u64, file| sum.saturating_add(file.size_bytes));
         Self(v1::PutHeader { files, playlist: playlist.into(), ..Self::new(name, size_bytes).0 })
+    }
+
+    /// Adds a rendition to a folder, so that a viewing need be granted only what it plays.
+    ///
+    /// `files` are its media files in the order of play, each as its place in the folder's files, from 0. No file may
+    /// belong to two renditions. The title needs a [rate](Self::rate_bps), and `rate_bps` may not be above that.
+    pub fn rendition(
+        mut self,
+        kind: RenditionKind,
+        rate_bps: u64,
+        files: impl IntoIterator<Item = u32>,
+    ) -> Self {
+        let kind = match kind {
+            RenditionKind::Video => v1::rendition::Kind::Video,
+            RenditionKind::Audio => v1::rendition::Kind::Audio,
+            RenditionKind::Subtitles => v1::rendition::Kind::Subtitles,
+        };
+        self.0.renditions.push(v1::Rendition {
+            kind: kind.into(),
+            rate_bps,
+            files: files.into_iter().collect(),
+        });
+        self
+    }
+
+    /// What the lowest video rendition needs with the audio that goes with it. By default that is the lowest audio.
+    pub fn least_rate_bps(self, rate_bps: u64) -> Self {
+        Self(v1::PutHeader { least_rate_bps: Some(rate_bps), ..self.0 })
     }
 
     /// The title's length, in place of what the video says.

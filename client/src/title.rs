@@ -15,6 +15,8 @@ pub struct Title {
     pub size_bytes: u64,
     /// What each viewer is guaranteed.
     pub rate_bps: u64,
+    /// For a folder title, what a viewer of its lowest rendition needs, if that is known.
+    pub least_rate_bps: Option<u64>,
     /// Its length, if that could be read.
     pub duration_s: Option<f64>,
     /// Its media type.
@@ -75,6 +77,7 @@ impl Title {
             version: title.version,
             size_bytes: title.size_bytes,
             rate_bps: title.rate_bps,
+            least_rate_bps: title.least_rate_bps,
             duration_s: title.duration_s,
             content_type: title.content_type,
             blake3: hex(&title.blake3),

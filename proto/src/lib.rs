@@ -7,6 +7,7 @@ mod convert;
 pub mod durable;
 mod failure;
 pub mod frame;
+pub mod ladder;
 pub mod peer;
 mod record;
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use matinee_model::playback::check_rate;
+use matinee_model::playback::{MIN_RATE, check_rate};
 use matinee_model::stripe::Layout;
 use matinee_model::{Rate, Size, TitleName, Version};
 
@@ -54,6 +54,15 @@ impl Record {
         self.folder.as_ref().map(|folder| folder.playlist.as_str())
     }
 
+    /// What a viewer of its lowest rendition needs, or its rate where that is not known.
+    pub fn least_rate(&self) -> Rate {
+        self.known_least_rate().unwrap_or(self.rate)
+    }
+
+    fn known_least_rate(&self) -> Option<Rate> {
+        Some(Rate(self.folder.as_ref()?.least_rate_bps?).max(MIN_RATE).min(self.rate))
+    }
+
     /// How long it takes at its rate.
     pub fn length(&self) -> Duration {
         self.rate.time_for(self.size.0)
@@ -76,6 +85,7 @@ impl Record {
             copies: 0,
             replicas: Vec::new(),
             playlist: self.playlist().unwrap_or_default().into(),
+            least_rate_bps: self.known_least_rate().map(|rate| rate.0),
         }
     }
 

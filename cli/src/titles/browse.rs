@@ -53,10 +53,11 @@ impl List {
 impl Info {
     pub async fn run(self, options: &Options) -> anyhow::Result<()> {
         let title = options.client()?.info(self.name.as_str()).await?;
+        let least = title.least_rate_bps.map(|bits| format!(", and {} for its lowest rendition", Rate(bits)));
         let mut rows = vec![
             ("name", title.name.clone()),
             ("size", format!("{} ({} bytes)", Size(title.size_bytes), title.size_bytes)),
-            ("rate", Rate(title.rate_bps).to_string()),
+            ("rate", format!("{}{}", Rate(title.rate_bps), least.unwrap_or_default())),
             ("length", length(&title)),
             ("type", title.content_type.clone()),
             ("put", output::date(title.created_unix_s)),

@@ -3,6 +3,7 @@
 mod browse;
 mod fetch;
 mod inputs;
+mod ladder;
 mod playlist;
 mod put;
 mod source;

@@ -1,11 +1,12 @@
-//! What an HLS or DASH playlist says of its folder: the files that it needs, its rate and its length.
+//! What an HLS or DASH playlist says of its folder: the files that it needs, its streams, its rate and its length.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use m3u8_rs::Playlist;
+use m3u8_rs::{AlternativeMediaType, MasterPlaylist, Playlist, VariantStream};
+use matinee_client::RenditionKind;
 use percent_encoding::percent_decode_str;
 use roxmltree::Node;
 
@@ -21,6 +22,33 @@ pub struct Needs {
     /// What a player of the best rendition takes, if the playlist says.
     pub peak_bps: Option<u64>,
     pub length: Option<Duration>,
+    pub streams: Vec<Stream>,
+    /// For each period of the title, what a player can choose from. HLS has one period.
+    pub periods: Vec<Vec<Variant>>,
+}
+
+/// One video, audio or subtitle stream.
+#[derive(Debug, PartialEq)]
+pub struct Stream {
+    /// Its HLS playlist's path, or its DASH id.
+    id: String,
+    pub kind: RenditionKind,
+    /// Its media files in the order of play. One that is read in byte ranges may be here many times.
+    pub files: Vec<String>,
+    pub length_s: f64,
+    /// What the playlist states for this stream alone, as DASH does.
+    pub stated_bps: u64,
+}
+
+/// Streams that are played together, by their places in [`Needs::streams`].
+#[derive(Debug, PartialEq)]
+pub struct Variant {
+    /// The video, or the audio if there is no video.
+    pub main: usize,
+    /// For each language or commentary that goes with it, that one's streams.
+    pub audio: Vec<Vec<usize>>,
+    /// What the playlist states for all of it together, as HLS does.
+    pub stated_bps: u64,
 }
 
 impl Needs {
@@ -29,7 +57,7 @@ impl Needs {
         let mut needs = Self::default();
         let read = match playlist.to_ascii_lowercase().ends_with(".mpd") {
             true => needs.read_dash(&read_text(&folder.join(playlist))?, playlist),
-            false => needs.read_hls(folder, playlist, &mut BTreeSet::new()),
+            false => needs.read_hls(folder, playlist, Some(RenditionKind::Video), &mut BTreeSet::new()),
         };
         read.with_context(|| format!("cannot read the playlist {:?}", folder.join(playlist)))?;
         anyhow::ensure!(
@@ -48,7 +76,37 @@ impl Needs {
         Ok(path)
     }
 
-    fn read_hls(&mut self, folder: &Path, path: &str, seen: &mut BTreeSet<String>) -> anyhow::Result<()> {
+    /// The same for a media file of `stream`.
+    fn add_media(
+        &mut self,
+        stream: Option<usize>,
+        base: &str,
+        reference: &str,
+        at_s: f64,
+    ) -> anyhow::Result<()> {
+        if let (Some(path), Some(stream)) = (self.add(base, reference, at_s)?, stream) {
+            self.streams[stream].files.push(path);
+        }
+        Ok(())
+    }
+
+    fn find_stream(&self, id: &str) -> Option<usize> {
+        self.streams.iter().position(|stream| stream.id == id)
+    }
+
+    fn add_stream(&mut self, id: &str, kind: RenditionKind) -> usize {
+        self.streams.push(Stream { id: id.into(), kind, files: Vec::new(), length_s: 0.0, stated_bps: 0 });
+        self.streams.len() - 1
+    }
+
+    /// `kind` is what it holds if it is a media playlist. One that is only for seeking has none.
+    fn read_hls(
+        &mut self,
+        folder: &Path,
+        path: &str,
+        kind: Option<RenditionKind>,
+        seen: &mut BTreeSet<String>,
+    ) -> anyhow::Result<()> {
         if !seen.insert(path.into()) || !folder.join(path).is_file() {
             return Ok(());
         }
@@ -66,27 +124,50 @@ impl Needs {
             Playlist::MasterPlaylist(master) => {
                 self.peak_bps =
                     master.variants.iter().map(|variant| variant.bandwidth).max().filter(|&bits| bits > 0);
-                let variants = master.variants.iter().map(|variant| &variant.uri);
-                for reference in variants.chain(master.alternatives.iter().flat_map(|media| &media.uri)) {
+                let variants =
+                    master.variants.iter().map(|variant| (&variant.uri, hls_kind(&master, variant)));
+                let alternatives = master
+                    .alternatives
+                    .iter()
+                    .filter_map(|media| Some((media.uri.as_ref()?, alternative_kind(&media.media_type))));
+                for (reference, kind) in variants.chain(alternatives) {
                     if let Some(rendition) = self.add(path, reference, -1.0)? {
-                        self.read_hls(folder, &rendition, seen)?;
+                        self.read_hls(folder, &rendition, kind, seen)?;
                     }
                 }
+                self.periods = vec![self.hls_variants(&master, path)];
             }
             Playlist::MediaPlaylist(media) => {
-                let mut at_s = 0.0;
+                let (stream, mut at_s) = (kind.map(|kind| self.add_stream(path, kind)), 0.0);
                 for segment in &media.segments {
-                    let (map, key) =
-                        (segment.map.iter().map(|map| &map.uri), segment.key.iter().flat_map(|key| &key.uri));
-                    map.chain(key)
-                        .chain([&segment.uri])
-                        .try_for_each(|reference| self.add(path, reference, at_s).map(drop))?;
+                    for key in segment.key.iter().flat_map(|key| &key.uri) {
+                        self.add(path, key, at_s)?;
+                    }
+                    for reference in segment.map.iter().map(|map| &map.uri).chain([&segment.uri]) {
+                        self.add_media(stream, path, reference, at_s)?;
+                    }
                     at_s += f64::from(segment.duration);
                 }
+                stream.inspect(|&stream| self.streams[stream].length_s = at_s);
                 self.length = self.length.max(Duration::try_from_secs_f64(at_s).ok());
             }
         }
         Ok(())
+    }
+
+    fn hls_variants(&self, master: &MasterPlaylist, path: &str) -> Vec<Variant> {
+        let stream = |reference: &str| self.find_stream(&resolve(path, reference).ok()??);
+        let read = |variant: &VariantStream| {
+            let main = stream(&variant.uri)?;
+            let group = master.alternatives.iter().filter(|media| {
+                media.media_type == AlternativeMediaType::Audio
+                    && Some(&media.group_id) == variant.audio.as_ref()
+                    && self.streams[main].kind == RenditionKind::Video
+            });
+            let audio = group.filter_map(|media| Some(vec![stream(media.uri.as_ref()?)?])).collect();
+            Some(Variant { main, audio, stated_bps: variant.bandwidth })
+        };
+        master.variants.iter().filter(|variant| !variant.is_i_frame).filter_map(read).collect()
     }
 
     fn read_dash(&mut self, text: &str, path: &str) -> anyhow::Result<()> {
@@ -106,16 +187,20 @@ impl Needs {
 
             // A player takes one rendition of each kind.
             let mut best = BTreeMap::<&str, u64>::new();
-            for rendition in children(period, "AdaptationSet").flat_map(|set| children(set, "Representation"))
-            {
-                let kind = rendition
-                    .ancestors()
-                    .find_map(|node| node.attribute("mimeType").or(node.attribute("contentType")));
-                let most =
-                    best.entry(kind.unwrap_or_default().split('/').next().unwrap_or_default()).or_default();
-                *most = number(rendition.attribute("bandwidth")).unwrap_or(0).max(*most);
-                self.read_rendition(rendition, path, start_s, length_s)?;
+            let mut sets = Vec::new();
+            for set in children(period, "AdaptationSet") {
+                let mut streams = Vec::new();
+                for rendition in children(set, "Representation") {
+                    let most = best.entry(dash_type(rendition)).or_default();
+                    *most = number(rendition.attribute("bandwidth")).unwrap_or(0).max(*most);
+
+                    let stream = self.dash_stream(rendition, length_s);
+                    self.read_rendition(rendition, stream, path, start_s, length_s)?;
+                    streams.extend(stream);
+                }
+                sets.push(streams);
             }
+            self.periods.push(self.dash_variants(sets));
             self.peak_bps = self
                 .peak_bps
                 .max(Some(best.into_values().fold(0, u64::saturating_add)).filter(|&bits| bits > 0));
@@ -124,9 +209,47 @@ impl Needs {
         Ok(())
     }
 
+    /// A representation goes on from one with the same id and kind in an earlier period. Thumbnails, and pictures
+    /// that are only for seeking, are no stream.
+    fn dash_stream(&mut self, rendition: Node<'_, '_>, length_s: f64) -> Option<usize> {
+        let mut properties = rendition.ancestors().flat_map(|node| children(node, "EssentialProperty"));
+        if properties
+            .any(|node| node.attribute("schemeIdUri").is_some_and(|scheme| scheme.ends_with("trickmode")))
+        {
+            return None;
+        }
+        let kind = match dash_type(rendition) {
+            "image" => return None,
+            "audio" => RenditionKind::Audio,
+            "text" | "application" => RenditionKind::Subtitles,
+            _ => RenditionKind::Video,
+        };
+
+        let id = rendition.attribute("id").unwrap_or_default();
+        let earlier =
+            self.find_stream(id).filter(|&index| !id.is_empty() && self.streams[index].kind == kind);
+        let index = earlier.unwrap_or_else(|| self.add_stream(id, kind));
+        let stream = &mut self.streams[index];
+        stream.stated_bps = number(rendition.attribute("bandwidth")).unwrap_or(0).max(stream.stated_bps);
+        stream.length_s += length_s;
+        Some(index)
+    }
+
+    /// Any video of a period goes with any of its audio. `sets` are its adaptation sets' streams.
+    fn dash_variants(&self, sets: Vec<Vec<usize>>) -> Vec<Variant> {
+        let of_kind = |kind| {
+            sets.iter().filter(move |set| set.first().is_some_and(|&first| self.streams[first].kind == kind))
+        };
+        let audio: Vec<_> = of_kind(RenditionKind::Audio).cloned().collect();
+        let with_video = of_kind(RenditionKind::Video).flatten().map(|&main| (main, audio.clone()));
+        let without = audio.iter().flatten().map(|&main| (main, Vec::new()));
+        with_video.chain(without).map(|(main, audio)| Variant { main, audio, stated_bps: 0 }).collect()
+    }
+
     fn read_rendition(
         &mut self,
         rendition: Node<'_, '_>,
+        stream: Option<usize>,
         path: &str,
         start_s: f64,
         length_s: f64,
@@ -150,7 +273,12 @@ impl Needs {
                 .filter_map(|node| node.attribute("sourceURL").or(node.attribute("media")))
                 .collect();
             for (index, reference) in references.iter().enumerate() {
-                self.add(&base, reference, start_s + length_s * index as f64 / references.len() as f64)?;
+                self.add_media(
+                    stream,
+                    &base,
+                    reference,
+                    start_s + length_s * index as f64 / references.len() as f64,
+                )?;
             }
             if !references.is_empty() {
                 return Ok(());
@@ -160,11 +288,12 @@ impl Needs {
         let attribute =
             |name: &str| inherited("SegmentTemplate").find_map(|template| template.attribute(name));
         let Some(media) = attribute("media") else {
+            stream.inspect(|&stream| self.streams[stream].files.push(base.clone()));
             self.files.entry(base).or_insert(start_s);
             return Ok(());
         };
         if let Some(initialization) = attribute("initialization") {
-            self.add(&base, &expand(initialization, rendition, 0, 0), -1.0)?;
+            self.add_media(stream, &base, &expand(initialization, rendition, 0, 0), -1.0)?;
         }
         let (scale, first) = (
             number(attribute("timescale")).unwrap_or(1).max(1) as f64,
@@ -175,10 +304,45 @@ impl Needs {
         let times = segment_times(timeline, number(attribute("duration")), (length_s * scale).round() as u64);
         for (index, &time) in (0..).zip(&times) {
             let at_s = start_s + time.saturating_sub(times[0]) as f64 / scale;
-            self.add(&base, &expand(media, rendition, first.saturating_add(index), time), at_s)?;
+            self.add_media(
+                stream,
+                &base,
+                &expand(media, rendition, first.saturating_add(index), time),
+                at_s,
+            )?;
         }
         Ok(())
     }
+}
+
+/// A variant is video unless the master playlist shows that it is sound alone.
+fn hls_kind(master: &MasterPlaylist, variant: &VariantStream) -> Option<RenditionKind> {
+    const AUDIO_CODECS: [&str; 8] = ["mp4a", "ac-3", "ec-3", "ac-4", "opus", "flac", "alac", "mp3"];
+    let is_audio =
+        |codec: &str| AUDIO_CODECS.iter().any(|name| codec.trim().to_ascii_lowercase().starts_with(name));
+    let has_only_audio_codecs = variant.codecs.as_ref().is_some_and(|codecs| codecs.split(',').all(is_audio));
+    let is_listed_as_audio = master.alternatives.iter().any(|media| {
+        media.media_type == AlternativeMediaType::Audio && media.uri.as_ref() == Some(&variant.uri)
+    });
+
+    let is_sound_alone = is_listed_as_audio || (has_only_audio_codecs && variant.resolution.is_none());
+    (!variant.is_i_frame).then_some(if is_sound_alone { RenditionKind::Audio } else { RenditionKind::Video })
+}
+
+fn alternative_kind(media_type: &AlternativeMediaType) -> Option<RenditionKind> {
+    match media_type {
+        AlternativeMediaType::Video => Some(RenditionKind::Video),
+        AlternativeMediaType::Audio => Some(RenditionKind::Audio),
+        AlternativeMediaType::Subtitles => Some(RenditionKind::Subtitles),
+        _ => None,
+    }
+}
+
+/// `video` for a representation of `video/mp4`.
+fn dash_type<'a>(rendition: Node<'a, '_>) -> &'a str {
+    let media_type =
+        rendition.ancestors().find_map(|node| node.attribute("mimeType").or(node.attribute("contentType")));
+    media_type.unwrap_or_default().split('/').next().unwrap_or_default()
 }
 
 /// When each segment begins, in the template's ticks.
@@ -328,7 +492,14 @@ mod tests {
                 at..text.len().min(at + random.random_range(0..3)),
                 scraps[random.random_range(0..6)].to_vec(),
             );
-            read += usize::from(needs_of(&[(name, &text)]).is_ok());
+            if let Ok(needs) = needs_of(&[(name, &text)]) {
+                super::super::ladder::Ladder::of(
+                    &needs,
+                    [],
+                    needs.files.keys().map(|path| (path.as_str(), 1)),
+                );
+                read += 1;
+            }
         }
         assert!((100..600).contains(&read), "{read}");
     }

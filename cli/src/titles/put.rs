@@ -137,10 +137,7 @@ impl Placement {
     }
 
     fn upload(&self, name: &TitleName, source: &Source) -> Upload {
-        let mut upload = source.upload(name);
-        if let Some(rate) = self.rate {
-            upload = upload.rate_bps(rate.0);
-        }
+        let mut upload = source.upload(name, self.rate);
         if let Some(copies) = self.copies {
             upload = upload.copies(copies.into());
         }

@@ -14,6 +14,7 @@ use tokio::io::AsyncRead;
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::io::StreamReader;
 
+use super::ladder::Ladder;
 use super::playlist::Needs;
 
 const READ_BYTES: u64 = 1024 * 1024;
@@ -32,6 +33,7 @@ struct Folder {
     paths: Vec<String>,
     rate: Option<Rate>,
     length: Option<Duration>,
+    ladder: Ladder,
 }
 
 impl Source {
@@ -83,10 +85,21 @@ impl Source {
         );
         let stated = needs.peak_bps.map(|bits| with_headroom(Rate(bits)).clamp(MIN_RATE, MAX_RATE));
         let rate = stated.or_else(|| rate_for(played, needs.length?));
+
+        // Where HLS and DASH share segments, those belong to the renditions of the playlist that players open.
+        let sizes = paths.iter().zip(&files).map(|(path, &(_, size))| (path.as_str(), size));
+        let others = all_needs.iter().enumerate().filter(|&(index, _)| index != main).map(|(_, other)| other);
+        let ladder = Ladder::of(needs, others, sizes);
         Ok(Self {
             path: folder.into(),
             files,
-            folder: Some(Folder { playlist: playlists[main].clone(), paths, rate, length: needs.length }),
+            folder: Some(Folder {
+                playlist: playlists[main].clone(),
+                paths,
+                rate,
+                length: needs.length,
+                ladder,
+            }),
         })
     }
 
@@ -94,17 +107,19 @@ impl Source {
         self.files.iter().map(|(_, size)| size).sum()
     }
 
-    pub fn upload(&self, name: &TitleName) -> Upload {
-        let Some(Folder { playlist, paths, rate, length }) = &self.folder else {
-            return Upload::new(name.as_str(), self.size());
+    /// `chosen_rate` takes the place of the video's own.
+    pub fn upload(&self, name: &TitleName, chosen_rate: Option<Rate>) -> Upload {
+        let Some(Folder { playlist, paths, rate: own_rate, length, ladder }) = &self.folder else {
+            let upload = Upload::new(name.as_str(), self.size());
+            return chosen_rate.iter().fold(upload, |upload, rate| upload.rate_bps(rate.0));
         };
         let mut upload = Upload::folder(
             name.as_str(),
             playlist,
             paths.iter().zip(&self.files).map(|(path, &(_, size))| (path, size)),
         );
-        if let Some(rate) = rate {
-            upload = upload.rate_bps(rate.0);
+        if let Some(rate) = chosen_rate.or(*own_rate) {
+            upload = ladder.fitted(own_rate.unwrap_or(rate), rate).add_to(upload.rate_bps(rate.0));
         }
         length.iter().fold(upload, |upload, &length| upload.duration(length))
     }

@@ -121,3 +121,23 @@ async fn a_node_that_the_others_cannot_reach_is_named_until_they_can() {
     assert_eq!(status.nodes[1].unreachable_at, None);
     assert!(read_all(cluster.client().get("film").await).await.unwrap() == film);
 }
+
+#[tokio::test]
+async fn ahead_has_a_first_value_and_a_change_reaches_the_nodes_and_outlasts_a_restart() {
+    let mut cluster = Plan::new(1, "", "--ahead 2m").start().await;
+    assert_eq!(cluster.shell.run("status --json").await.json()["ahead_s"], 120.0);
+    assert_eq!(cluster.shell.run("set ahead 0s --json").await.json()["ahead_s"], 0.0);
+    cluster.shell.run("set ahead 10").await.fails(2, "a time such as");
+
+    // With no leader, a node answers from its roster.
+    let without_leader = async || {
+        let status = cluster.client().status().await.unwrap();
+        status.leader.is_none().then_some(status.ahead_s)
+    };
+    cluster.signal("c1", rustix::process::Signal::TERM);
+    assert_eq!(cluster_tests::until("there is no leader", without_leader).await, Some(0.0));
+
+    cluster.restart("c1");
+    cluster.ready().await;
+    assert!(cluster.shell.run("status").await.text().contains("ahead 0s"));
+}

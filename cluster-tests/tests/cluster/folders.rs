@@ -2,6 +2,7 @@
 
 use cluster_tests::http::{get, send};
 use cluster_tests::{Plan, Shell};
+use matinee_client::{RenditionKind, Upload};
 
 use crate::video::ffmpeg;
 
@@ -39,6 +40,7 @@ async fn ffmpeg_plays_hls_and_dash_through_a_remote_node_each_as_one_viewing() {
     for (viewings, name, playlist) in [(1, "hls", "master.m3u8"), (2, "dash", "film.mpd")] {
         let info = shell.run(&format!("info {name} --json")).await.json();
         assert!((600_000..1_000_000).contains(&info["rate_bps"].as_u64().unwrap()), "{info}");
+        assert!((150_000..400_000).contains(&info["least_rate_bps"].as_u64().unwrap()), "{info}");
         assert!((info["duration_s"].as_f64().unwrap() - 6.0).abs() < 0.2, "{info}");
 
         let frames = async |input: &str| ffmpeg(shell, &format!("-i {input} -map 0 -f framemd5 -")).await;
@@ -115,4 +117,33 @@ async fn a_second_player_at_one_address_is_sent_to_a_viewing_of_its_own() {
         assert_eq!(get(&format!("{}/v/film/{path}", cluster.url("n2")), &[]).await.status, 200);
     }
     assert_eq!(cluster.client().status().await.unwrap().admissions.remote, 2);
+}
+
+/// A playlist and two renditions, of a byte each.
+pub fn ladder(name: &str) -> Upload {
+    Upload::folder(name, "a.m3u8", [("a.m3u8", 1), ("hi.ts", 1), ("lo.ts", 1)])
+        .rate_bps(900_000)
+        .rendition(RenditionKind::Video, 900_000, [1])
+        .rendition(RenditionKind::Video, 200_000, [2])
+}
+
+#[tokio::test]
+async fn renditions_that_do_not_fit_their_title_are_refused_and_the_least_rate_outlasts_the_catalog() {
+    let mut cluster = Plan::new(1, "", "").start().await;
+    let bad = [
+        (ladder("bad").rate_bps(500_000), "the rate of rendition 0"),
+        (ladder("bad").rendition(RenditionKind::Audio, 9000, [3]), "rendition 2 names file 3"),
+        (Upload::new("bad", 3).least_rate_bps(9000), "only a folder"),
+    ];
+    for (upload, words) in bad {
+        let error = cluster.client().put(upload, &b"abc"[..]).await.unwrap_err().to_string();
+        assert!(error.contains(words), "{error}");
+    }
+    cluster.client().put(ladder("good"), &b"abc"[..]).await.unwrap();
+
+    cluster.wipe("c1");
+    cluster.restart("c1");
+    cluster.status_when("the title is adopted", |status| status.titles == 1).await;
+    assert!(cluster.shell.run("info good").await.text().contains("for its lowest rendition"));
+    assert_eq!(cluster.client().info("good").await.unwrap().least_rate_bps, Some(200_000));
 }

@@ -232,3 +232,35 @@ async fn a_coordinator_can_go_back_until_something_needs_the_new_schema() {
     assert_eq!(cluster.client().status().await.unwrap().copies, 2);
     assert_eq!(names(&cluster).await, [name]);
 }
+
+#[tokio::test]
+async fn a_least_rate_enters_the_catalog_only_once_every_coordinator_can_keep_it() {
+    if Release::Old.is_missing() {
+        return;
+    }
+    let mut cluster = plan().coordinators(3).old(&["c1", "n1"]).start().await;
+    let least_rate = async |cluster: &Cluster, name| {
+        let stored = cluster.client_at("n2").put(crate::folders::ladder(name).node("n2"), &b"abc"[..]).await;
+        stored.unwrap().title.least_rate_bps
+    };
+    make_leader(&mut cluster, "c2").await;
+    assert_eq!(least_rate(&cluster, "early").await, None);
+    assert_eq!(http::get(&format!("{}/v/early/lo.ts", cluster.url("n1")), &[]).await.text(), "c");
+
+    cluster.switch("c1", Release::New).await;
+    assert_eq!(until("it is kept", async || least_rate(&cluster, "late").await).await, 200_000);
+}
+
+#[tokio::test]
+async fn a_coordinator_of_the_old_release_cannot_join_a_catalog_of_the_new_schema() {
+    if Release::Old.is_missing() {
+        return;
+    }
+    let mut cluster = plan().old(&["c2"]).start().await;
+    cluster.add_coordinator("c2", &["c1".into(), "c2".into()]).await;
+    let is_refused = async || {
+        let added = cluster.client_at("n1").add_coordinator("c2", &cluster.address("c2").to_string()).await;
+        added.unwrap_err().to_string().contains("c2 runs an earlier release").then_some(())
+    };
+    until("it is refused by name", is_refused).await;
+}

@@ -24,6 +24,11 @@ pub fn without_additions(mut command: Kind) -> Kind {
     match &mut command {
         Kind::Begin(head) => head.settings.iter_mut().for_each(|settings| settings.ahead_ms = None),
         Kind::Configure(settings) => settings.ahead_ms = None,
+        Kind::Publish(entry) | Kind::Adopt(entry) => {
+            if let Some(folder) = entry.title.as_mut().and_then(|title| title.folder.as_mut()) {
+                folder.least_rate_bps = None;
+            }
+        }
         _ => {}
     }
     command

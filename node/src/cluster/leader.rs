@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use matinee_model::cluster::Settings;
+use matinee_model::policy::PolicyKind;
 use matinee_model::{MemberName, Rate, RoundTrip};
 use matinee_proto::internal::control_client::ControlClient;
 use matinee_proto::internal::{self, lookup_request::Key};
@@ -244,6 +246,21 @@ impl Leader {
     /// `None` if the link is unlimited, or nothing has been heard of it.
     pub(super) fn link_capacity(&self) -> Option<Rate> {
         self.roster.lock().status.as_ref()?.link?.capacity_bps.map(Rate)
+    }
+
+    /// The most that a home fetches ahead. It is the default until a leader says, which one of 0.1.0 never does.
+    #[allow(dead_code, reason = "delivery does not yet fetch ahead")]
+    pub fn ahead(&self) -> Duration {
+        let seconds = self.roster.lock().status.as_ref().and_then(|status| status.ahead_s);
+        seconds
+            .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
+            .unwrap_or(Settings::default().ahead)
+    }
+
+    /// The cluster's policy, or the default until a leader says.
+    #[allow(dead_code, reason = "delivery does not yet keep parts")]
+    pub fn policy(&self) -> PolicyKind {
+        self.roster.lock().status.as_ref().and_then(|status| status.policy.parse().ok()).unwrap_or_default()
     }
 
     /// What the leader last said of the cluster.

@@ -7,8 +7,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use matinee_model::{TitleName, Version};
-use matinee_proto::{Failure, Record, internal, v1};
+use matinee_model::ladder::{Ladder, Rendition};
+use matinee_model::{Rate, TitleName, Version};
+use matinee_proto::{Failure, Record, internal, ladder, v1};
 use parking_lot::Mutex;
 use prost::Message;
 
@@ -23,11 +24,12 @@ pub struct Index {
     pub files: Vec<v1::File>,
     /// Where each file is in the stored bytes.
     ranges: HashMap<String, Range<u64>>,
+    ladder: Ladder,
 }
 
 impl Index {
-    /// Checks an upload's files, and returns the bytes that go in front of them.
-    pub fn write(header: &v1::PutHeader) -> Result<Bytes, Failure> {
+    /// Checks an upload's files and renditions. Returns the bytes that go in front of them, and its least rate.
+    pub fn write(header: &v1::PutHeader) -> Result<(Bytes, Option<Rate>), Failure> {
         let invalid = |cause: String| Err(Failure::Invalid(cause));
         if header.files.len() > MAX_FILES {
             return invalid(format!(
@@ -48,7 +50,9 @@ impl Index {
             })
         };
         let files = header.files.iter().map(stored).collect::<Result<_, Failure>>()?;
-        let bytes = Bytes::from(internal::FolderIndex { files }.encode_to_vec());
+        let bytes = Bytes::from(
+            internal::FolderIndex { files, renditions: header.renditions.clone() }.encode_to_vec(),
+        );
         let index = Self::read(&bytes)?;
         if index.ranges.len() < index.files.len() {
             return invalid("two of the folder's files have the same path".into());
@@ -56,25 +60,39 @@ impl Index {
         if index.find(&TitleName::normalize(&header.playlist)).is_none() {
             return invalid(format!("the playlist {:?} is not among the folder's files", header.playlist));
         }
-        Ok(bytes)
+        Ok((bytes, ladder::check_rates(header, &index.ladder)?))
     }
 
     pub fn read(bytes: &[u8]) -> Result<Self, Failure> {
         let stored = internal::FolderIndex::decode(bytes)
             .map_err(|_| Failure::Damaged("the folder's index cannot be read".into()))?;
-        let (mut ranges, mut end) = (HashMap::new(), bytes.len() as u64);
+        let (mut ranges, mut end) = (Vec::new(), bytes.len() as u64);
         for file in &stored.files {
             let start = end;
             end = start.saturating_add(file.size_bytes);
-            ranges.insert(file.path.clone(), start..end);
+            ranges.push(start..end);
         }
+        let ladder = ladder::read(&stored.renditions, &ranges)?;
+
+        let ranges = stored.files.iter().map(|file| file.path.clone()).zip(ranges).collect();
         let files =
             stored.files.into_iter().map(|file| v1::File { path: file.path, size_bytes: file.size_bytes });
-        Ok(Self { files: files.collect(), ranges })
+        Ok(Self { files: files.collect(), ranges, ladder })
     }
 
     pub fn find(&self, path: &str) -> Option<Range<u64>> {
         self.ranges.get(path).cloned()
+    }
+
+    /// The rendition that a stored byte belongs to, and its offset in that rendition's files laid end to end.
+    #[allow(dead_code, reason = "delivery does not yet grant by rendition")]
+    pub fn rendition_at(&self, stored_offset: u64) -> Option<(u32, u64)> {
+        self.ladder.rendition_at(stored_offset)
+    }
+
+    #[allow(dead_code, reason = "delivery does not yet grant by rendition")]
+    pub fn rendition(&self, number: u32) -> Option<&Arc<Rendition>> {
+        self.ladder.rendition(number)
     }
 }
 
@@ -123,5 +141,33 @@ impl Indexes {
     /// The same on lent capacity, for whoever is not watching.
     pub async fn of(&self, title: Arc<Record>) -> Result<Arc<Index>, Failure> {
         self.through(Supply::new(self.delivery.clone(), title, Use::Bulk)).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_renditions_offsets_run_through_its_own_files_after_the_index() {
+        let file = |(path, size_bytes): (&str, u64)| v1::File { path: path.into(), size_bytes };
+        let video =
+            |rate_bps, files| v1::Rendition { kind: v1::rendition::Kind::Video.into(), rate_bps, files };
+        let header = v1::PutHeader {
+            size_bytes: 105,
+            rate_bps: Some(90_000),
+            playlist: "a.m3u8".into(),
+            files: [("a.m3u8", 5), ("hi0", 40), ("lo0", 10), ("hi1", 40), ("lo1", 10)].map(file).into(),
+            renditions: vec![video(90_000, vec![1, 3]), video(20_000, vec![2, 4])],
+            ..Default::default()
+        };
+        let (bytes, least_rate) = Index::write(&header).unwrap();
+        let (index, start) = (Index::read(&bytes).unwrap(), bytes.len() as u64);
+
+        assert_eq!(least_rate, Some(Rate(20_000)));
+        let found = [4, 5, 56, 96, 105].map(|offset| index.rendition_at(start + offset));
+        assert_eq!(found, [None, Some((0, 0)), Some((0, 41)), Some((1, 11)), None]);
+        let stored: Vec<_> = index.rendition(1).unwrap().stored(0..20).collect();
+        assert_eq!(stored, ["lo0", "lo1"].map(|path| index.find(path).unwrap()));
     }
 }

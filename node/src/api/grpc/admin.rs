@@ -62,9 +62,23 @@ impl Admin for AdminService {
 
     async fn set(&self, request: Request<v1::SetRequest>) -> Answer<v1::SetResponse> {
         let request = &authorized(&self.access, request)?;
-        Ok(Response::new(
-            self.leader.call(|mut leader| async move { leader.set(request.clone()).await }).await?,
-        ))
+        // The leader takes an empty request for one that a node of release 0.1.0 did not understand.
+        if *request == v1::SetRequest::default() {
+            return Ok(Response::new(v1::SetResponse {}));
+        }
+        let response =
+            self.leader.call(|mut leader| async move { leader.set(request.clone()).await }).await?;
+
+        // A leader of that release reports success for a setting that it has passed over.
+        if request.ahead_s.is_some()
+            && let v1::StatusResponse { leader: Some(leader), ahead_s: None, .. } = self.leader.last_status()
+        {
+            return Err(Failure::Conflict(format!(
+                "`set ahead` needs every coordinator to be upgraded, and {leader} runs an earlier release"
+            ))
+            .into());
+        }
+        Ok(Response::new(response))
     }
 
     async fn drain(&self, request: Request<v1::DrainRequest>) -> Answer<v1::DrainResponse> {

@@ -61,6 +61,7 @@ struct Transfer {
     content: blake3::Hasher,
     /// For a folder, the length of its index, and the hash of that and the content together.
     folder: Option<(u64, blake3::Hasher)>,
+    least_rate: Option<Rate>,
     began: Instant,
 }
 
@@ -102,16 +103,26 @@ impl Transfer {
         header.copies.map(check_copies).transpose()?;
         check_layout(&header.layout)?;
 
-        let index = (!header.files.is_empty() || !header.playlist.is_empty())
-            .then(|| Index::write(&header))
-            .transpose()?;
+        let has_ladder = !header.renditions.is_empty() || header.least_rate_bps.is_some();
+        let is_folder = !header.files.is_empty() || !header.playlist.is_empty();
+        if has_ladder && !is_folder {
+            return Err(Failure::Invalid("only a folder can have renditions".into()));
+        }
+        let (index, least_rate) = is_folder.then(|| Index::write(&header)).transpose()?.unzip();
         let index_bytes = index.as_ref().map_or(0, |index| index.len() as u64);
         let (version, sinks) =
             open_sinks(uploads, &name, &header, header.size_bytes.saturating_add(index_bytes)).await?;
 
         let folder = index.is_some().then(|| (index_bytes, blake3::Hasher::new()));
-        let mut transfer =
-            Self { header, version, sinks, content: blake3::Hasher::new(), folder, began: Instant::now() };
+        let mut transfer = Self {
+            header,
+            version,
+            sinks,
+            content: blake3::Hasher::new(),
+            folder,
+            least_rate: least_rate.flatten(),
+            began: Instant::now(),
+        };
         transfer.pass_on(index.unwrap_or_default()).await?;
         Ok(transfer)
     }
@@ -159,7 +170,7 @@ impl Transfer {
     }
 
     async fn commit(self, leader: &Leader) -> Result<v1::PutResponse, Failure> {
-        let Self { header, version, mut sinks, content, folder, .. } = self;
+        let Self { header, version, mut sinks, content, folder, least_rate, .. } = self;
         let hash = |hasher: &blake3::Hasher| Bytes::copy_from_slice(hasher.finalize().as_bytes());
         let stored = folder.as_ref().map_or(&content, |(_, stored)| stored);
         let playlist = TitleName::normalize(&header.playlist);
@@ -180,6 +191,7 @@ impl Transfer {
                 index_bytes,
                 playlist,
                 blake3: hash(&content),
+                least_rate_bps: least_rate.map(|rate| rate.0),
             }),
             ..Default::default()
         };
