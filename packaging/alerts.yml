@@ -14,7 +14,7 @@ groups:
         annotations:
           summary: "The coordinator {{ $labels.coordinator }} is down"
       - alert: MatineeNodeDown
-        expr: max by (node) (matinee_cluster_node_up) == 0
+        expr: max by (node) (matinee_cluster_node_up) == 0 unless max by (node) (matinee_cluster_node_edge) == 1
         for: 2m
         annotations:
           summary: "The node {{ $labels.node }} is down"

@@ -61,6 +61,8 @@ pub struct Node {
     pub url: Option<String>,
     /// Whether it is in service.
     pub state: NodeState,
+    /// It holds no required copies, and may come and go, so it is no fault that it is down.
+    pub edge: bool,
     /// The viewings that its disks feed.
     pub streams: u32,
     /// The copies that it is receiving.
@@ -171,7 +173,7 @@ pub struct Coordinator {
 pub struct Risk {
     /// Its name.
     pub title: String,
-    /// The complete replicas that can be reached.
+    /// The complete replicas that can be reached, other than those on edges.
     pub replicas: u32,
     /// How many it should have.
     pub copies: u32,
@@ -237,6 +239,7 @@ impl Node {
             name: node.name,
             url: Some(node.url).filter(|url| !url.is_empty()),
             state,
+            edge: node.edge,
             unreachable_at: node.unreachable_at,
             streams: node.streams,
             copies_in: node.copies_in,

@@ -202,6 +202,11 @@ impl Cluster {
         arguments.drain(index..index + 2);
     }
 
+    /// The same for a flag that has no value.
+    pub fn forget_switch(&mut self, name: &str, flag: &str) {
+        self.member(name).arguments.retain(|argument| argument != flag);
+    }
+
     /// Restarts a process with further flags, and waits until it is in touch.
     pub async fn restart_with(&mut self, name: &str, flags: &str) {
         self.relaunch(name, flags);

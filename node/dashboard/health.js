@@ -64,7 +64,8 @@ export function showLocked() {
 }
 
 /** @param {Status} status */
-function troublesOf({ nodes, coordinators, titles_at_risk: atRisk }) {
+function troublesOf({ nodes: sites, coordinators, titles_at_risk: atRisk }) {
+  const nodes = sites.filter((site) => !site.edge || site.state !== "down");
   const disks = nodes.filter((site) => site.state !== "down").flatMap((site) => site.disks);
   /** @type {(all: {state: string}[], noun: string, state: string) => [number, string, string]} */
   const inState = (all, noun, state) => [all.filter((one) => one.state === state).length, noun, state];

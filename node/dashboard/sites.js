@@ -124,10 +124,11 @@ function siteView({ site: { name } }) {
     if (href) Object.assign(title, { href, title: `Open the dashboard on ${name}` });
     else ["href", "title"].forEach((attribute) => title.removeAttribute(attribute));
 
-    element.className = `site ${site.state}`;
-    const word = !isDown && site.unreachable_at ? "unreachable" : site.state;
-    state.className = `badge ${word === "up" ? "good" : word === "draining" ? "warning" : "bad"}`;
-    setText(state, word);
+    const isAway = isDown && site.edge;
+    element.className = `site ${site.state}${isAway ? " away" : ""}`;
+    const word = isAway ? "away" : !isDown && site.unreachable_at ? "unreachable" : site.state;
+    state.className = `badge ${isAway ? "" : word === "up" ? "good" : word === "draining" ? "warning" : "bad"}`;
+    setText(state, site.edge ? `edge, ${word}` : word);
     here.hidden = !isHere;
     power.update();
 

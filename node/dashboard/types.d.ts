@@ -35,6 +35,8 @@ interface Site {
   /** Empty if the node does not know. */
   url: string;
   state: "up" | "down" | "draining";
+  /** It may come and go, so it is no fault that it is down. */
+  edge: boolean;
   streams: number;
   copies_in: number;
   bandwidth: Budget;

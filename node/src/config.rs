@@ -23,6 +23,8 @@ pub struct Config {
     /// Where other nodes reach `peer_listen`.
     pub advertise: String,
     pub coordinators: Vec<String>,
+    /// Whether it holds no required copies, and may come and go.
+    pub is_edge: bool,
     pub store: StorePlan,
     pub credentials: Credentials,
     pub tokens: Tokens,

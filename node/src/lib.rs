@@ -199,6 +199,7 @@ impl Pieces {
             name: config.name.clone(),
             advertise: config.advertise.clone(),
             url: config.url.clone(),
+            is_edge: config.is_edge,
             coordinators: config.coordinators.clone(),
             leader: self.leader.clone(),
             reporter: self.reporter.clone(),
@@ -254,6 +255,7 @@ impl Pieces {
         let status = Arc::new(ClusterStatus {
             name: config.name.clone(),
             url: config.url,
+            is_edge: config.is_edge,
             leader: self.leader.clone(),
             reporter: self.reporter.clone(),
             throttle: self.throttle.clone(),

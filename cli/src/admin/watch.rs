@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use matinee_client::{Budget, DiskState, Line, Node, Status};
+use matinee_client::{Budget, DiskState, Line, Node, NodeState, Status};
 use matinee_model::{Rate, Size};
 
 use crate::Options;
@@ -78,14 +78,14 @@ fn summary(status: &Status) -> Vec<[String; 2]> {
 fn node_row(node: &Node) -> [String; 8] {
     // A leader that has never heard from a node knows only what the catalog lists on it.
     if node.disks.is_empty() {
-        let (state, used, replicas) = (word(&node.state), Size(node.used_bytes), node.replicas);
+        let (state, used, replicas) = (state(node), Size(node.used_bytes), node.replicas);
         return [&node.name, &state, "-", "-", &used.to_string(), &replicas.to_string(), "-", "-"]
             .map(String::from);
     }
     let working = node.disks.iter().filter(|disk| disk.state == DiskState::Ok).count();
     [
         node.name.clone(),
-        word(&node.state),
+        state(node),
         node.streams.to_string(),
         reserved(node.bandwidth),
         format!("{} of {}", Size(node.used_bytes), node.storage_bytes.map_or(Size::UNLIMITED, Size)),
@@ -93,6 +93,14 @@ fn node_row(node: &Node) -> [String; 8] {
         format!("{working} of {} ok", node.disks.len()),
         line(node.line),
     ]
+}
+
+fn state(node: &Node) -> String {
+    match (node.edge, node.state) {
+        (false, state) => word(&state),
+        (true, NodeState::Down) => "away (edge)".into(),
+        (true, state) => format!("{} (edge)", word(&state)),
+    }
 }
 
 fn line(line: Line) -> String {
@@ -110,7 +118,8 @@ fn troubles(status: &Status) -> Vec<String> {
         lines
             .push(format!("The link is over by {excess}, and takes no new streams until enough have ended."));
     }
-    for node in &status.nodes {
+    // What was last heard of an edge that is away may be weeks old.
+    for node in status.nodes.iter().filter(|node| !node.edge || node.state != NodeState::Down) {
         lines.extend(node.unreachable_at.as_ref().map(|address| {
             format!(
                 "{}: no other node reaches it at {address:?}; check its --advertise and its firewall",

@@ -29,6 +29,9 @@ pub struct ShapeOptions {
     /// The number of nodes [default: 3]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=100), value_name = "N")]
     pub nodes: Option<u16>,
+    /// How many of the nodes, from the last, are edges, which hold no required copies [default: 0]
+    #[arg(long, value_name = "N")]
+    pub edges: Option<u16>,
     /// The number of coordinators: 1, 3 or 5 [default: 3]
     #[arg(long, value_parser = coordinators, value_name = "N")]
     pub coordinators: Option<u16>,
@@ -66,6 +69,8 @@ pub struct Shape {
     layout: String,
     disk_rate_bps: u64,
     private: bool,
+    #[serde(default)]
+    edges: u16,
     node_ports: Vec<u16>,
     peer_ports: Vec<u16>,
     coordinator_ports: Vec<u16>,
@@ -82,6 +87,7 @@ impl Default for Shape {
             layout: Layout::default().to_string(),
             disk_rate_bps: Rate::UNLIMITED.0,
             private: false,
+            edges: 0,
             node_ports: vec![0; 3],
             peer_ports: Vec::new(),
             coordinator_ports: vec![0; 3],
@@ -107,6 +113,10 @@ impl Shape {
         options.nodes.inspect(|&count| shape.node_ports.resize(count.into(), 0));
         options.coordinators.inspect(|&count| shape.coordinator_ports.resize(count.into(), 0));
         shape.peer_ports.resize(shape.node_ports.len(), 0);
+        shape.edges = options.edges.unwrap_or(shape.edges);
+        if usize::from(shape.edges) >= shape.node_ports.len() {
+            return Err(wrong_usage("--edges must be fewer than the nodes, or no node could hold a title"));
+        }
 
         shape.find_ports()?;
         write_private(&path, &serde_json::to_vec_pretty(&shape)?)?;
@@ -167,6 +177,9 @@ impl Shape {
 
             let mut argv = command("node", &name, flags);
             argv.extend(self.private.then(|| "--private".to_owned()));
+            argv.extend(
+                (number + usize::from(self.edges) > self.node_ports.len()).then(|| "--edge".to_owned()),
+            );
             let pid = children.start(&name, &argv, dir)?;
             description.nodes.push(description::Node {
                 name,

@@ -50,6 +50,9 @@ pub struct Node {
     /// What it can receive
     #[arg(long, default_value = "unlimited", value_name = "RATE")]
     downlink: Rate,
+    /// Hold no required copies, so that this site can come and go without any repair
+    #[arg(long)]
+    edge: bool,
     /// How titles lie on the disks, unless they are put with their own: auto, parity, mirror or segment
     #[arg(long, default_value_t)]
     layout: Layout,
@@ -137,6 +140,7 @@ impl Node {
             },
             credentials,
             tokens: Tokens::parse(&tokens, options.token_file.clone()).map_err(wrong_usage)?,
+            is_edge: self.edge,
             is_private: self.private,
             tls,
             max_connections: self.max_connections as usize,

@@ -11,6 +11,7 @@ mod commands;
 mod compose;
 mod consensus;
 mod disks;
+mod edges;
 mod failover;
 mod folders;
 mod http;

@@ -23,6 +23,7 @@ impl Catalog {
             Kind::RaiseSchema(to) => self.schema = schema::check_known(to)?.max(self.schema),
             Kind::Configure(settings) => self.settings = Settings::from_wire(settings)?,
             Kind::Enroll(node) => drop(self.nodes.insert(node.name.parse()?, node.duty())),
+            Kind::SetEdge(record) => self.set_edge(&record)?,
             Kind::Filled(node) => {
                 if let Some(duty @ Duty::Filling) = self.nodes.get_mut(&node.parse()?) {
                     *duty = Duty::Serving;
@@ -117,6 +118,7 @@ impl Catalog {
         }
 
         self.nodes.remove(node);
+        self.edges.remove(node);
         self.tombstones.retain(|(_, holder)| holder.as_ref() != Some(node));
         for entry in &mut held {
             self.lose_replica(entry, node.clone())?;
@@ -152,9 +154,10 @@ impl Catalog {
 
     fn evict_replica(&mut self, entry: &mut Entry, node: MemberName) -> Result<(), Failure> {
         let copies = usize::from(entry.title.copies.unwrap_or(self.settings.copies));
-        // Only draining may leave a title with fewer, where fewer nodes remain.
-        let wanted = if self.nodes.get(&node) == Some(&Duty::Draining) { 1 } else { copies };
-        if entry.holders.iter().filter(|holder| **holder != node).count() < wanted {
+        // Where there are fewer nodes than copies, a draining node and an edge must still be able to let go.
+        let is_not_counted = self.nodes.get(&node) == Some(&Duty::Draining) || self.is_edge(&node);
+        let wanted = if is_not_counted { 1 } else { copies };
+        if entry.holders.iter().filter(|holder| **holder != node && !self.is_edge(holder)).count() < wanted {
             return Err(Failure::Conflict("the title would be left short of its copies".into()));
         }
         self.tombstones.insert((entry.title.version, Some(node.clone())));

@@ -17,6 +17,7 @@ pub use index::Entry;
 use index::Index;
 use matinee_model::cluster::Settings;
 use matinee_model::{MemberName, TitleName, Version};
+pub use matinee_proto::internal::edge_record::State as EdgeState;
 pub use matinee_proto::internal::node_record::Duty;
 use matinee_proto::{Failure, Mark, Wire, internal};
 
@@ -31,6 +32,8 @@ pub struct Catalog {
     pub schema: u32,
     pub settings: Settings,
     pub nodes: BTreeMap<MemberName, Duty>,
+    /// Only those that are edges.
+    edges: BTreeMap<MemberName, EdgeState>,
     pub titles: Index,
     /// Replicas that must go. `None` stands for every node.
     tombstones: BTreeSet<(Version, Option<MemberName>)>,
@@ -47,9 +50,26 @@ impl Catalog {
             schema: 0,
             settings: Settings::default(),
             nodes: BTreeMap::new(),
+            edges: BTreeMap::new(),
             titles: Index::create(folder)?,
             tombstones: BTreeSet::new(),
         })
+    }
+
+    pub fn edge_state(&self, node: &MemberName) -> EdgeState {
+        self.edges.get(node).copied().unwrap_or(EdgeState::NoEdge)
+    }
+
+    pub fn is_edge(&self, node: &MemberName) -> bool {
+        self.edges.contains_key(node)
+    }
+
+    fn set_edge(&mut self, record: &internal::EdgeRecord) -> Result<(), Failure> {
+        match record.state() {
+            EdgeState::NoEdge => self.edges.remove(&record.node.parse()?),
+            state => self.edges.insert(record.node.parse()?, state),
+        };
+        Ok(())
     }
 
     /// Whether `node` has yet to confirm that its replica is gone.
@@ -97,6 +117,7 @@ impl Catalog {
             nodes: self.nodes.iter().map(|(name, &duty)| node_record(name, duty)).collect(),
             epochs: self.epochs.clone(),
             schema: self.schema,
+            edges: self.edges.iter().map(|(name, &state)| edge_record(name, state)).collect(),
         };
         let entries = self.titles.all().map(|entry| Ok(entry?.to_wire())).collect::<Result<_, Failure>>()?;
         let tombstone = |(version, node): &(Version, Option<MemberName>)| internal::ReplicaId {
@@ -127,6 +148,8 @@ impl Catalog {
         let settings = Settings::from_wire(head.settings.unwrap_or_default())?;
         let nodes = head.nodes.into_iter().map(|node| Ok((node.name.parse()?, node.duty())));
         self.nodes = nodes.collect::<Result<_, Failure>>()?;
+        self.edges.clear();
+        head.edges.iter().try_for_each(|edge| self.set_edge(edge))?;
         (self.cluster, self.settings) = (head.cluster, settings);
         (self.epoch, self.revision, self.epochs) = (head.epoch, head.revision, head.epochs);
         Ok(())
@@ -135,4 +158,8 @@ impl Catalog {
 
 pub fn node_record(name: &MemberName, duty: Duty) -> internal::NodeRecord {
     internal::NodeRecord { name: name.to_string(), duty: duty.into() }
+}
+
+pub fn edge_record(name: &MemberName, state: EdgeState) -> internal::EdgeRecord {
+    internal::EdgeRecord { node: name.to_string(), state: state.into() }
 }

@@ -180,3 +180,19 @@ fn the_schema_only_rises_outlasts_a_snapshot_and_is_refused_if_it_is_newer() {
     image.head.as_mut().unwrap().schema += 1;
     assert!(copy.0.load(image).is_err());
 }
+
+#[test]
+fn an_edge_stands_in_for_no_replica_outlasts_a_snapshot_and_can_be_forgotten() {
+    let (mut catalog, edge) = (Fixture::new(), "edge".parse().unwrap());
+    catalog.apply(Kind::SetEdge(edge_record(&edge, EdgeState::Away))).unwrap();
+    catalog.publish(1, "a", &["n1", "n2", "edge"]).unwrap();
+    catalog.publish(2, "b", &["n1", "edge"]).unwrap();
+    assert!(catalog.apply(Kind::EvictReplica(replica(1, "n1"))).is_err());
+    assert!(catalog.apply(Kind::EvictReplica(replica(2, "edge"))).is_ok());
+
+    let mut copy = Fixture::new();
+    copy.0.load(catalog.0.image().unwrap()).unwrap();
+    assert_eq!(copy.0.edge_state(&edge), EdgeState::Away);
+    copy.apply(Kind::ForgetNode("edge".into())).unwrap();
+    assert!(!copy.0.is_edge(&edge));
+}

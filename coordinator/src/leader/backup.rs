@@ -57,8 +57,20 @@ impl Leader {
                 .is_ok_and(|name| self.read(|state| !state.group.catalog().nodes.contains_key(&name)))
         });
 
-        let commands = strangers
-            .map(command::Kind::Enroll)
+        let strangers: Vec<_> = strangers.collect();
+        let edges: Vec<_> = head
+            .edges
+            .into_iter()
+            .filter(|edge| strangers.iter().any(|node| node.name == edge.node))
+            .collect();
+        if !edges.is_empty() {
+            self.read(|state| state.check_all_upgraded("the backup's edge"))?;
+        }
+
+        let commands = edges
+            .into_iter()
+            .map(command::Kind::SetEdge)
+            .chain(strangers.into_iter().map(command::Kind::Enroll))
             .chain(deleted.map(command::Kind::CondemnReplica))
             .chain(missing.iter().map(|entry| command::Kind::Adopt(entry.to_wire())));
         let commands: Vec<_> = commands.collect();

@@ -5,6 +5,7 @@
 
 mod actions;
 mod backup;
+mod edges;
 mod forecasts;
 mod notices;
 mod queries;
@@ -104,10 +105,10 @@ async fn found_cluster(group: &Group, begin: Kind) -> Result<(), Failure> {
         Ok(()) => vec![begin, Kind::RaiseSchema(SCHEMA)],
         Err(cause) => {
             let plain = schema::without_additions(begin.clone());
-            if plain != begin {
+            if plain.as_ref() != Some(&begin) {
                 tracing::warn!(%cause, "the cluster starts with the default");
             }
-            vec![plain]
+            plain.into_iter().collect()
         }
     };
     group
@@ -140,8 +141,9 @@ impl Leader {
         let (group, events) = (group.clone(), events.clone());
         let built = tokio::task::spawn_blocking(move || State::new(group, term, events)).await;
         let mut state = built.map_err(|cause| Failure::Internal(cause.to_string()))??;
-        if !is_new_cluster {
-            state.propose(schema::without_additions(begin), Receipt::default());
+        // Its first settings are no longer of use, and must not raise the schema.
+        if let Some(begin) = schema::without_additions(begin).filter(|_| !is_new_cluster) {
+            state.propose(begin, Receipt::default());
         }
         Ok(Arc::new(Self {
             state: state.into(),

@@ -81,11 +81,13 @@ impl State {
         let nodes: Vec<_> = self.ids.values().map(|&id| cluster.node(id)).filter(in_cluster).collect();
 
         // A cluster with fewer nodes than `copies` can do no more than keep a replica on each.
-        let serving =
-            nodes.iter().filter(|node| self.members[node.id.0].duty != Some(Duty::Draining)).count();
+        let serving = nodes
+            .iter()
+            .filter(|node| !node.is_edge && self.members[node.id.0].duty != Some(Duty::Draining))
+            .count();
         let wanted = |title: &Title| cluster.copies_of(title).min(serving).max(1);
-        let short =
-            cluster.short(None).filter_map(|(sources, version)| Some((sources, cluster.title(version)?)));
+        let short = cluster.short(None).filter_map(|(_, version)| cluster.title(version));
+        let short = short.map(|title| (cluster.sources(title).filter(|node| !node.is_edge).count(), title));
         let mut at_risk = short.filter(|&(sources, title)| sources < wanted(title));
         let risk = |(sources, title): (usize, &Title)| v1::Risk {
             title: self.title_name(title.version),
@@ -139,6 +141,7 @@ impl State {
             disks: condition.disks.clone(),
             url: member.url.clone(),
             line: condition.line,
+            edge: node.is_edge,
             unreachable_at: member.is_out_of_reach.then(|| member.address.clone()),
         }
     }

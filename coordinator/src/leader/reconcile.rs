@@ -55,6 +55,7 @@ impl State {
         for node in self.node_ids() {
             let duty = nodes.get(self.name_of(node)).copied();
             self.members[node.0].duty = duty;
+            self.follow_edge(node);
             self.engine.set_leaving(node, duty.is_none_or(|duty| duty == Duty::Draining));
             let state = if duty == Some(Duty::Draining) { NodeState::Draining } else { NodeState::Up };
             if self.session(node).is_some() && self.engine.cluster().node(node).state != state {
@@ -132,7 +133,8 @@ impl State {
             .inspect_err(|cause| tracing::error!(%cause, "cannot reconcile a replica"));
         let is_sound = |holder: &&MemberName| {
             let holding = self.ids.get(*holder).and_then(|&holder| self.holding(version, holder));
-            holding.is_some_and(|holding| holding.state == Held::Complete && !holding.in_doubt)
+            !catalog.is_edge(holder)
+                && holding.is_some_and(|holding| holding.state == Held::Complete && !holding.in_doubt)
         };
         Some(match entry.ok()? {
             Some(entry) => Standing::Current {

@@ -33,13 +33,17 @@ impl State {
             )));
         }
 
+        if join.is_edge {
+            self.check_all_upgraded("--edge")?;
+        }
+
         let session = self.ids.get(&name).and_then(|&id| self.session(id));
         if session.is_some_and(|session| session.instance != join.instance) {
             return Err(Failure::Conflict(format!(
                 "another node is already named {name}; give each its own --name"
             )));
         }
-        Ok(internal::Welcome { cluster, admits_by_name: true })
+        Ok(internal::Welcome { cluster, admits_by_name: true, is_edge: join.is_edge })
     }
 
     /// Starts a session, in place of any earlier one of the same process.
@@ -56,6 +60,7 @@ impl State {
         member.session = Some(Session {
             serial,
             instance: join.instance,
+            is_edge: join.is_edge,
             orders,
             holdings: HashMap::new(),
             wants: Vec::new(),
@@ -71,8 +76,9 @@ impl State {
         if self.members[node.0].session.take().is_some() {
             let now = self.now();
             self.engine.set_node_state(now, node, NodeState::Down { since: now });
+            let (name, is_edge) = (self.name_of(node), self.engine.cluster().node(node).is_edge);
             self.notify(
-                Notice::new("node", format!("{} is down", self.name_of(node))).at(self.name_of(node)),
+                Notice::new("node", format!("{name} is {}", if is_edge { "away" } else { "down" })).at(name),
             );
             (self.roster_stale, self.loans_stale) = (true, true);
         }
@@ -124,6 +130,9 @@ impl State {
             self.note_holding(node, holding)?;
         }
 
+        // First, so that the catalog never has a new edge as an ordinary node.
+        self.follow_edge(node);
+        self.record_edge(node);
         if self.members[node.0].duty.is_none() {
             let is_newcomer = inventory.holdings.is_empty() && self.engine.cluster().titles().len() > 0;
             let duty = if is_newcomer { Duty::Filling } else { Duty::Serving };

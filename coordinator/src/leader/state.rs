@@ -17,7 +17,7 @@ use tokio::time::Instant;
 
 use super::notices::Notice;
 use crate::catalog::schema::{self, SCHEMA};
-use crate::catalog::{Duty, Outcome};
+use crate::catalog::{Duty, EdgeState, Outcome};
 use crate::events::EventLog;
 use crate::raft::Group;
 
@@ -61,12 +61,22 @@ pub struct Member {
     pub condition: internal::Condition,
     /// None before it first joins and after it has been forgotten.
     pub duty: Option<Duty>,
+    /// As the catalog has it.
+    pub edge: EdgeState,
+}
+
+impl Member {
+    /// Whether a new leader must give it time to report.
+    fn is_expected(&self) -> bool {
+        self.duty.is_some() && self.edge != EdgeState::Away
+    }
 }
 
 pub struct Session {
     /// Tells this session from an earlier one of the same node.
     pub serial: u64,
     pub instance: u64,
+    pub is_edge: bool,
     pub orders: mpsc::Sender<internal::Order>,
     pub holdings: HashMap<Version, Holding>,
     pub wants: Vec<Want>,
@@ -136,6 +146,9 @@ impl State {
             }
         }
 
+        drop(catalog);
+        state.node_ids().for_each(|node| state.follow_edge(node));
+
         state.started = Instant::now();
         state.notify(Notice::new("leader", format!("{} leads", group.name)));
         Ok(state)
@@ -154,12 +167,12 @@ impl State {
         self.is_settled && self.has_lease()
     }
 
-    /// Of all nodes, up or not. One that this leader has not met may be the last leader's farthest.
+    /// Of all nodes, up or not, but for edges that are away. One that this leader has not met may be the last leader's farthest.
     pub fn farthest_node(&self) -> RoundTrip {
         let round_trip = |member: &Member| {
             member.health.as_ref().map_or(RoundTrip::of(self.inherited_farthest_node), Health::round_trip)
         };
-        let nodes = self.members.iter().filter(|member| member.duty.is_some() || member.session.is_some());
+        let nodes = self.members.iter().filter(|member| member.is_expected() || member.session.is_some());
         nodes.map(round_trip).fold(RoundTrip::default(), RoundTrip::further)
     }
 
@@ -202,7 +215,7 @@ impl State {
     }
 
     pub fn propose(&mut self, kind: command::Kind, receipt: Receipt) {
-        let kind = self.fit_to_schema(kind);
+        let Some(kind) = self.fit_to_schema(kind) else { return };
         if let command::Kind::Configure(settings) = &kind {
             self.proposed_settings = Settings::from_wire(settings.clone()).unwrap_or(self.proposed_settings);
         }
@@ -216,17 +229,17 @@ impl State {
     ///
     /// The schema is raised only when something needs it, since until then a coordinator can go back to 0.1.0. A
     /// request that is pointless without its new field has been refused earlier, by [`Self::check_all_upgraded`].
-    fn fit_to_schema(&mut self, command: command::Kind) -> command::Kind {
+    fn fit_to_schema(&mut self, command: command::Kind) -> Option<command::Kind> {
         if self.proposed_schema >= SCHEMA {
-            return command;
+            return Some(command);
         }
         let plain = schema::without_additions(command.clone());
-        if plain == command || self.check_all_upgraded("this").is_err() {
+        if plain.as_ref() == Some(&command) || self.check_all_upgraded("this").is_err() {
             return plain;
         }
         self.proposed_schema = SCHEMA;
         self.propose(command::Kind::RaiseSchema(SCHEMA), Receipt::default());
-        command
+        Some(command)
     }
 
     /// Refuses `feature` by name unless every coordinator knows this release's schema.
@@ -261,6 +274,7 @@ impl State {
 
     pub fn beat(&mut self) {
         self.settle();
+        self.node_ids().for_each(|node| self.record_edge(node));
         self.group.set_farthest_node(self.farthest_node().usual());
         self.review_reach();
         if self.may_grant() {
@@ -280,7 +294,7 @@ impl State {
     }
 
     pub fn settle(&mut self) {
-        let all_in = || self.members.iter().all(|member| member.session.is_some() || member.duty.is_none());
+        let all_in = || self.members.iter().all(|member| member.session.is_some() || !member.is_expected());
         self.is_settled = self.is_settled || self.settling.is_over(self.now()) || all_in();
     }
 

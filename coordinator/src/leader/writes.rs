@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use matinee_model::cluster::{NodeId, Settings};
+use matinee_model::cluster::{Node, NodeId, Settings};
 use matinee_model::engine::Upload;
 use matinee_model::{MemberName, Rate, Size, TitleName, Version};
 use matinee_proto::internal::holding::State as Held;
@@ -137,6 +137,12 @@ impl State {
             .filter(|name| !name.is_empty())
             .map(|name| self.find(&name.parse()?))
             .transpose()?;
+        if first.is_some_and(|first| self.engine.cluster().node(first).is_edge) {
+            return Err(Failure::Conflict(format!(
+                "{} is an edge, which holds no required copies; choose another node",
+                request.first
+            )));
+        }
         if first.is_some_and(|first| !self.engine.cluster().node(first).is_up()) {
             return Err(Failure::Conflict(format!(
                 "{} is down or draining; choose another node",
@@ -161,14 +167,19 @@ impl State {
     }
 
     /// An acknowledged upload is on `copies` nodes, or on all if the cluster has fewer. Nodes that are
-    /// down still count, or an outage would quietly lower what an acknowledgement means.
+    /// down still count, or an outage would quietly lower what an acknowledgement means. Edges never do.
     fn check_enough_up(&self, copies: Option<u8>) -> Result<(), Failure> {
         let cluster = self.engine.cluster();
-        let serving = self.group.catalog().nodes.values().filter(|&&duty| duty != Duty::Draining).count();
-        let (wanted, up) = (
-            usize::from(copies.unwrap_or(cluster.settings().copies)).min(serving).max(1),
-            cluster.totals().nodes,
-        );
+        let is_serving =
+            |node: &&Node| self.members[node.id.0].duty.is_some_and(|duty| duty != Duty::Draining);
+        let serving = cluster.nodes().iter().filter(|node| !node.is_edge).filter(is_serving).count();
+        let wanted = usize::from(copies.unwrap_or(cluster.settings().copies)).min(serving).max(1);
+        let up = cluster.nodes().iter().filter(|node| node.keeps_copies()).count();
+        if (serving, up) == (0, 0) && cluster.nodes().iter().any(|node| node.is_edge) {
+            return Err(Failure::Conflict(
+                "every node in service is an edge, and edges hold no required copies; start a node without --edge".into(),
+            ));
+        }
         if up < wanted {
             let advice = "bring the others back, or put with fewer --copies";
             return Err(Failure::Conflict(format!(
@@ -282,7 +293,7 @@ impl State {
             Step::Start => {
                 if let Err(stranded) = self.engine.check_drain(node) {
                     return Err(Failure::Conflict(format!(
-                        "{:?} would be lost: no other node that is up has it or has room for it; add a node or remove titles",
+                        "{:?} would be lost: no other node that is up, edges aside, has it or has room for it; add a node or remove titles",
                         self.title_name(stranded)
                     )));
                 }

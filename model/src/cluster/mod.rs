@@ -121,22 +121,28 @@ impl Cluster {
         title.copies.unwrap_or(self.settings.copies).max(1).into()
     }
 
-    /// The same, or one on each node if fewer are staying. One that is down may be back.
+    /// The same, or one on each node if fewer are staying. One that is down may be back. Edges do not count.
     pub fn attainable_copies_of(&self, title: &Title) -> usize {
         let is_staying = |node: &&Node| node.is_up() || !(node.is_reachable() || node.is_leaving);
-        self.nodes.iter().filter(is_staying).take(self.copies_of(title)).count().max(1)
+        self.nodes
+            .iter()
+            .filter(|node| !node.is_edge)
+            .filter(is_staying)
+            .take(self.copies_of(title))
+            .count()
+            .max(1)
     }
 
-    /// The complete replicas of `title` on nodes that are up.
+    /// The complete replicas of `title` on nodes that are up, other than edges.
     pub fn safe_replicas(&self, title: &Title) -> usize {
         title
             .replicas
             .iter()
-            .filter(|replica| replica.is_complete() && self.node(replica.node).is_up())
+            .filter(|replica| replica.is_complete() && self.node(replica.node).keeps_copies())
             .count()
     }
 
-    /// The titles that could lose a replica and still have their copies.
+    /// The titles that may have a replica to spare: those with extra copies, and those that are on an edge.
     pub fn surplus(&self) -> &BTreeSet<Version> {
         &self.surplus
     }
@@ -166,6 +172,7 @@ impl Cluster {
             name,
             state: NodeState::Down { since: Time::ORIGIN },
             is_leaving: false,
+            is_edge: false,
             is_proven: true,
             bandwidth: Budget::default(),
             uplink: Budget::default(),
@@ -211,6 +218,7 @@ impl Cluster {
             replicas,
             last_request: None,
             readers,
+            has_extra_copies: false,
             shortage: None,
             setback: None,
         };
@@ -273,6 +281,13 @@ impl Cluster {
 
     pub(crate) fn set_horizon(&mut self, node: NodeId, horizon: Option<Duration>) {
         self.nodes[node.0].horizon = horizon;
+    }
+
+    pub(crate) fn set_edge(&mut self, id: NodeId, is_edge: bool) {
+        if std::mem::replace(&mut self.nodes[id.0].is_edge, is_edge) != is_edge {
+            self.classify_all(self.node(id).titles.iter().copied().collect());
+            self.changes.push(Change::Node(id));
+        }
     }
 
     pub(crate) fn set_proven(&mut self, node: NodeId, is_proven: bool) {
@@ -373,13 +388,13 @@ impl Cluster {
         versions.into_iter().for_each(|version| self.classify(version));
     }
 
-    /// Files a title under surplus, short or neither.
+    /// Files a title under surplus and under short. With a replica on an edge it can be both.
     fn classify(&mut self, version: Version) {
         let Some(title) = self.titles.get(&version) else { return };
         let (safe, copies) = (self.safe_replicas(title), self.copies_of(title));
         let shortage = (safe < copies).then(|| self.sources(title).count());
 
-        if safe > copies {
+        if safe > copies || title.replicas.iter().any(|replica| self.node(replica.node).is_edge) {
             self.surplus.insert(version);
         } else {
             self.surplus.remove(&version);
@@ -388,6 +403,8 @@ impl Cluster {
             self.short.remove(&(sources, version));
         }
         self.short.extend(shortage.map(|sources| (sources, version)));
-        self.titles.entry(version).and_modify(|title| title.shortage = shortage);
+        self.titles
+            .entry(version)
+            .and_modify(|title| (title.shortage, title.has_extra_copies) = (shortage, safe > copies));
     }
 }

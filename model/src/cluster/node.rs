@@ -44,6 +44,8 @@ pub struct Node {
     pub state: NodeState,
     /// It has been drained or forgotten, so while it is down nobody waits for it.
     pub is_leaving: bool,
+    /// It may come and go. Its replicas count towards no title's copies, and it feeds other sites as a last resort.
+    pub is_edge: bool,
     /// Another node has lately reached it. If not, nothing is moved to it, and its replicas stand in for no others.
     pub is_proven: bool,
     pub bandwidth: Budget,
@@ -66,6 +68,11 @@ pub struct Node {
 impl Node {
     pub fn is_up(&self) -> bool {
         self.state == NodeState::Up
+    }
+
+    /// Whether its replicas count towards `copies`, and it may be given more that do.
+    pub fn keeps_copies(&self) -> bool {
+        self.is_up() && !self.is_edge
     }
 
     pub fn is_reachable(&self) -> bool {

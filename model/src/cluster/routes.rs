@@ -45,7 +45,7 @@ impl Cluster {
     }
 
     /// The least loaded of `candidates` that can feed `home`. If none can, the refusal is that of the
-    /// least loaded, which comes with it.
+    /// least loaded, which comes with it. An edge feeds another site only where no other candidate can.
     pub fn least_loaded<'a>(
         &self,
         candidates: impl Iterator<Item = &'a Node>,
@@ -55,7 +55,14 @@ impl Cluster {
     ) -> Option<(NodeId, Result<(), Refusal>)> {
         let checked = candidates.map(|node| (node, self.check_route(node.id, home, ask, now)));
         let (node, verdict) = checked.max_by_key(|(node, verdict)| {
-            (verdict.is_ok(), node.is_up(), node.bandwidth.spare(), Reverse(node.bandwidth.reserved()))
+            let spares_edges = !node.is_edge || node.id == home;
+            (
+                verdict.is_ok(),
+                spares_edges,
+                node.is_up(),
+                node.bandwidth.spare(),
+                Reverse(node.bandwidth.reserved()),
+            )
         })?;
         Some((node.id, verdict))
     }

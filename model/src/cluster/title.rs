@@ -44,6 +44,8 @@ pub struct Title {
     pub replicas: Vec<Replica>,
     pub last_request: Option<Time>,
     pub(super) readers: BTreeSet<(NodeId, GrantId)>,
+    /// Whether it has more than its copies, not counting those on edges.
+    pub(super) has_extra_copies: bool,
     /// The key under which this title stands in the cluster's list of titles short of copies.
     pub(super) shortage: Option<usize>,
     /// When its last repair failed, and the pause that follows.
@@ -63,6 +65,10 @@ impl Title {
     /// Whether a copy from `node` could come out whole.
     pub fn is_sound_on(&self, node: NodeId) -> bool {
         self.replica(node).is_some_and(|replica| replica.is_complete() && !replica.in_doubt)
+    }
+
+    pub fn has_extra_copies(&self) -> bool {
+        self.has_extra_copies
     }
 
     pub fn may_be_repaired(&self, now: Time) -> bool {

@@ -150,6 +150,12 @@ impl Engine {
         self.cluster.set_proven(node, is_proven);
     }
 
+    /// A node that becomes an edge keeps its replicas until repair has made them good elsewhere.
+    pub fn set_edge(&mut self, now: Time, node: NodeId, is_edge: bool) {
+        self.cluster.set_edge(node, is_edge);
+        self.tell_policy(now);
+    }
+
     pub fn set_leaving(&mut self, node: NodeId, is_leaving: bool) {
         self.cluster.set_leaving(node, is_leaving);
     }

@@ -1,4 +1,4 @@
-//! Where a new title goes: to the nodes with the most room.
+//! Where a new title goes: to the nodes with the most room, and never to an edge.
 //!
 //! Spare replicas count as room, or a policy that fills the disks would keep out every upload.
 
@@ -26,9 +26,9 @@ impl Engine {
         let (_, mut editor) = self.split(now);
         let cluster = editor.cluster();
         let copies = usize::from(upload.copies.unwrap_or(cluster.settings().copies));
-        let wanted = copies.min(cluster.totals().nodes).max(1);
 
-        let mut nodes: Vec<_> = cluster.nodes().iter().filter(|node| node.is_up()).collect();
+        let mut nodes: Vec<_> = cluster.nodes().iter().filter(|node| node.keeps_copies()).collect();
+        let wanted = copies.min(nodes.len()).max(1);
         nodes.sort_by_key(|node| {
             Reverse((Some(node.id) == upload.first, node.free(), Reverse(node.used), node.id == upload.entry))
         });
@@ -78,14 +78,15 @@ impl Engine {
         let titles_on =
             |node: NodeId| cluster.node(node).titles.iter().filter_map(|&version| cluster.title(version));
         let room_on = |other: &Node| {
-            let spare = titles_on(other.id)
-                .filter(|title| cluster.surplus().contains(&title.version) && title.replica(node).is_none());
+            let spare =
+                titles_on(other.id).filter(|title| title.has_extra_copies() && title.replica(node).is_none());
             spare.fold(other.free().0, |room, title| room.saturating_add(title.size.0))
         };
-        let others = cluster.nodes().iter().filter(|other| other.id != node && other.is_up());
+        let others = cluster.nodes().iter().filter(|other| other.id != node && other.keeps_copies());
         let mut rooms: Vec<_> = others.map(room_on).collect();
 
-        let is_elsewhere = |title| cluster.sources(title).any(|other| other.id != node && other.is_up());
+        let is_elsewhere =
+            |title| cluster.sources(title).any(|other| other.id != node && other.keeps_copies());
         let mut only_here: Vec<_> = titles_on(node).filter(|title| !is_elsewhere(title)).collect();
         only_here.sort_by_key(|title| Reverse(title.size));
         for title in only_here {

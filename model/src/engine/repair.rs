@@ -100,6 +100,7 @@ fn half(capacity: Rate) -> Rate {
 /// The replicas that the title has, is getting, or may get back from a node that only just went down.
 fn expected_replicas(cluster: &Cluster, title: &Title, now: Time) -> usize {
     let counts = |node: NodeId| match cluster.node(node).state {
+        _ if cluster.node(node).is_edge => false,
         NodeState::Up => true,
         NodeState::Draining => false,
         NodeState::Down { since } => now - since < cluster.settings().repair_after,
@@ -108,8 +109,9 @@ fn expected_replicas(cluster: &Cluster, title: &Title, now: Time) -> usize {
 }
 
 fn best_target<'a>(editor: &'a Editor<'_>, title: &Title) -> Option<&'a Node> {
-    let open =
-        |node: &&Node| node.is_up() && node.copies_in < COPIES_PER_TARGET && title.replica(node.id).is_none();
+    let open = |node: &&Node| {
+        node.keeps_copies() && node.copies_in < COPIES_PER_TARGET && title.replica(node.id).is_none()
+    };
     let mut nodes: Vec<_> = editor.cluster().nodes().iter().filter(open).collect();
     nodes.sort_by_key(|node| std::cmp::Reverse(node.free()));
     nodes.into_iter().find(|node| editor.room_on(node.id, title.size, &[]).is_ok())

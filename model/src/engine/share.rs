@@ -2,7 +2,7 @@
 //!
 //! Titles come one at a time from whichever node is fullest, on capacity that nobody else wants, and each
 //! leaves its old node once it is complete on the new one. Nothing else is ever evened out, so titles
-//! stay where an operator or the policy has put them.
+//! stay where an operator or the policy has put them. Edges neither get a share nor give one.
 
 use super::Engine;
 use crate::budget::Ask;
@@ -25,6 +25,9 @@ impl Engine {
     /// Moves the next title to `newcomer`, and says whether it has its share. Call it until it has.
     pub fn give_share(&mut self, now: Time, newcomer: NodeId) -> bool {
         let node = self.cluster.node(newcomer);
+        if node.is_edge {
+            return true;
+        }
         if !node.is_up() || !node.is_proven || node.copies_in > 0 {
             return false;
         }
@@ -65,7 +68,8 @@ fn choose(cluster: &Cluster, to: NodeId, under_way: &[Handover]) -> Option<Hando
     };
 
     let newcomer = cluster.node(to);
-    let mut donors: Vec<_> = cluster.nodes().iter().filter(|node| node.is_up() && node.id != to).collect();
+    let mut donors: Vec<_> =
+        cluster.nodes().iter().filter(|node| node.keeps_copies() && node.id != to).collect();
     donors.sort_by(|one, other| fullness(other, 0.0).total_cmp(&fullness(one, 0.0)));
 
     donors.into_iter().find_map(|donor| {
@@ -74,9 +78,7 @@ fn choose(cluster: &Cluster, to: NodeId, under_way: &[Handover]) -> Option<Hando
             title.size <= newcomer.free() && fullness(newcomer, half) < fullness(donor, -half)
         };
         let is_needed_there = |title: &&Title| {
-            !cluster.surplus().contains(&title.version)
-                && !title.is_being_copied()
-                && title.is_sound_on(donor.id)
+            !title.has_extra_copies() && !title.is_being_copied() && title.is_sound_on(donor.id)
         };
         let titles = donor.titles.difference(&newcomer.titles).take(TITLES_PER_ROUND);
         let title =

@@ -86,11 +86,13 @@ impl Editor<'_> {
     }
 
     /// Whether the title would keep its copies without its replica on `node`.
+    ///
+    /// That holds for an edge's too: while a title is short, its replica there may be what repair copies from.
     pub fn is_spare(&self, title: &Title, node: NodeId) -> bool {
         let holder = self.cluster.node(node);
         let complete = title.replica(node).is_some_and(|replica| replica.is_complete());
         let others = self.cluster.sources(title).filter(|other| {
-            other.id != node && other.is_up() && other.is_proven && title.is_sound_on(other.id)
+            other.id != node && other.keeps_copies() && other.is_proven && title.is_sound_on(other.id)
         });
         complete && holder.is_reachable() && others.count() >= self.cluster.attainable_copies_of(title)
     }

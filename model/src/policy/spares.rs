@@ -1,4 +1,4 @@
-//! For each node, a queue of its replicas whose titles have more than their copies.
+//! For each node, a queue of its replicas whose titles have more than their copies. An edge has all of its own there.
 //!
 //! It lets a policy find something to remove without walking the library.
 
@@ -7,11 +7,11 @@ use std::collections::BTreeSet;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::Version;
-use crate::cluster::{Change, Cluster, NodeId};
+use crate::cluster::{Change, Cluster, NodeId, Title};
 
 pub(super) struct Spares {
     shelves: Vec<Shelf>,
-    /// The titles whose replicas stand in the queues.
+    /// The titles with extra copies, all of whose replicas stand in the queues.
     queued: FxHashSet<Version>,
     /// The setting under which the queues were drawn up.
     copies: u8,
@@ -41,6 +41,9 @@ impl Spares {
         let copies = cluster.settings().copies;
         let mut spares = Self { shelves: Vec::new(), queued: FxHashSet::default(), copies, last_turn: 0 };
         cluster.surplus().iter().for_each(|&title| spares.review(cluster, title));
+        for edge in cluster.nodes().iter().filter(|node| node.is_edge) {
+            spares.notice(cluster, Change::Node(edge.id));
+        }
         spares
     }
 
@@ -74,7 +77,7 @@ impl Spares {
             Change::Replica { title, node, .. } | Change::ReplicaGone { title, node } => {
                 self.review(cluster, title);
                 let held = cluster.title(title).is_some_and(|title| title.replica(node).is_some());
-                let queued = held && self.queued.contains(&title);
+                let queued = held && self.is_queued(cluster, title, node);
                 let shelf = self.shelf(node);
                 shelf.file(title, queued);
                 if !held {
@@ -83,18 +86,26 @@ impl Spares {
             }
             Change::TitleGone(title) => self.review(cluster, title),
             Change::Node(node) => {
-                cluster.node(node).titles.iter().for_each(|&title| self.review(cluster, title));
+                for &title in &cluster.node(node).titles {
+                    self.review(cluster, title);
+                    let queued = self.is_queued(cluster, title, node);
+                    self.shelf(node).file(title, queued);
+                }
             }
         }
     }
 
-    /// Queues all of a title's replicas, or none, if it has just gained or lost its surplus.
+    fn is_queued(&self, cluster: &Cluster, title: Version, node: NodeId) -> bool {
+        cluster.node(node).is_edge || self.queued.contains(&title)
+    }
+
+    /// Queues all of a title's replicas, or only those on edges, if it has just gained or lost its extra copies.
     fn review(&mut self, cluster: &Cluster, title: Version) {
-        let surplus = cluster.surplus().contains(&title);
+        let surplus = cluster.title(title).is_some_and(Title::has_extra_copies);
         let changed = if surplus { self.queued.insert(title) } else { self.queued.remove(&title) };
         if changed {
             for replica in cluster.title(title).into_iter().flat_map(|title| &title.replicas) {
-                self.shelf(replica.node).file(title, surplus);
+                self.shelf(replica.node).file(title, surplus || cluster.node(replica.node).is_edge);
             }
         }
     }

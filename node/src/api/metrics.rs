@@ -222,6 +222,11 @@ fn cluster_state(registry: &mut Registry, status: &v1::StatusResponse) {
         by("node", status.nodes.iter().map(|node| (node.name.clone(), is_up(node).into()))),
     );
     registry.register(
+        "node_edge",
+        "Whether a node is an edge, which may come and go",
+        by("node", status.nodes.iter().map(|node| (node.name.clone(), node.edge.into()))),
+    );
+    registry.register(
         "node_streams",
         "The viewings that a node's disks feed",
         by("node", status.nodes.iter().map(|node| (node.name.clone(), node.streams.into()))),

@@ -11,6 +11,7 @@ use crate::delivery::Throttle;
 pub struct ClusterStatus {
     pub name: MemberName,
     pub url: Option<String>,
+    pub is_edge: bool,
     pub leader: Arc<Leader>,
     pub reporter: Arc<Reporter>,
     pub throttle: Arc<Throttle>,
@@ -49,6 +50,7 @@ impl ClusterStatus {
             disks: condition.disks,
             upkeep: condition.upkeep,
             line: condition.line,
+            edge: self.is_edge,
             ..known
         });
         status.nodes.sort_by(|one, other| one.name.cmp(&other.name));

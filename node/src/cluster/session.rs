@@ -54,6 +54,7 @@ pub struct Member {
     pub advertise: String,
     /// Where clients reach it.
     pub url: Option<String>,
+    pub is_edge: bool,
     pub coordinators: Vec<String>,
     pub leader: Arc<Leader>,
     pub reporter: Arc<Reporter>,
@@ -141,6 +142,7 @@ impl Member {
             cluster: self.store.cluster(),
             format: frame::FORMAT,
             url: self.url.clone().unwrap_or_default(),
+            is_edge: self.is_edge,
         };
         let (reports, queue) = mpsc::channel(MAX_QUEUED_REPORTS);
         reports.try_send(internal::Report { kind: Some(report::Kind::Join(join)) }).ok();
@@ -149,6 +151,12 @@ impl Member {
             ControlClient::new(self.peers.channels.to(address)?).max_decoding_message_size(peer::MAX_MESSAGE);
         let mut orders = client.attend(ReceiverStream::new(queue)).await?.into_inner();
         match orders.message().await?.and_then(|order| order.kind) {
+            // A leader enrolls a node only on its inventory, so one that leaves now has changed nothing.
+            Some(order::Kind::Welcome(welcome)) if self.is_edge && !welcome.is_edge => {
+                Err(Failure::Conflict(format!(
+                    "--edge needs every coordinator to be upgraded, and the one at {address} runs an earlier release"
+                )))
+            }
             Some(order::Kind::Welcome(welcome)) => {
                 Ok(Session { client, health: self.peers.channels.health(address), welcome, reports, orders })
             }

@@ -9,6 +9,7 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::TestRunner;
 
+use crate::budget::Ask;
 use crate::cluster::{Capacity, Grant, GrantId, NodeId, NodeState, Purpose, ReplicaState, Settings};
 use crate::engine::{Engine, Request, Upload};
 use crate::policy::{Action, PolicyKind};
@@ -24,6 +25,7 @@ enum Step {
     Put { megabytes: u64, mbit: u64, copies: Option<u8> },
     Delete(Index),
     Toggle(usize),
+    ToggleEdge(usize),
     SetLink(u64),
     SetPolicy(PolicyKind),
     Elect,
@@ -41,6 +43,7 @@ fn step() -> impl Strategy<Value = Step> {
             .prop_map(|(megabytes, mbit, copies)| Step::Put { megabytes, mbit, copies }),
         1 => any::<Index>().prop_map(Step::Delete),
         1 => (0..NODES).prop_map(Step::Toggle),
+        1 => (0..NODES).prop_map(Step::ToggleEdge),
         1 => (0..60_u64).prop_map(Step::SetLink),
         1 => prop::sample::select(PolicyKind::ALL.to_vec()).prop_map(Step::SetPolicy),
         1 => Just(Step::Elect),
@@ -61,6 +64,7 @@ struct World {
     settings: Settings,
     capacities: [Capacity; NODES],
     down: BTreeSet<NodeId>,
+    edges: BTreeSet<NodeId>,
     titles: BTreeMap<Version, Listed>,
     grants: BTreeMap<GrantId, Grant>,
     last_id: u64,
@@ -77,6 +81,7 @@ impl World {
             settings,
             capacities,
             down: BTreeSet::new(),
+            edges: BTreeSet::new(),
             titles: BTreeMap::new(),
             grants: BTreeMap::new(),
             last_id: 0,
@@ -103,6 +108,7 @@ impl World {
             };
             self.engine.add_node(self.now, format!("n{index}").parse().unwrap(), capacity, state);
         }
+        self.edges.iter().for_each(|&edge| self.engine.set_edge(self.now, edge, true));
         for (&version, title) in &self.titles {
             self.engine.add_title(version, title.size, title.rate, title.copies);
             for (&node, &state) in &title.replicas {
@@ -123,8 +129,15 @@ impl World {
                     seeking,
                     ..Request::new(GrantId(self.next_id()), title, NodeId(home))
                 };
+                let needs_no_edge = self.is_served_without_edges(request);
                 match self.engine.request(now, request) {
-                    Ok(grant) => self.grant(Grant { purpose: Purpose::Viewing, ..grant }),
+                    Ok(grant) => {
+                        if !grant.is_local() && self.edges.contains(&grant.source) {
+                            assert!(!needs_no_edge, "an edge feeds another site needlessly");
+                            self.rules.push("fed by an edge");
+                        }
+                        self.grant(Grant { purpose: Purpose::Viewing, ..grant });
+                    }
                     Err(_) => self.rules.push("refused"),
                 }
             }
@@ -148,6 +161,10 @@ impl World {
                 self.engine.remove_title(now, title);
             }
             Step::Toggle(node) => self.toggle(NodeId(node)),
+            Step::ToggleEdge(node) => {
+                let is_edge = !self.edges.remove(&NodeId(node)) && self.edges.insert(NodeId(node));
+                self.engine.set_edge(now, NodeId(node), is_edge);
+            }
             Step::SetLink(mbit) => {
                 self.settings.link = Rate::mbit(mbit);
                 self.engine.configure(now, self.settings);
@@ -162,6 +179,17 @@ impl World {
                 self.engine.maintain(self.now);
             }
         }
+    }
+
+    /// Whether a node that is no edge has an open replica, and room to feed the viewer.
+    fn is_served_without_edges(&self, request: Request) -> bool {
+        let (cluster, ask) = (self.engine.cluster(), Ask::new(self.titles[&request.title].rate));
+        cluster.title(request.title).unwrap().replicas.iter().any(|replica| {
+            replica.is_complete()
+                && !replica.closed
+                && !self.edges.contains(&replica.node)
+                && cluster.check_route(replica.node, request.home, ask, self.now).is_ok()
+        })
     }
 
     fn advance(&mut self, grant: Grant) {
@@ -182,6 +210,7 @@ impl World {
     fn put(&mut self, size: Size, rate: Rate, copies: Option<u8>) {
         let upload = Upload { size, copies, first: None, entry: NodeId(0), avoid: Vec::new() };
         let Ok(targets) = self.engine.place(self.now, &upload) else { return };
+        assert!(!targets.iter().any(|target| self.edges.contains(target)), "an upload to an edge");
         self.carry_out();
 
         let version = Version(self.next_id().into());
@@ -217,6 +246,9 @@ impl World {
             });
             match action {
                 Action::Copy { grant, .. } => {
+                    if grant.purpose == Purpose::Repair {
+                        self.check_repair(grant);
+                    }
                     let kept = grant.purpose == Purpose::Keeping;
                     let state = if kept { ReplicaState::Usable } else { ReplicaState::Copying };
                     self.titles.get_mut(&grant.title).unwrap().replicas.insert(grant.home, state);
@@ -238,16 +270,31 @@ impl World {
         }
     }
 
+    /// Only a title that is short without its edges is repaired, and never onto one.
+    fn check_repair(&mut self, grant: Grant) {
+        assert!(!self.edges.contains(&grant.home), "a repair onto an edge");
+        assert!(self.counted_replicas(grant.title) < self.copies_of(grant.title), "a needless repair");
+        self.rules.extend(self.edges.contains(&grant.source).then_some("repaired from an edge"));
+    }
+
+    fn copies_of(&self, version: Version) -> usize {
+        self.titles[&version].copies.unwrap_or(self.settings.copies).into()
+    }
+
+    fn counted_replicas(&self, version: Version) -> usize {
+        let counts = |(node, state): &(&NodeId, &ReplicaState)| {
+            **state == ReplicaState::Complete && !self.down.contains(node) && !self.edges.contains(node)
+        };
+        self.titles[&version].replicas.iter().filter(counts).count()
+    }
+
     /// Invariant 3: no removal takes a title below its copies, or a replica from under a reader.
     fn remove(&mut self, version: Version, node: NodeId) {
-        let title = self.titles.get_mut(&version).unwrap();
-        title.replicas.remove(&node).unwrap();
-        let safe = title
-            .replicas
-            .iter()
-            .filter(|(node, state)| **state == ReplicaState::Complete && !self.down.contains(node));
+        self.titles.get_mut(&version).unwrap().replicas.remove(&node).unwrap();
+        self.rules.extend(self.edges.contains(&node).then_some("removed from an edge"));
 
-        assert!(safe.count() >= title.copies.unwrap_or(self.settings.copies).into(), "below its copies");
+        let attainable = self.copies_of(version).min(NODES - self.edges.len()).max(1);
+        assert!(self.counted_replicas(version) >= attainable, "below its copies");
         assert!(
             !self.grants.values().any(|grant| (grant.title, grant.source) == (version, node)),
             "being read"
@@ -350,6 +397,7 @@ fn no_history_overfills_a_capacity_or_removes_a_needed_replica() {
         };
         let seen = rules_in_histories(policy);
         let is_common = |rule| seen.get(rule).is_some_and(|&count| count >= 5);
-        assert!(own_rules.iter().chain(&["refused"]).all(is_common), "{policy} is too tame: {seen:?}");
+        let shared_rules = ["refused", "fed by an edge", "repaired from an edge", "removed from an edge"];
+        assert!(own_rules.iter().chain(&shared_rules).all(is_common), "{policy} is too tame: {seen:?}");
     }
 }

@@ -1,4 +1,5 @@
 mod admission;
+mod edges;
 mod histories;
 mod lending;
 mod upkeep;

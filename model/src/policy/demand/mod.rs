@@ -133,7 +133,7 @@ impl Demand {
     /// freed there goes to a copy of its title, if that would save more viewers than it costs.
     fn copy_off_full_holder(&mut self, editor: &mut Editor<'_>, ended: &Grant) -> Option<()> {
         let (cluster, now) = (editor.cluster(), editor.now());
-        if self.appraiser.fullness(ended.source) < PRESSED {
+        if self.appraiser.fullness(ended.source) < PRESSED || cluster.node(ended.source).is_edge {
             return None;
         }
         let title = cluster.title(ended.title).filter(|title| !title.is_being_copied())?;
@@ -143,7 +143,7 @@ impl Demand {
         let (before, after) = cluster.nodes().split_at(self.turn);
         let nodes = after.iter().chain(before).take(TARGETS_PER_LOOK);
         let able = nodes.filter(|node| {
-            node.is_up()
+            node.keeps_copies()
                 && node.bandwidth.spare_for(ask.priority, now) >= title.rate
                 && title.replica(node.id).is_none()
                 && cluster.check_route(ended.source, node.id, ask, now).is_ok()

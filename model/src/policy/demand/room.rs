@@ -190,6 +190,7 @@ impl Room {
         }
 
         let titles = self.spares.on(node).take(REPLICAS_PER_LOOK).filter_map(|title| cluster.title(title));
+        let titles = titles.filter(|title| !cluster.node(node).is_edge || editor.is_spare(title, node));
         let mut weighed: Vec<_> =
             titles.map(|title| (context.appraiser.worth(cluster, title, node).total(), title)).collect();
         weighed.sort_by(|a, b| a.0.total_cmp(&b.0));
@@ -235,8 +236,8 @@ impl Promise {
 /// Whether `title` has its copies among open replicas on nodes other than `node`.
 fn has_open_stand_in(cluster: &Cluster, title: &Title, node: NodeId) -> bool {
     let open = title.replicas.iter().filter(|replica| replica.takes_any_viewer());
-    let mut others = open.filter(|replica| replica.node != node && cluster.node(replica.node).is_up());
-    others.nth(cluster.copies_of(title) - 1).is_some()
+    let mut others = open.filter(|replica| replica.node != node && cluster.node(replica.node).keeps_copies());
+    others.nth(cluster.attainable_copies_of(title) - 1).is_some()
 }
 
 /// The first of `victims` that together free `missing` bytes, if they can.

@@ -206,6 +206,7 @@ fn other_source(editor: &Editor<'_>, grant: &Grant) -> Option<(NodeId, f64)> {
         if node.bandwidth.spare() > most
             && node.id != grant.source
             && node.is_up()
+            && (!node.is_edge || node.id == grant.home)
             && replica.takes_any_viewer()
             && cluster.check_route(node.id, grant.home, Ask::new(grant.rate), editor.now()).is_ok()
         {

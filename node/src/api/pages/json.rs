@@ -64,6 +64,7 @@ fn node(node: &v1::NodeStatus) -> Value {
         "name": node.name,
         "url": node.url,
         "state": word(node.state().as_str_name()),
+        "edge": node.edge,
         "streams": node.streams,
         "copies_in": node.copies_in,
         "bandwidth": budget(node.bandwidth),
