@@ -81,13 +81,13 @@ fn disk_states(store: &Store) -> Vec<disk_status::State> {
     store.space.edit(|condition| condition.disks.iter().map(|disk| disk.state()).collect())
 }
 
-fn video(size: usize) -> Bytes {
+pub fn video(size: usize) -> Bytes {
     let mut bytes = vec![0; size];
     blake3::Hasher::new().finalize_xof().fill(&mut bytes);
     bytes.into()
 }
 
-fn record(data: &[u8]) -> Arc<Record> {
+pub fn record(data: &[u8]) -> Arc<Record> {
     Arc::new(Record {
         version: VERSION,
         name: "film".parse().unwrap(),

@@ -14,7 +14,8 @@ use matinee_model::home::{TrackId, TrackKind};
 use tokio::time::Instant;
 
 use crate::disk::Disk;
-use crate::parts::file::{MAX_OFFSET, PartFile, Span};
+use crate::parts::file::PartFile;
+use crate::parts::format::{MAX_OFFSET, Span};
 use crate::parts::memory::{Chunk, Memory};
 use crate::parts::ranges::{Ranges, difference, total, within};
 

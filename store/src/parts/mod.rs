@@ -5,8 +5,9 @@
 //! were put, or nothing.
 
 mod file;
-mod files;
+mod format;
 mod index;
+mod jobs;
 mod limits;
 mod memory;
 mod ranges;
@@ -16,7 +17,6 @@ mod tests;
 mod writeback;
 
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,24 +32,20 @@ use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use crate::Pace;
-use crate::disk::{Disk, is_disks_fault, is_full};
-use crate::parts::file::{MAX_OFFSET, PIECE_BYTES, PartFile, SPAN_BYTES};
-use crate::parts::files::Files;
-use crate::parts::index::FileId;
-use crate::parts::limits::Limits;
+use crate::disk::{Disk, is_full};
+use crate::parts::format::{MAX_OFFSET, PIECE_BYTES, SPAN_BYTES};
+use crate::parts::jobs::{Files, Job};
+use crate::parts::limits::{Limits, MEMORY_BYTES, most_bytes_at_once, room_on_disks};
 use crate::parts::ranges::length;
-use crate::parts::writeback::{Job, PRESSURE_BYTES, Writeback};
+use crate::parts::writeback::{PRESSURE_BYTES, Writeback};
 use crate::space::Space;
 
-const MEMORY_BYTES: u64 = 64 * 1024 * 1024;
 /// The most that one read takes from a disk.
 const READ_BYTES: u64 = 256 * 1024;
 const READ_PATIENCE: Duration = Duration::from_secs(2);
 const FLUSH_PATIENCE: Duration = Duration::from_secs(3);
 /// How often bytes that have come of age and disks that have failed or stalled are looked for.
 const TICK: Duration = Duration::from_millis(250);
-/// Damage is seldom alone, and each find costs a viewer a wait, so this much goes with a bad piece.
-const DAMAGE_BYTES: u64 = 1024 * 1024;
 /// How much is deleted at a time for a replica's write that has found its disk full.
 const EVICTION_BYTES: u64 = 16 * 1024 * 1024;
 
@@ -75,6 +71,12 @@ pub struct PartBytes {
 pub struct PartsRoom {
     pub disk: Size,
     pub memory: Size,
+}
+
+/// What there is to wait for. A disk that has stalled counts for nothing.
+struct Progress {
+    is_busy: bool,
+    is_freeing_memory: bool,
 }
 
 /// Frees a disk for its next job, also if its queue was full and this one never ran.
@@ -113,7 +115,7 @@ impl Parts {
     pub async fn wait_for_memory(self: &Arc<Self>) {
         while self.files.index.lock().memory.unwritten_bytes() > MEMORY_BYTES {
             let changed = self.changed.notified();
-            if !self.start_jobs(false) {
+            if !self.start_jobs(false).is_freeing_memory {
                 return;
             }
             timeout(TICK, changed).await.ok();
@@ -134,8 +136,8 @@ impl Parts {
             index.locate(track, range.start)?
         };
         let disk = Some(&self.files.disks[id.disk]).filter(|disk| disk.is_readable())?;
-        let range =
-            range.start..range.end.min(held_end).min(range.start - range.start % PIECE_BYTES + READ_BYTES);
+        let most_end = range.start - range.start % PIECE_BYTES + READ_BYTES.min(most_bytes_at_once(disk));
+        let range = range.start..range.end.min(held_end).min(most_end);
 
         // Nothing is read ahead, so a stream's bytes are due at once.
         let due = disk.queues.due_now(match pace {
@@ -144,7 +146,7 @@ impl Parts {
         });
         let (work, parts) =
             (Work { due, disks: vec![disk.index], bytes: length(&range), read: None }, self.clone());
-        let read = disk.queues.read(work, move |_| parts.read_file(id, &file, range));
+        let read = disk.queues.read(work, move |_| parts.files.read(id, &file, range));
         let data = timeout(READ_PATIENCE, read).await.ok()?.ok()??;
         Some(PartBytes { data, is_from_disk: true })
     }
@@ -180,7 +182,7 @@ impl Parts {
         let flushed = async {
             loop {
                 let changed = self.changed.notified();
-                if !self.start_jobs(true) {
+                if !self.start_jobs(true).is_busy {
                     return;
                 }
                 timeout(TICK, changed).await.ok();
@@ -191,33 +193,9 @@ impl Parts {
 
     /// The caller must remove parts when this falls: the store does so only when a file system is short of space.
     pub fn room(&self) -> PartsRoom {
-        /// What is known of one file system.
-        #[derive(Default)]
-        struct Sums {
-            offered_bytes: Option<u64>,
-            held_bytes: u64,
-            overhead_bytes: u64,
-        }
-
-        let (storage_bytes, disks) = (self.storage_bytes(), &self.files.disks);
+        let storage_bytes = self.storage_bytes();
         let (writeback, index) = (self.writeback.lock(), self.files.index.lock());
-        let mut file_systems = BTreeMap::<u64, Sums>::new();
-        for (number, (disk, usage)) in
-            disks.iter().zip(index.usage()).enumerate().filter(|(_, (disk, _))| disk.is_ok())
-        {
-            let sums = file_systems.entry(disk.file_system.device).or_default();
-            sums.held_bytes += usage.held_bytes;
-            sums.overhead_bytes += usage.allocated_bytes.saturating_sub(usage.stored_bytes);
-            if sums.offered_bytes.is_none() && writeback.accepts_writes(number) {
-                sums.offered_bytes = Some(Limits::of(disk, disks).offered);
-            }
-        }
-
-        // A file system that takes no writes has room only for what it has, or memory would fill in its place.
-        let room_on = |sums: &Sums| {
-            sums.offered_bytes.map_or(sums.held_bytes, |offered| offered.saturating_sub(sums.overhead_bytes))
-        };
-        let on_disks = file_systems.values().map(room_on).fold(0, u64::saturating_add);
+        let on_disks = room_on_disks(&self.files.disks, index.usage(), |disk| writeback.accepts_writes(disk));
         PartsRoom { disk: Size(on_disks.min(storage_bytes)), memory: Size(MEMORY_BYTES) }
     }
 
@@ -283,25 +261,26 @@ impl Parts {
         self.storage.0.saturating_sub(self.space.used_bytes())
     }
 
-    /// Gives each idle disk its next job, and says whether any job is worth waiting for.
-    fn start_jobs(self: &Arc<Self>, is_flush: bool) -> bool {
+    /// Gives each idle disk its next job.
+    fn start_jobs(self: &Arc<Self>, is_flush: bool) -> Progress {
         let storage_bytes = self.storage_bytes();
-        let (jobs, is_making_progress) = {
-            let (mut writeback, mut index) = (self.writeback.lock(), self.files.index.lock());
-            for (number, disk) in self.files.disks.iter().enumerate() {
-                let usage = index.usage()[number];
-                if !disk.is_ok() && usage.held_bytes + usage.allocated_bytes > 0 {
-                    index.lose_disk(number);
-                }
+        let mut writeback = self.writeback.lock();
+        let mut index = self.files.index.lock();
+        for (number, disk) in self.files.disks.iter().enumerate() {
+            let usage = index.usage()[number];
+            if !disk.is_ok() && usage.held_bytes + usage.allocated_bytes > 0 {
+                index.lose_disk(number);
             }
-            (writeback.next_jobs(&index, storage_bytes, is_flush), writeback.is_making_progress())
+        }
+        let jobs = writeback.next_jobs(&index, storage_bytes, is_flush);
+        let progress = Progress {
+            is_busy: writeback.is_making_progress(),
+            is_freeing_memory: writeback.is_freeing_memory(&index, storage_bytes),
         };
+        drop((index, writeback));
 
         for (number, job) in jobs {
-            let bytes = match &job {
-                Job::Write(_, fresh) => fresh.iter().map(|(_, data)| data.len() as u64).sum(),
-                Job::Trim(_) | Job::EvictExcess => 0,
-            };
+            let bytes = job.bytes();
             let running = Running { parts: self.clone(), disk: number, has_failed: true };
             let disk = &self.files.disks[number];
             drop(
@@ -309,39 +288,13 @@ impl Parts {
                     .run(disk.index, disk.queues.due_now(Class::Bulk), bytes, move || running.perform(job)),
             );
         }
-        is_making_progress
-    }
-
-    /// It blocks.
-    fn read_file(&self, id: FileId, file: &PartFile, range: Range<u64>) -> Option<Bytes> {
-        let piece = range.start - range.start % PIECE_BYTES;
-        let cause = match file.read(range) {
-            Ok(data) => return data,
-            Err(cause) => cause,
-        };
-        let lost = if cause.kind() == ErrorKind::InvalidData {
-            piece..piece + DAMAGE_BYTES
-        } else {
-            id.span.range()
-        };
-        let error = FileError::Io { path: file.path(), cause };
-        if is_disks_fault(&error) {
-            tracing::warn!(%error, "some parts cannot be read, and are given up");
-            self.files.index.lock().lose(id, lost);
-        }
-        None
+        progress
     }
 }
 
 impl Running {
     fn perform(mut self, job: Job) {
-        let files = &self.parts.files;
-        let result: io::Result<()> = match job {
-            Job::Write(id, fresh) => files.write(id, &fresh),
-            Job::Trim(id) => files.trim(id),
-            Job::EvictExcess => files.evict_excess(&files.disks[self.disk]),
-        };
-        self.has_failed = result.is_err();
+        self.has_failed = self.parts.files.perform(self.disk, job).is_err();
     }
 }
 

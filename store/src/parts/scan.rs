@@ -7,7 +7,8 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::disk::Disk;
-use crate::parts::file::{PartFile, Span, folder_in};
+use crate::parts::file::{PartFile, folder_in};
+use crate::parts::format::Span;
 use crate::parts::index::{FileId, Index, OnDisk};
 
 pub fn scan(disks: &[Arc<Disk>]) -> Index {

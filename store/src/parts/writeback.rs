@@ -9,15 +9,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use matinee_model::Rate;
 use matinee_model::home::TrackId;
 use tokio::time::Instant;
 
 use crate::disk::Disk;
-use crate::parts::MEMORY_BYTES;
-use crate::parts::file::{HEADER_BYTES, PIECE_BYTES, Span, range_of};
+use crate::parts::file::range_of;
+use crate::parts::format::{HEADER_BYTES, PIECE_BYTES, Span};
 use crate::parts::index::{FileId, Index};
-use crate::parts::limits::Limits;
+use crate::parts::jobs::Job;
+use crate::parts::limits::{Limits, MEMORY_BYTES, most_bytes_at_once};
 use crate::parts::ranges::{Ranges, length, total};
 
 pub const WRITE_AFTER: Duration = Duration::from_secs(2);
@@ -25,23 +25,15 @@ pub const WRITE_AFTER: Duration = Duration::from_secs(2);
 pub const PRESSURE_BYTES: u64 = MEMORY_BYTES / 4 * 3;
 /// A track is dealt to the disks in blocks of this size, and no write is larger.
 pub const BLOCK_BYTES: u64 = 4 * 1024 * 1024;
-/// A disk that `--disk-rate` slows does one thing at a time, so a write must not keep its viewers waiting long.
-const LONGEST_WRITE: Duration = Duration::from_millis(100);
 /// A file is trimmed when it has been stale for this long, or has this much to give back.
 const TRIM_AFTER: Duration = Duration::from_secs(2);
 const TRIM_BYTES: u64 = 4 * 1024 * 1024;
 /// A disk whose job has taken this long is not waited for, and is offered nothing more until it is done.
-pub const STALLED_AFTER: Duration = Duration::from_secs(3);
-/// How long a disk is given no bytes after a write has failed.
+const STALLED_AFTER: Duration = Duration::from_secs(3);
+/// How long a disk is given no writes or trims after one has failed.
 const PAUSE: Duration = Duration::from_secs(5);
 /// Some file systems are slow to show what has been freed, and evicting again at once would take too much.
 const EVICT_EVERY: Duration = Duration::from_secs(2);
-
-pub enum Job {
-    Write(FileId, Vec<(u64, Bytes)>),
-    Trim(FileId),
-    EvictExcess,
-}
 
 pub struct Writeback {
     disks: Vec<Arc<Disk>>,
@@ -73,6 +65,13 @@ impl Writeback {
     /// Whether some job is under way that can be expected to end soon.
     pub fn is_making_progress(&self) -> bool {
         (0..self.disks.len()).any(|disk| self.states[disk].busy_since.is_some() && self.answers(disk))
+    }
+
+    /// Whether that job, or one that can follow it, takes bytes out of memory.
+    pub fn is_freeing_memory(&self, index: &Index, storage_bytes: u64) -> bool {
+        let is_about_to = |disk: usize| self.states[disk].busy_since.is_some() && self.has_room(disk);
+        self.writes().next().is_some()
+            || (index.bytes_on_disks() < storage_bytes && (0..self.disks.len()).any(is_about_to))
     }
 
     #[cfg(test)]
@@ -108,6 +107,10 @@ impl Writeback {
     fn answers(&self, disk: usize) -> bool {
         self.disks[disk].is_ok()
             && self.states[disk].busy_since.is_none_or(|since| since.elapsed() < STALLED_AFTER)
+    }
+
+    fn has_room(&self, disk: usize) -> bool {
+        self.accepts_writes(disk) && self.largest_write(disk) > 0
     }
 
     fn is_idle(&self, disk: usize) -> bool {
@@ -155,7 +158,9 @@ impl Writeback {
 
             if self.needs_eviction(disk) {
                 self.start(jobs, disk, Job::EvictExcess);
-            } else if let Some((&id, _)) = due.min_by_key(|&(_, since)| since) {
+            } else if let Some((&id, _)) = due.min_by_key(|&(_, since)| since)
+                && self.accepts_writes(disk)
+            {
                 self.start(jobs, disk, Job::Trim(id));
             }
         }
@@ -184,9 +189,7 @@ impl Writeback {
         if spare_bytes == 0 || waiting_bytes == 0 {
             return;
         }
-        let takers: Vec<_> = (0..self.disks.len())
-            .filter(|&disk| self.accepts_writes(disk) && self.largest_write(disk) > 0)
-            .collect();
+        let takers: Vec<_> = (0..self.disks.len()).filter(|&disk| self.has_room(disk)).collect();
 
         for block in blocks_by_age(index) {
             let is_urgent = is_flush || waiting_bytes > PRESSURE_BYTES;
@@ -212,10 +215,7 @@ impl Writeback {
     fn largest_write(&self, disk: usize) -> u64 {
         let disk = &self.disks[disk];
         let room = Limits::of(disk, &self.disks).writable.saturating_sub(disk.part_bytes());
-        let in_time = disk.queues.rate(disk.index).limit().map_or(BLOCK_BYTES, |bits_per_second| {
-            Rate(bits_per_second).bytes_in(LONGEST_WRITE).clamp(PIECE_BYTES, BLOCK_BYTES)
-        });
-        room.saturating_sub(HEADER_BYTES + 2 * PIECE_BYTES).min(in_time)
+        room.saturating_sub(HEADER_BYTES + 2 * PIECE_BYTES).min(most_bytes_at_once(disk))
     }
 
     /// The first `most_bytes` that are in memory of a block, apart from those that another disk is writing.

@@ -1,66 +1,6 @@
-use std::collections::BTreeMap;
-use std::ops::Range;
-use std::sync::Arc;
+//! Parts beside a map that has a flag for every byte.
 
-use bytes::Bytes;
-use matinee_model::home::{TrackId, TrackKind};
-use matinee_model::{Rate, Size, Version};
-use rand::{Rng, SeedableRng};
-use rand_pcg::Pcg64Mcg;
-
-use super::file::{PIECE_BYTES, SPAN_BYTES};
 use super::*;
-use crate::tests::Site;
-
-const FILM: TrackId = TrackId { version: Version(7), kind: TrackKind::Whole };
-const PACE: Pace = Pace::Stream(Rate(4_000_000));
-
-fn site(disks: usize) -> Site {
-    let mut site = Site::new(disks);
-    site.plan.capacity.storage = Size::UNLIMITED;
-    site
-}
-
-/// Bytes that differ for every track and offset.
-fn content(track: TrackId, range: Range<u64>) -> Bytes {
-    let mut stream = blake3::Hasher::new().update(format!("{track:?}").as_bytes()).finalize_xof();
-    let mut bytes = vec![0; length(&range) as usize];
-    stream.set_position(range.start);
-    stream.fill(&mut bytes);
-    bytes.into()
-}
-
-fn put(parts: &Parts, track: TrackId, range: Range<u64>) {
-    for start in range.clone().step_by(READ_BYTES as usize) {
-        parts.put(track, start, content(track, start..range.end.min(start + READ_BYTES)));
-    }
-}
-
-/// Reads `range` as far as it can be read, checks every byte, and says how far that was.
-async fn read(parts: &Arc<Parts>, track: TrackId, range: Range<u64>) -> u64 {
-    let mut offset = range.start;
-    while let Some(PartBytes { data, .. }) = parts.read(track, offset..range.end, PACE).await {
-        let end = offset + data.len() as u64;
-        assert!(offset < end && end <= range.end);
-        assert!(data == content(track, offset..end), "wrong bytes at {offset}..{end}");
-        offset = end;
-    }
-    offset
-}
-
-/// A flush that does not give up on a slow machine.
-async fn settle(parts: &Arc<Parts>) {
-    until(|| !parts.start_jobs(true) && parts.writeback.lock().is_at_rest()).await;
-}
-
-async fn until(mut condition: impl FnMut() -> bool) {
-    let met = async {
-        while !condition() {
-            tokio::time::sleep(Duration::from_millis(1)).await;
-        }
-    };
-    timeout(Duration::from_secs(60), met).await.unwrap();
-}
 
 /// One flag for each byte of a window that has the boundary between two files in it.
 struct Naive(BTreeMap<TrackId, Vec<bool>>);
@@ -123,7 +63,7 @@ async fn any_puts_removals_and_restarts_leave_what_a_naive_map_has() {
                     );
                 }
                 // These jobs run beside the steps that follow.
-                160..196 => drop(parts.start_jobs(true)),
+                160..196 => _ = parts.start_jobs(true),
                 196 => {
                     parts.remove_version(track.version);
                     naive.0.retain(|other, _| other.version != track.version);

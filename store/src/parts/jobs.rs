@@ -1,24 +1,46 @@
-//! The changes to the files of parts, each carried through to the index: writing, trimming, and giving way to
-//! replicas.
+//! What the disks' threads do for parts: reading, writing, trimming, and giving way to replicas. Each job carries its
+//! outcome through to the index, so nobody need wait for it.
 //!
-//! They block, and run on the disks' threads. Those of one file system take turns, so that the free space that one
-//! of them has measured is not taken by another.
+//! All of it blocks. The changes on one file system take turns, so that the free space that one of them has measured
+//! is not taken by another.
 
-use std::io;
+use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use rustix::io::Errno;
 
 use crate::disk::Disk;
-use crate::parts::file::{HEADER_BYTES, PIECE_BYTES, PartFile, range_of};
+use crate::parts::file::{PartFile, range_of};
+use crate::parts::format::{HEADER_BYTES, PIECE_BYTES};
 use crate::parts::index::{FileId, Index, OnDisk};
 use crate::parts::limits::{Limits, promised_bytes};
 use crate::parts::ranges::{Ranges, length, total, widen};
 
 /// The least that is cut off a file at once to make room.
 const LEAST_CUT_BYTES: u64 = 1024 * 1024;
+/// Damage is seldom alone, and each find costs a viewer a wait, so this much goes with a bad piece.
+const DAMAGE_BYTES: u64 = 1024 * 1024;
+
+pub enum Job {
+    /// The bytes are in order, with their offsets.
+    Write(FileId, Vec<(u64, Bytes)>),
+    Trim(FileId),
+    EvictExcess,
+}
+
+impl Job {
+    /// What the disk's queue charges for it.
+    pub fn bytes(&self) -> u64 {
+        match self {
+            Self::Write(_, fresh) => fresh.iter().map(|(_, data)| data.len() as u64).sum(),
+            Self::Trim(_) | Self::EvictExcess => 0,
+        }
+    }
+}
 
 pub struct Files {
     pub disks: Vec<Arc<Disk>>,
@@ -26,8 +48,33 @@ pub struct Files {
 }
 
 impl Files {
+    pub fn perform(&self, disk: usize, job: Job) -> io::Result<()> {
+        match job {
+            Job::Write(id, fresh) => self.write(id, &fresh),
+            Job::Trim(id) => self.trim(id),
+            Job::EvictExcess => self.evict_excess(&self.disks[disk]),
+        }
+    }
+
+    /// The start of `range`. What turns out to be unreadable is given up.
+    pub fn read(&self, id: FileId, file: &PartFile, range: Range<u64>) -> Option<Bytes> {
+        let piece = range.start - range.start % PIECE_BYTES;
+        let cause = match file.read(range) {
+            Ok(data) => return data,
+            Err(cause) if is_out_of_descriptors(&cause) => return None,
+            Err(cause) => cause,
+        };
+        tracing::warn!(path = ?file.path(), %cause, "some parts cannot be read, and are given up");
+        let lost = match cause.kind() {
+            ErrorKind::InvalidData => piece..piece + DAMAGE_BYTES,
+            _ => id.span.range(),
+        };
+        self.index.lock().lose(id, lost);
+        None
+    }
+
     /// Moves `fresh` from memory to a file. If that fails it stays in memory.
-    pub fn write(&self, id: FileId, fresh: &[(u64, Bytes)]) -> io::Result<()> {
+    fn write(&self, id: FileId, fresh: &[(u64, Bytes)]) -> io::Result<()> {
         let disk = &*self.disks[id.disk];
         let _turn = disk.file_system.part_changes.lock();
         let free_bytes = disk.measure().map_err(io::Error::other)?;
@@ -38,7 +85,7 @@ impl Files {
         let (bytes, part_bytes) = (total(&pieces) + HEADER_BYTES, &disk.file_system.part_bytes);
         let after_bytes = part_bytes.fetch_add(bytes, Ordering::SeqCst) + bytes;
         let result = if after_bytes > Limits::new(free_bytes, promised_bytes(disk, &self.disks)).writable {
-            Err(io::ErrorKind::StorageFull.into())
+            Err(ErrorKind::StorageFull.into())
         } else {
             self.update(id, fresh)
         };
@@ -47,7 +94,7 @@ impl Files {
     }
 
     /// Gives back the space of what has been removed from a file.
-    pub fn trim(&self, id: FileId) -> io::Result<()> {
+    fn trim(&self, id: FileId) -> io::Result<()> {
         let _turn = self.disks[id.disk].file_system.part_changes.lock();
         self.update(id, &[])
     }
@@ -124,6 +171,9 @@ impl Files {
 
         let result = file.update(&keep, fresh);
         if let Err(cause) = &result {
+            if is_out_of_descriptors(cause) {
+                return result;
+            }
             tracing::warn!(path = ?file.path(), %cause, "a file of parts cannot be changed, and is given up");
             file.delete().ok();
         }
@@ -135,4 +185,9 @@ impl Files {
         }
         result
     }
+}
+
+/// It says nothing of the file, which was never opened.
+fn is_out_of_descriptors(cause: &io::Error) -> bool {
+    matches!(Errno::from_io_error(cause), Some(Errno::MFILE | Errno::NFILE))
 }
