@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use matinee_model::stripe::{Exploit, Place};
+use matinee_model::stripe::{ParityUse, Place};
 use matinee_model::{Size, TitleName, Version};
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -15,7 +15,7 @@ use crate::read::cache::Cache;
 
 pub struct Context {
     pub queues: Arc<Queues>,
-    pub exploit: Exploit,
+    pub parity_use: ParityUse,
     pub cache: Cache,
     pub agenda: Mutex<Agenda>,
     /// Changes whenever there may be new work.
@@ -41,7 +41,7 @@ impl Context {
         let cache = Cache::new(if queues.is_imitating() { Size(0) } else { plan.cache });
         Arc::new(Self {
             queues,
-            exploit: plan.exploit,
+            parity_use: plan.parity_use,
             cache,
             agenda: Mutex::default(),
             bell: watch::Sender::default(),

@@ -26,7 +26,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::join_all;
 use matinee_model::cluster::Capacity;
-use matinee_model::stripe::{Class, Dealer, Exploit, Layout};
+use matinee_model::stripe::{Class, Dealer, Layout, ParityUse};
 use matinee_model::{MemberName, Rate, Size};
 use matinee_proto::Record;
 use matinee_proto::durable::{self, FileError};
@@ -63,7 +63,7 @@ pub struct Plan {
     pub mirrors: u8,
     /// The size of a segment under `segment`, if not the mean title's share of one disk.
     pub segment: Option<Size>,
-    pub exploit: Exploit,
+    pub parity_use: ParityUse,
     /// The memory for the verified bytes of titles in demand.
     pub cache: Size,
     /// Unless it is unlimited, each disk is made to be this slow.

@@ -39,7 +39,7 @@ impl Site {
             layout: Layout::Auto,
             mirrors: 2,
             segment: None,
-            exploit: Exploit::default(),
+            parity_use: ParityUse::default(),
             cache: Size(0),
             disk_rate: Rate::UNLIMITED,
         };

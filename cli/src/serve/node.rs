@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use matinee_model::cluster::Capacity;
-use matinee_model::stripe::{Exploit, Layout};
+use matinee_model::stripe::{Layout, ParityUse};
 use matinee_model::{MemberName, Rate, Size};
 use matinee_node::{Config, StorePlan, Tls, Tokens};
 
@@ -134,7 +134,7 @@ impl Node {
                 layout: self.layout,
                 mirrors: self.mirrors,
                 segment: self.segment_size,
-                exploit: if self.no_detours { Exploit::Never } else { Exploit::default() },
+                parity_use: if self.no_detours { ParityUse::Never } else { ParityUse::default() },
                 cache: self.cache,
                 disk_rate: self.disk_rate,
             },

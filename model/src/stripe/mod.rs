@@ -4,9 +4,9 @@
 //! them, each on a disk of its own.
 
 mod deal;
-mod exploit;
 mod heat;
 mod map;
+mod parity_use;
 mod schedule;
 #[cfg(test)]
 mod tests;
@@ -15,9 +15,9 @@ use std::fmt;
 use std::str::FromStr;
 
 pub use deal::{Dealer, block_bytes_for};
-pub use exploit::Exploit;
 pub use heat::{Heat, choose_mirrors};
 pub use map::{BadMap, BlockMap, Place, xor_into};
+pub use parity_use::ParityUse;
 pub use schedule::{Class, Due, Scheduler, Started, Work};
 
 /// The most bytes under one checksum. Blocks are whole numbers of pieces.

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::exploit::LONG;
+use super::parity_use::LONG;
 use crate::Time;
 
 /// Every stream has only a few reads waiting, so only a disk that has hung fills its queue.

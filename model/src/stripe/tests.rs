@@ -239,19 +239,19 @@ fn a_slow_disk_is_read_round_even_while_its_queue_is_empty() {
     }
     let skipped = |disks: [usize; 3]| {
         let queues = scheduler.queues(seconds(1.0), &disks, Class::Stream);
-        Exploit::Anywhere.skip(&queues[..2], queues[2])
+        ParityUse::Anywhere.skip(&queues[..2], queues[2])
     };
     assert_eq!([[0, 1, 3], [0, 2, 3], [0, 3, 1]].map(skipped), [Some(1), None, None]);
 }
 
 #[test]
 fn parity_is_read_only_to_get_round_a_disk_that_is_well_behind_or_dead() {
-    assert_eq!(Exploit::Selective.skip(&[9.0, 12.0, 1.0], 5.0), Some(1));
-    assert_eq!(Exploit::Selective.skip(&[9.0, 12.0, 1.0], 6.0), None);
-    assert_eq!(Exploit::Selective.skip(&[8.0, 12.0, 1.0], 0.0), None);
-    assert_eq!(Exploit::Anywhere.skip(&[8.0, 12.0, 1.0], 0.0), Some(1));
-    assert_eq!(Exploit::Never.skip(&[1.0, f64::INFINITY], 99.0), Some(1));
-    assert_eq!(Exploit::BelowLongest.skip(&[1.0, f64::INFINITY], f64::INFINITY), None);
+    assert_eq!(ParityUse::Selective.skip(&[9.0, 12.0, 1.0], 5.0), Some(1));
+    assert_eq!(ParityUse::Selective.skip(&[9.0, 12.0, 1.0], 6.0), None);
+    assert_eq!(ParityUse::Selective.skip(&[8.0, 12.0, 1.0], 0.0), None);
+    assert_eq!(ParityUse::Anywhere.skip(&[8.0, 12.0, 1.0], 0.0), Some(1));
+    assert_eq!(ParityUse::Never.skip(&[1.0, f64::INFINITY], 99.0), Some(1));
+    assert_eq!(ParityUse::BelowLongest.skip(&[1.0, f64::INFINITY], f64::INFINITY), None);
 }
 
 #[test]

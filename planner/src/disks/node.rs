@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use matinee_model::stripe::{Exploit, Layout, MAX_DISKS, Shape, block_bytes_for};
+use matinee_model::stripe::{Layout, MAX_DISKS, ParityUse, Shape, block_bytes_for};
 use matinee_model::{Rate, Share, Size};
 
 use super::streams::{Arrivals, Streams};
@@ -184,7 +184,7 @@ impl Node {
             lead: self.buffer.min(block_time * MAX_LEAD_BLOCKS),
             patience: self.buffer.max(block_time * HOPELESS_BLOCKS).max(read_time * HOPELESS_READS),
             urgent: 1.0 / BLOCKS_BETWEEN_SEEKS,
-            exploit: Exploit::default(),
+            parity_use: ParityUse::default(),
             staggers: false,
             matches: true,
             reads: self.reads,

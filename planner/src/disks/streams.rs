@@ -10,7 +10,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use matinee_model::Time;
-use matinee_model::stripe::{BlockMap, Class, Due, Exploit, Shape, Work};
+use matinee_model::stripe::{BlockMap, Class, Due, ParityUse, Shape, Work};
 use rand::Rng;
 
 use super::array::{Array, BlockName};
@@ -49,7 +49,7 @@ pub(crate) struct Streams {
     pub patience: Duration,
     /// The share of blocks that are the first after a start or a seek.
     pub urgent: f64,
-    pub exploit: Exploit,
+    pub parity_use: ParityUse,
     /// Whether a read that is made early for the sake of parity is due only when it is first needed. If
     /// not, it is due with its group's first block.
     pub staggers: bool,
@@ -270,7 +270,7 @@ impl Run<'_> {
         }
         let disks = self.disks_of(title, group);
         let queues = self.array.queues(now, &disks, class_of(is_urgent));
-        let skipped = self.setup.exploit.skip(&queues[..shape.data()], queues[shape.data()])?;
+        let skipped = self.setup.parity_use.skip(&queues[..shape.data()], queues[shape.data()])?;
         let others_work = disks.iter().all(|&disk| disk == disks[skipped] || self.array.works(disk));
         others_work.then_some(skipped)
     }

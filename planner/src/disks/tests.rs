@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use matinee_model::stripe::{Exploit, Layout};
+use matinee_model::stripe::{Layout, ParityUse};
 use matinee_model::{Rate, Share};
 
 use super::streams::Streams;
@@ -51,7 +51,7 @@ fn a_slow_disk_is_read_round_in_time_but_not_by_birks_rule() {
         assert_eq!(service(slow(layout)).unwrap().late_share, 0.0, "{layout}");
     }
     let node = Node { reads: 30_000, ..slow(Layout::Parity) };
-    let birk = Streams { exploit: Exploit::Selective, ..node.streams().unwrap() };
+    let birk = Streams { parity_use: ParityUse::Selective, ..node.streams().unwrap() };
     assert_eq!(node.forecast_for(&birk, 1).unwrap().service, None);
 }
 

@@ -197,7 +197,8 @@ impl Reading {
         places.retain(|place| place.length > 0);
         let class = if let Pace::Idle(class) = pace { class } else { Class::Stream };
         let waits = stripes.waits(&places, class);
-        let skip = waits.split_last().and_then(|(&parity, data)| stripes.context.exploit.skip(data, parity));
+        let skip =
+            waits.split_last().and_then(|(&parity, data)| stripes.context.parity_use.skip(data, parity));
         let Some(lost) = skip.map(|column| places.remove(column)) else { return false };
 
         let due = self.due(stripes, group.end - group.start, pace);

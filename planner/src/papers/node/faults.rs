@@ -1,6 +1,6 @@
 //! Beyond the papers: each use of redundancy on eight disks, of which one is slow or has failed.
 
-use matinee_model::stripe::{Exploit, Layout};
+use matinee_model::stripe::{Layout, ParityUse};
 use matinee_model::{Rate, Share};
 
 use super::{Runs, columns, percent, scaled};
@@ -13,7 +13,7 @@ use crate::report::{Section, Table};
 struct Rule {
     name: &'static str,
     layout: Layout,
-    exploit: Exploit,
+    parity_use: ParityUse,
     staggers: bool,
     matches: bool,
 }
@@ -21,21 +21,21 @@ struct Rule {
 const PRODUCT: Rule = Rule {
     name: "parity, Matinee",
     layout: Layout::Parity,
-    exploit: Exploit::Anywhere,
+    parity_use: ParityUse::Anywhere,
     staggers: false,
     matches: true,
 };
 const RULES: [Rule; 9] = [
-    Rule { name: "parity, never", exploit: Exploit::Never, ..PRODUCT },
-    Rule { name: "parity, selective", exploit: Exploit::Selective, ..PRODUCT },
+    Rule { name: "parity, never", parity_use: ParityUse::Never, ..PRODUCT },
+    Rule { name: "parity, selective", parity_use: ParityUse::Selective, ..PRODUCT },
     PRODUCT,
     Rule { name: "parity, Matinee, staggered", staggers: true, ..PRODUCT },
-    Rule { name: "parity, below first", exploit: Exploit::BelowFirst, ..PRODUCT },
-    Rule { name: "parity, below longest", exploit: Exploit::BelowLongest, ..PRODUCT },
+    Rule { name: "parity, below first", parity_use: ParityUse::BelowFirst, ..PRODUCT },
+    Rule { name: "parity, below longest", parity_use: ParityUse::BelowLongest, ..PRODUCT },
     Rule {
         name: "mirror, first copy only",
         layout: Layout::Mirror,
-        exploit: Exploit::Never,
+        parity_use: ParityUse::Never,
         matches: false,
         ..PRODUCT
     },
@@ -75,13 +75,13 @@ fn waits(disk_rate: Rate, effort: Effort<'_>) -> Result<Table, PlanError> {
          share of blocks that are late."
     );
     let mut table = Table::new(caption, columns("Layout and rule", STATES.map(|(name, ..)| name)));
-    for Rule { name, layout, exploit, staggers, matches } in RULES {
+    for Rule { name, layout, parity_use, staggers, matches } in RULES {
         (effort.progress)(&format!("disks of {disk_rate}: {name}"));
         let mut cells = Vec::new();
         for (_, load, failed, slow) in STATES {
             let reads = scaled(300_000, effort);
             let node = Node { disks: 8, disk_rate, failed, slow, layout, reads, ..Node::USUAL }.at_load(load);
-            let streams = Streams { exploit, staggers, matches, ..node.streams()? };
+            let streams = Streams { parity_use, staggers, matches, ..node.streams()? };
             let runs = Runs::of(effort, |seed| Ok(node.forecast_for(&streams, seed)?.service))?;
 
             let wait = runs.text(0, |run| run.map_or(f64::INFINITY, |service| service.long_wait * 1e3));

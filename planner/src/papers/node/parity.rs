@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use matinee_model::stripe::{Exploit, PIECE_BYTES, Shape};
+use matinee_model::stripe::{PIECE_BYTES, ParityUse, Shape};
 
 use super::{Runs, scaled};
 use crate::PlanError;
@@ -20,7 +20,7 @@ const URGENT_GROUPS: f64 = 0.02;
 
 #[derive(Clone, Copy)]
 struct Case {
-    exploit: Exploit,
+    parity_use: ParityUse,
     /// The data blocks in a group.
     k: u8,
     /// The streams that a disk can carry.
@@ -31,7 +31,7 @@ struct Case {
 }
 
 const SELECTIVE: Case = Case {
-    exploit: Exploit::Selective,
+    parity_use: ParityUse::Selective,
     k: 5,
     streams: 10,
     has_failed: false,
@@ -46,22 +46,22 @@ type Published = [f64; 4];
 /// The first `HEALTHY_ROWS` differ only in their rule.
 const HEALTHY_ROWS: usize = 6;
 const ROWS: [(Case, Option<Published>); 17] = [
-    (Case { exploit: Exploit::Never, ..SELECTIVE }, Some([0.0, -35.0, 675.0, 5.75])),
+    (Case { parity_use: ParityUse::Never, ..SELECTIVE }, Some([0.0, -35.0, 675.0, 5.75])),
     (SELECTIVE, Some([0.15, -2.0, 724.0, 2.6])),
-    (Case { exploit: Exploit::Anywhere, ..SELECTIVE }, None),
-    (Case { exploit: Exploit::BelowFirst, ..SELECTIVE }, Some([0.44, -2.0, 876.0, 3.1])),
-    (Case { exploit: Exploit::BelowLongest, ..SELECTIVE }, Some([0.75, -5.0, 991.0, 3.8])),
-    (Case { exploit: Exploit::BelowFirst, k: 1, ..SELECTIVE }, Some([0.35, 4.5, 539.0, 1.2])),
+    (Case { parity_use: ParityUse::Anywhere, ..SELECTIVE }, None),
+    (Case { parity_use: ParityUse::BelowFirst, ..SELECTIVE }, Some([0.44, -2.0, 876.0, 3.1])),
+    (Case { parity_use: ParityUse::BelowLongest, ..SELECTIVE }, Some([0.75, -5.0, 991.0, 3.8])),
+    (Case { parity_use: ParityUse::BelowFirst, k: 1, ..SELECTIVE }, Some([0.35, 4.5, 539.0, 1.2])),
     (Case { has_urgent: true, ..SELECTIVE }, Some([0.15, -5.0, 722.0, 2.6])),
     (Case { has_failed: true, ..SELECTIVE }, Some([0.26, -2.0, 750.0, 2.7])),
     (TROUBLED, Some([0.26, -3.0, 749.0, 3.8])),
-    (Case { exploit: Exploit::Anywhere, ..TROUBLED }, None),
-    (Case { exploit: Exploit::Never, ..TROUBLED }, Some([0.16, -20.0, 718.0, 4.4])),
+    (Case { parity_use: ParityUse::Anywhere, ..TROUBLED }, None),
+    (Case { parity_use: ParityUse::Never, ..TROUBLED }, Some([0.16, -20.0, 718.0, 4.4])),
     (Case { streams: 5, ..SELECTIVE }, Some([0.13, -7.3, 450.0, 4.5])),
     (Case { streams: 5, ..TROUBLED }, Some([0.26, -13.6, 460.0, 5.7])),
     (Case { k: 4, ..SELECTIVE }, Some([0.13, -1.3, 685.0, 2.4])),
     (Case { k: 4, ..TROUBLED }, Some([0.22, -1.0, 686.0, 2.4])),
-    (Case { exploit: Exploit::Never, is_scattered: true, ..SELECTIVE }, None),
+    (Case { parity_use: ParityUse::Never, is_scattered: true, ..SELECTIVE }, None),
     (Case { is_scattered: true, ..SELECTIVE }, None),
 ];
 
@@ -76,20 +76,20 @@ struct Figures {
     buffer: f64,
 }
 
-fn rule_name(exploit: Exploit) -> &'static str {
-    match exploit {
-        Exploit::Never => "never",
-        Exploit::Selective => "selective",
-        Exploit::Anywhere => "Matinee",
-        Exploit::BelowFirst => "below first",
-        Exploit::BelowLongest => "below longest",
+fn rule_name(parity_use: ParityUse) -> &'static str {
+    match parity_use {
+        ParityUse::Never => "never",
+        ParityUse::Selective => "selective",
+        ParityUse::Anywhere => "Matinee",
+        ParityUse::BelowFirst => "below first",
+        ParityUse::BelowLongest => "below longest",
     }
 }
 
 impl Case {
     fn name(self) -> String {
         let parts = [
-            (true, if self.k == 1 { "mirrored" } else { rule_name(self.exploit) }),
+            (true, if self.k == 1 { "mirrored" } else { rule_name(self.parity_use) }),
             (self.k == 4, "k = 4"),
             (self.streams == 5, "5 streams"),
             (self.has_failed, "failed"),
@@ -119,7 +119,7 @@ impl Case {
             lead: READ * LEAD_READS,
             patience: Duration::MAX,
             urgent: if self.has_urgent { URGENT_GROUPS / f64::from(self.k) } else { 0.0 },
-            exploit: self.exploit,
+            parity_use: self.parity_use,
             staggers: false,
             matches: false,
             reads,
@@ -247,8 +247,8 @@ mod tests {
     #[test]
     fn selective_use_shortens_the_tail_and_urgent_requests_wait_for_no_queue() {
         let case = Case { is_scattered: true, has_urgent: true, ..SELECTIVE };
-        let [never, selective] =
-            [Case { exploit: Exploit::Never, ..case }, case].map(|case| case.measure(40_000, 1).unwrap());
+        let [never, selective] = [Case { parity_use: ParityUse::Never, ..case }, case]
+            .map(|case| case.measure(40_000, 1).unwrap());
         assert!(selective.tail < never.tail / 2.0, "{} and {}", selective.tail, never.tail);
         assert!((selective.share - 0.15).abs() < 0.05, "{}", selective.share);
         assert!(never.urgent < 3.0);

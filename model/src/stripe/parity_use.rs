@@ -9,7 +9,7 @@ pub(super) const LONG: f64 = 8.0;
 const MARGIN: f64 = 4.0;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Exploit {
+pub enum ParityUse {
     Never,
     /// Birk's rule: if the first block's disk is well behind.
     Selective,
@@ -23,7 +23,7 @@ pub enum Exploit {
     BelowLongest,
 }
 
-impl Exploit {
+impl ParityUse {
     /// The data block to leave out, given each disk's queue in reads. That of a dead disk is infinite, and
     /// is left out under every rule.
     pub fn skip(self, data: &[f64], parity: f64) -> Option<usize> {
