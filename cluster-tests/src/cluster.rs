@@ -216,9 +216,13 @@ impl Cluster {
     /// Upgrades a process in place or rolls it back: stops it cleanly, and starts `release` on what it stored.
     pub async fn switch(&mut self, name: &str, release: Release) {
         self.stop(name).await;
+        self.restart_as(name, release);
+        self.ready().await;
+    }
+
+    pub fn restart_as(&mut self, name: &str, release: Release) {
         self.member(name).release = release;
         self.restart(name);
-        self.ready().await;
     }
 
     pub fn signal(&self, name: &str, signal: Signal) {

@@ -264,3 +264,24 @@ async fn a_coordinator_of_the_old_release_cannot_join_a_catalog_of_the_new_schem
     };
     until("it is refused by name", is_refused).await;
 }
+
+#[tokio::test]
+async fn a_coordinator_that_goes_back_too_late_is_left_out_until_it_is_upgraded_again() {
+    if Release::Old.is_missing() {
+        return;
+    }
+    let mut cluster = plan().coordinators(3).start().await;
+    make_leader(&mut cluster, "c1").await;
+
+    // On an empty folder, release 0.1.0 has nothing to stop at.
+    cluster.wipe("c3");
+    cluster.restart_as("c3", Release::Old);
+    let is_named = async || cluster.shell.log("c1").contains("c3 runs an earlier release").then_some(());
+    until("the leader names it", is_named).await;
+    cluster.client().set(Setting::Ahead(Duration::from_secs(90))).await.unwrap();
+    cluster.status_when("it shows as down", |status| !status.coordinators[2].up).await;
+
+    cluster.restart_as("c3", Release::New);
+    make_leader(&mut cluster, "c3").await;
+    assert_eq!(ahead_s(&cluster, "n1").await, Some(90.0));
+}
