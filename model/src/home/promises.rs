@@ -12,6 +12,7 @@
 //! room. One that has been made stands, unless a replica takes the room.
 
 use std::cmp::Reverse;
+use std::iter::once;
 
 use super::reader::{Reader, Readers};
 use super::track::Track;
@@ -250,7 +251,7 @@ fn replica_front(track: &Track, readers: &Readers) -> u64 {
 fn least_rate(track: &Track, position: u64, promised_to: u64, lead_bytes: u64) -> Rate {
     let (safety, mut share) = (track.bytes_in(SAFETY_S), 0.0_f64);
     let (mut present, mut missing, mut reached) = (0, 0, position);
-    for part in track.present.within(position..promised_to).chain([track.size..track.size]) {
+    for part in track.present.within(position..promised_to).chain(once(track.size..track.size)) {
         if part.start > reached {
             missing += part.start - reached;
             let credit = lead_bytes.min(present).saturating_sub(safety);
