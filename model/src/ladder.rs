@@ -65,6 +65,12 @@ impl Rendition {
             stored(start.max(run.offset))..stored(end.min(run.end()))
         })
     }
+
+    /// How much of its start lies within the first `stored_bytes` of the title.
+    pub fn length_before(&self, stored_bytes: u64) -> u64 {
+        let first_cut = self.runs.iter().find(|run| run.stored.end > stored_bytes);
+        first_cut.map_or(self.size, |run| run.offset + stored_bytes.saturating_sub(run.stored.start))
+    }
 }
 
 /// A title's renditions, numbered from 0. It is empty for a title that was put without any.
@@ -143,6 +149,7 @@ mod tests {
                 prop_assert_eq!(rendition.size, bytes.len() as u64);
                 (0..).zip(&bytes).for_each(|(offset, &stored)| owners[stored as usize] = Some((number, offset)));
 
+                prop_assert_eq!(rendition.length_before(end), bytes.iter().take_while(|&&stored| stored < end).count() as u64);
                 let ranges: Vec<_> = rendition.stored(start..end).collect();
                 prop_assert!(ranges.iter().all(|range| !range.is_empty()));
                 prop_assert!(ranges.windows(2).all(|pair| pair[0].end != pair[1].start));

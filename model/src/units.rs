@@ -37,6 +37,10 @@ impl Rate {
         (self != Self::UNLIMITED).then_some(self.0)
     }
 
+    pub fn plus(self, more: Self) -> Self {
+        Self(self.0.saturating_add(more.0))
+    }
+
     /// What is left after `taken`. An unlimited rate stays unlimited.
     pub fn less(self, taken: Self) -> Self {
         self.limit().map_or(self, |rate| Self(rate.saturating_sub(taken.0)))

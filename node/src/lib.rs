@@ -42,6 +42,7 @@ use crate::api::status::ClusterStatus;
 use crate::api::ticket::Tickets;
 use crate::cluster::{Leader, Member, Neighbours, Reporter};
 pub use crate::config::{Config, Error};
+use crate::delivery::home::Home;
 use crate::delivery::serving::{self, Holds, Source};
 use crate::delivery::{AccessLog, Audience, Delivery, Owners, Throttle};
 use crate::library::upload::{Receiver, Uploads};
@@ -67,7 +68,7 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
     pieces.serve_clients(config, clients, &mut workers)?;
     tokio::select! {
         outcome = workers.first_to_end() => outcome,
-        () = hand_over(stop, &pieces.stopping, &pieces.library.viewings) => Ok(()),
+        () = hand_over(stop, &pieces.stopping, &pieces.library.viewings, &pieces.store) => Ok(()),
     }
 }
 
@@ -77,7 +78,7 @@ async fn listen(address: SocketAddr, flag: &'static str) -> Result<TcpListener, 
 
 /// Once `stop` resolves, gRPC viewers and other nodes go elsewhere at their next bytes, and new HTTP
 /// requests are sent to another node.
-async fn hand_over(stop: impl Future<Output = ()>, stopping: &Stopping, viewings: &Viewings) {
+async fn hand_over(stop: impl Future<Output = ()>, stopping: &Stopping, viewings: &Viewings, store: &Store) {
     stop.await;
     stopping.begin();
     tracing::info!("handing over");
@@ -85,6 +86,7 @@ async fn hand_over(stop: impl Future<Output = ()>, stopping: &Stopping, viewings
     while viewings.has_open_responses() && Instant::now() < deadline {
         sleep(Duration::from_millis(20)).await;
     }
+    store.parts().flush().await;
 }
 
 /// The tasks that last as long as the node. When one ends the node does, and they all end when this is dropped.
@@ -147,21 +149,34 @@ impl Pieces {
         let (holds, audience) = (Arc::<Holds>::default(), Audience::new(config.viewings_per_address));
         let access_log =
             config.access_log.clone().map(AccessLog::open).transpose().map_err(Error::AccessLog)?;
+        let home = Home::new(
+            name.clone(),
+            leader.clone(),
+            reporter.clone(),
+            peers.clone(),
+            lines.clone(),
+            store.clone(),
+            throttle.clone(),
+        );
         let delivery = Arc::new(Delivery {
             name: name.clone(),
-            leader: leader.clone(),
+            home: home.clone(),
             reporter: reporter.clone(),
-            peers: peers.clone(),
-            lines: lines.clone(),
             store: store.clone(),
             throttle: throttle.clone(),
             audience: audience.clone(),
             access_log,
             owners: Owners::default(),
+            begun: 0.into(),
         });
 
-        let finder =
-            Finder { leader: leader.clone(), reporter: reporter.clone(), store: store.clone(), audience };
+        let finder = Finder {
+            leader: leader.clone(),
+            reporter: reporter.clone(),
+            store: store.clone(),
+            home,
+            audience,
+        };
         let uploads = Uploads {
             name: name.clone(),
             leader: leader.clone(),
@@ -191,6 +206,7 @@ impl Pieces {
     fn start_upkeep(&self, workers: &mut Workers) {
         let (store, delivery) = (self.store.clone(), self.delivery.clone());
         workers.start(async move { store.keep_up(&*delivery).await });
+        workers.start(self.delivery.home.clone().keep_reviewing());
         workers.start(self.library.viewings.clone().release_quiet_ones());
     }
 

@@ -59,6 +59,11 @@ impl Record {
         self.known_least_rate().unwrap_or(self.rate)
     }
 
+    /// Whether it is a folder whose index says which files are of which rendition.
+    pub fn has_renditions(&self) -> bool {
+        self.known_least_rate().is_some()
+    }
+
     fn known_least_rate(&self) -> Option<Rate> {
         Some(Rate(self.folder.as_ref()?.least_rate_bps?).max(MIN_RATE).min(self.rate))
     }

@@ -51,8 +51,6 @@ pub struct Slot {
 /// What a reader needs of a replica.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {
-    /// Usable, and not closed to new viewers.
-    Open,
     Usable,
     Complete,
 }
@@ -109,6 +107,11 @@ impl Store {
 
     pub fn set_closed(&self, version: Version, closed: bool) {
         self.index.lock().entries.entry(version).and_modify(|entry| entry.is_closed = closed);
+    }
+
+    /// Whether the leader would rather have new viewers go elsewhere.
+    pub fn is_closed(&self, version: Version) -> bool {
+        self.index.lock().entries.get(&version).is_some_and(|entry| entry.is_closed)
     }
 
     pub fn reopen_all(&self) {
@@ -280,10 +283,8 @@ impl Entry {
     }
 
     fn meets(&self, need: Need) -> bool {
-        let is_usable = matches!(self.state, State::Usable | State::Complete);
         match need {
-            Need::Open => is_usable && !self.is_closed,
-            Need::Usable => is_usable,
+            Need::Usable => matches!(self.state, State::Usable | State::Complete),
             Need::Complete => self.state == State::Complete,
         }
     }

@@ -240,13 +240,18 @@ impl State {
             None => (Some(Version::from_wire(admit.version)?), None),
             Some(key) => self.look_up_for_viewer(home, key, admit.offset),
         };
+        // A player that has yet to read a ladder's playlist is admitted at its least rendition.
+        let least_rate = match &found {
+            Some(verdict::Found::Title(title)) => Some(Record::from_wire(title.clone())?.least_rate()),
+            _ => None,
+        };
         let at_home = admit.at_home.map(Refusal::from_wire).transpose()?;
         let answer = version.filter(|_| self.may_grant()).map(|version| {
             let request = Request {
                 returning: admit.returning,
                 seeking: admit.seeking,
                 remote_only: true,
-                rate: Some(Rate(admit.rate_bps)).filter(|&rate| rate > Rate::ZERO),
+                rate: Some(Rate(admit.rate_bps)).filter(|&rate| rate > Rate::ZERO).or(least_rate),
                 is_optional: admit.is_optional,
                 ..Request::new(GrantId(admit.id), version, home)
             };

@@ -9,8 +9,8 @@ pub struct GrantId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     Viewing,
-    /// A remote viewing whose bytes the home also stores. It costs no more than the viewing, and lasts
-    /// until both the viewer and the copy are done.
+    /// A viewing whose bytes the home is to store too. The home then books the copy as a grant of this purpose, which
+    /// has no rate unless it outlasts its viewers.
     Keeping,
     /// A copy for demand, at the title's rate.
     Copy,
@@ -57,6 +57,11 @@ impl Grant {
         purpose: Purpose,
     ) -> Self {
         Self { id, title, rate, home, source, purpose, at_home: Rate::ZERO }
+    }
+
+    /// One with no rate only holds a place: for a copy that is made of what viewers fetch, or a viewer who is waiting.
+    pub fn is_a_stream(&self) -> bool {
+        self.rate > Rate::ZERO
     }
 
     pub fn is_local(&self) -> bool {

@@ -326,7 +326,7 @@ impl Cluster {
         self.unbook(grant.id);
         self.charge(&grant, |budget| budget.reserve(grant.rate));
         self.nodes[grant.home.0].bandwidth.reserve(grant.at_home);
-        *self.counter(&grant) += 1;
+        *self.counter(&grant) += u32::from(grant.is_a_stream());
         if let Some(title) = self.titles.get_mut(&grant.title) {
             title.readers.insert((grant.source, grant.id));
         }
@@ -337,7 +337,7 @@ impl Cluster {
         let grant = self.grants.remove(&id)?;
         self.charge(&grant, |budget| budget.release(grant.rate));
         self.nodes[grant.home.0].bandwidth.release(grant.at_home);
-        *self.counter(&grant) -= 1;
+        *self.counter(&grant) -= u32::from(grant.is_a_stream());
         if let Some(title) = self.titles.get_mut(&grant.title) {
             title.readers.remove(&(grant.source, id));
         }

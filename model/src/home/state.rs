@@ -373,6 +373,33 @@ impl Home {
         self.tracks.key_of(track).is_some()
     }
 
+    pub fn has_title(&self, version: Version) -> bool {
+        !self.tracks.of_version(version).is_empty()
+    }
+
+    /// Whether a new viewer would find all that they need here, or on its way for someone in front. They start at
+    /// `position` in the whole title, or with `None` at the beginning of some rendition.
+    pub fn would_share(&self, version: Version, position: Option<u64>) -> bool {
+        let tracks = self.tracks.of_version(version).into_iter().map(|key| &self.tracks[key]);
+        let mut tracks = tracks.filter(|track| match track.id.kind {
+            TrackKind::Whole => position.is_some(),
+            TrackKind::Rendition(_) => position.is_none(),
+            TrackKind::Relayed(_) => false,
+        });
+        let position = position.unwrap_or(0);
+        self.promises.means.keeps_parts
+            && tracks.any(|track| {
+                let front = track.first_missing(position);
+                let mut others = track.readers.iter().map(|&id| &self.readers[id]);
+                front == track.size
+                    || others.any(|other| {
+                        other.is_admitted
+                            && other.role == Role::Viewer
+                            && (position..=front).contains(&other.position)
+                    })
+            })
+    }
+
     /// What of a track is here, in parts or in a replica that is being filled.
     pub fn present(&self, track: TrackId) -> impl Iterator<Item = Range<u64>> {
         self.tracks.key_of(track).into_iter().flat_map(|key| self.tracks[key].present.within(0..u64::MAX))

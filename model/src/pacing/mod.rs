@@ -154,6 +154,13 @@ impl<Waiter> Pacer<Waiter> {
         id
     }
 
+    pub fn set_floor(&mut self, now: Time, id: FlowId, floor: Rate) {
+        let Some(flow) = self.flows.get_mut(&id) else { return };
+        flow.spec.floor = floor;
+        flow.floor.set_rate_keeping_debt(now, floor);
+        self.schedule(now, id);
+    }
+
     /// Drops the flow and its waiters.
     pub fn close(&mut self, id: FlowId) {
         let Some(flow) = self.flows.remove(&id) else { return };

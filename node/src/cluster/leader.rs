@@ -118,6 +118,11 @@ impl Leader {
         self.is_in_touch() && self.admits_by_name.load(Ordering::Relaxed)
     }
 
+    /// Whether it knows of parts. That came with the same release.
+    pub fn makes_forecasts(&self) -> bool {
+        self.admits_by_name.load(Ordering::Relaxed)
+    }
+
     fn furthest_coordinator(&self) -> RoundTrip {
         self.coordinators.lock().iter().map(Health::round_trip).fold(RoundTrip::default(), RoundTrip::further)
     }
@@ -249,7 +254,6 @@ impl Leader {
     }
 
     /// The most that a home fetches ahead. It is the default until a leader says, which one of 0.1.0 never does.
-    #[allow(dead_code, reason = "delivery does not yet fetch ahead")]
     pub fn ahead(&self) -> Duration {
         let seconds = self.roster.lock().status.as_ref().and_then(|status| status.ahead_s);
         seconds
@@ -258,7 +262,6 @@ impl Leader {
     }
 
     /// The cluster's policy, or the default until a leader says.
-    #[allow(dead_code, reason = "delivery does not yet keep parts")]
     pub fn policy(&self) -> PolicyKind {
         self.roster.lock().status.as_ref().and_then(|status| status.policy.parse().ok()).unwrap_or_default()
     }

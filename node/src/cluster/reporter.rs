@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use matinee_model::cluster::Purpose;
-use matinee_model::{MemberName, Rate, Refusal};
+use matinee_model::{MemberName, Rate, Refusal, Version};
 use matinee_proto::internal::{self, holding, report, verdict};
 use matinee_proto::{Failure, Record, Wire, v1};
 use matinee_store::Observer;
@@ -49,6 +49,7 @@ impl Held {
 pub struct Booking {
     reporter: Arc<Reporter>,
     pub id: u64,
+    /// As it was granted.
     pub rate: Rate,
 }
 
@@ -123,15 +124,35 @@ impl Reporter {
         }
     }
 
-    /// Books a viewing that this node has granted by itself.
-    pub fn book_local(self: &Arc<Self>, title: &Record, node: &MemberName, is_new: bool) -> Arc<Booking> {
+    pub fn ask_for_forecasts(&self, versions: &[Version]) {
+        let versions = versions.iter().map(Wire::to_wire).collect();
+        self.0.lock().send(report::Kind::Forecast(internal::ForecastRequest { versions }));
+    }
+
+    /// Tells the leader again what a grant is, in place of what it has made of it.
+    pub fn restate(&self, id: u64) {
+        let mut state = self.0.lock();
+        if let Some(grant) = state.grants.get(&id).cloned() {
+            state.send(report::Kind::Grant(grant));
+        }
+    }
+
+    /// Books what this node has granted by itself. The leader counts a viewer who `is_new` as demand.
+    pub fn book_local(
+        self: &Arc<Self>,
+        version: Version,
+        node: &MemberName,
+        rate: Rate,
+        purpose: Purpose,
+        is_new: bool,
+    ) -> Arc<Booking> {
         let grant = internal::Grant {
             id: rand::random(),
-            version: title.version.to_wire(),
-            rate_bps: title.rate.0,
+            version: version.to_wire(),
+            rate_bps: rate.0,
             at_home_bps: 0,
             source: node.to_string(),
-            purpose: internal::grant::Purpose::Viewing.into(),
+            purpose: internal::grant::Purpose::from(purpose).into(),
         };
         let mut state = self.0.lock();
         state.send(if is_new {
@@ -242,8 +263,11 @@ impl State {
 }
 
 impl Booking {
-    pub fn set_source(&self, source: &MemberName) {
-        self.edit(|grant| grant.source = source.to_string());
+    /// `rate` comes from `source`, and `at_home` from this node's parts.
+    pub fn set_shares(&self, source: &MemberName, rate: Rate, at_home: Rate) {
+        self.edit(|grant| {
+            (grant.source, grant.rate_bps, grant.at_home_bps) = (source.to_string(), rate.0, at_home.0)
+        });
     }
 
     pub fn set_purpose(&self, purpose: Purpose) {

@@ -3,44 +3,48 @@
 mod access_log;
 mod audience;
 pub mod copy;
+pub mod home;
+mod mend;
 mod messages;
 mod owners;
 mod paced;
 pub mod release_0_1_0;
 pub mod serving;
-pub mod supply;
 mod throttle;
+mod viewing;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use matinee_model::{MemberName, RoundTrip};
+use matinee_model::MemberName;
 use matinee_store::Store;
 
 pub use self::access_log::AccessLog;
 pub use self::audience::Audience;
+use self::home::Home;
 pub use self::messages::messages;
 pub use self::owners::Owners;
 pub use self::throttle::{Flow, Throttle};
-use crate::cluster::{Leader, Reporter};
-use crate::lines::{Lines, Peers};
+pub use self::viewing::{Reader, Use, Viewing};
+use crate::cluster::Reporter;
 
 /// What the viewings, copies and downloads at this node share.
 pub struct Delivery {
     pub name: MemberName,
-    pub leader: Arc<Leader>,
+    pub home: Arc<Home>,
     pub reporter: Arc<Reporter>,
-    pub peers: Arc<Peers>,
-    pub lines: Arc<Lines>,
     pub store: Arc<Store>,
     pub throttle: Arc<Throttle>,
     pub audience: Arc<Audience>,
     pub access_log: Option<AccessLog>,
     pub owners: Owners,
+    /// How many of them there have been.
+    pub begun: AtomicU64,
 }
 
 impl Delivery {
-    /// The further of the leader and the other nodes, for a wait that may depend on either.
-    fn round_trip(&self) -> RoundTrip {
-        self.leader.round_trip().further(self.lines.round_trip().unwrap_or_default())
+    /// Viewings in the order in which they began, and then everything that nobody watches.
+    fn next_rank(&self, is_watched: bool) -> u64 {
+        self.begun.fetch_add(1, Ordering::Relaxed) + if is_watched { 0 } else { 1 << 62 }
     }
 }

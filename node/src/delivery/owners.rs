@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-use super::supply::Supply;
+use super::Viewing;
 use crate::cluster::Booking;
 
 /// So few grants are not worth sweeping.
@@ -16,13 +16,13 @@ pub struct Owners(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    by_grant: HashMap<u64, (Weak<Booking>, Weak<Supply>)>,
+    by_grant: HashMap<u64, (Weak<Booking>, Weak<Viewing>)>,
     /// Grants that have ended are swept out each time that the map has doubled.
     sweep_at: usize,
 }
 
 impl Owners {
-    pub(super) fn set(&self, booking: &Arc<Booking>, owner: &Arc<Supply>) {
+    pub(super) fn set(&self, booking: &Arc<Booking>, owner: &Arc<Viewing>) {
         let mut state = self.0.lock();
         state.by_grant.insert(booking.id, (Arc::downgrade(booking), Arc::downgrade(owner)));
         if state.by_grant.len() >= state.sweep_at {
@@ -31,7 +31,7 @@ impl Owners {
         }
     }
 
-    pub fn of(&self, grant: u64) -> Option<Arc<Supply>> {
+    pub fn of(&self, grant: u64) -> Option<Arc<Viewing>> {
         let state = self.0.lock();
         let (_, owner) = state.by_grant.get(&grant).filter(|(booking, _)| booking.strong_count() > 0)?;
         owner.upgrade()

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::Stream;
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt};
 use matinee_model::Version;
 use matinee_proto::{Failure, internal, piece_checksum};
-use tonic::Streaming;
 
 use super::messages;
 use super::paced::ReadAhead;
@@ -60,37 +60,61 @@ pub struct Reads {
     pub version: Version,
 }
 
+/// One range of it. The source sends all that the reader is expected to want, as fast as that is taken.
+pub struct Read {
+    reads: Arc<Reads>,
+    follow: bool,
+    /// What has been asked for and not taken.
+    pub range: Range<u64>,
+    horizon: u64,
+    pieces: Option<BoxStream<'static, Result<Bytes, Failure>>>,
+}
+
+impl Read {
+    pub fn new(reads: Arc<Reads>, start: u64, follow: bool) -> Self {
+        Self { reads, follow, range: start..start, horizon: start, pieces: None }
+    }
+
+    pub fn extend_to(&mut self, end: u64, horizon: u64) {
+        (self.range.end, self.horizon) = (end, horizon.max(end));
+    }
+
+    /// The next bytes, verified. They may go on past the end of the range. Nothing is lost if the wait is dropped.
+    pub async fn next(&mut self) -> Result<Bytes, Failure> {
+        loop {
+            let open = || self.reads.clone().pieces(self.range.start..self.horizon, self.follow).boxed();
+            match self.pieces.get_or_insert_with(open).next().await {
+                Some(data) => return data.inspect(|data| self.range.start += data.len() as u64),
+                None => self.pieces = None,
+            }
+        }
+    }
+}
+
 impl Reads {
-    /// The next bytes of `range`, verified. `stream` is opened if there is none.
-    pub async fn pull(
-        &self,
-        stream: &mut Option<Streaming<internal::Piece>>,
+    fn pieces(
+        self: Arc<Self>,
         range: Range<u64>,
         follow: bool,
-    ) -> Result<Bytes, Failure> {
-        let (source, name) = (&self.source, &self.source.name);
-        let pieces = match stream {
-            Some(pieces) => pieces,
-            None => {
-                let request =
-                    internal::ReadRequest { hold: self.hold, start: range.start, end: range.end, follow };
-                stream.insert(source.answer(source.client().read(request)).await?.into_inner())
+    ) -> impl Stream<Item = Result<Bytes, Failure>> {
+        let Range { mut start, end } = range;
+        async_stream::try_stream! {
+            let (source, name) = (&self.source, &self.source.name);
+            let request = internal::ReadRequest { hold: self.hold, start, end, follow };
+            let mut pieces = source.answer(source.client().read(request)).await?.into_inner();
+            while start < end {
+                let piece = source.answer(pieces.message()).await?;
+                let internal::Piece { data, checksum } =
+                    piece.ok_or_else(|| Failure::Unavailable(format!("{name} ended the stream early")))?;
+                if data.is_empty() {
+                    continue;
+                }
+                if data.len() as u64 > end - start || checksum != piece_checksum(self.version, start, &data) {
+                    Err(Failure::Damaged(format!("bytes from {name} do not match their checksum")))?;
+                }
+                start += data.len() as u64;
+                yield data;
             }
-        };
-
-        loop {
-            let piece = source.answer(pieces.message()).await?;
-            let piece =
-                piece.ok_or_else(|| Failure::Unavailable(format!("{name} ended the stream early")))?;
-            if piece.data.is_empty() {
-                continue;
-            }
-            if piece.data.len() as u64 > range.end - range.start
-                || piece.checksum != piece_checksum(self.version, range.start, &piece.data)
-            {
-                return Err(Failure::Damaged(format!("bytes from {name} do not match their checksum")));
-            }
-            return Ok(piece.data);
         }
     }
 }

@@ -57,7 +57,7 @@ impl State {
 pub struct Flow {
     throttle: Arc<Throttle>,
     id: FlowId,
-    floor: Rate,
+    floor: Mutex<Rate>,
     reserved: Mutex<Rate>,
     crosses_link: bool,
     /// Kept for bulk work only.
@@ -109,9 +109,14 @@ impl Throttle {
         self.open(&mut self.state.lock(), FlowSpec { floor: Rate::ZERO, borrows: true, lane }, Rate::ZERO)
     }
 
-    /// A flow for bytes whose rate has been reserved where they come from.
-    pub fn relayed(self: &Arc<Self>, rate: Rate) -> Flow {
-        self.open(&mut self.state.lock(), FlowSpec { floor: rate, borrows: true, lane: None }, Rate::ZERO)
+    /// A flow that reserves nothing until it is [resized](Flow::resize), for bytes that may come from another node.
+    pub fn unreserved(self: &Arc<Self>, floor: Rate, borrows: bool) -> Flow {
+        self.open(&mut self.state.lock(), FlowSpec { floor, borrows, lane: None }, Rate::ZERO)
+    }
+
+    /// The bandwidth that a new viewer could have.
+    pub fn spare(&self) -> Rate {
+        self.state.lock().bandwidth.spare_for(Priority::New, self.now())
     }
 
     /// The bandwidth and the uplink, as they are granted here.
@@ -191,7 +196,7 @@ impl Throttle {
         state.pacer.set_spare(self.now(), state.bandwidth.spare());
         Flow {
             throttle: self.clone(),
-            floor: spec.floor,
+            floor: spec.floor.into(),
             id: state.pacer.open(self.now(), spec),
             reserved: reserved.into(),
             crosses_link,
@@ -235,7 +240,22 @@ impl Throttle {
 impl Flow {
     /// How pressing its reads are.
     pub fn pace(&self) -> Pace {
-        if self.floor == Rate::ZERO { Pace::Idle(Class::Bulk) } else { Pace::Stream(self.floor) }
+        match *self.floor.lock() {
+            Rate::ZERO => Pace::Idle(Class::Bulk),
+            floor => Pace::Stream(floor),
+        }
+    }
+
+    /// Changes its pace, and not what it reserves. Bulk work stays as it is.
+    pub fn set_floor(&self, floor: Rate) {
+        if self.starvation.is_none() && std::mem::replace(&mut *self.floor.lock(), floor) != floor {
+            self.throttle.state.lock().pacer.set_floor(self.throttle.now(), self.id, floor);
+            self.throttle.changed.notify_one();
+        }
+    }
+
+    pub fn reserved(&self) -> Rate {
+        *self.reserved.lock()
     }
 
     /// Waits until some of `wanted` bytes may be sent, and says how many. Only bulk work is ever refused.
@@ -272,7 +292,7 @@ impl Flow {
 
     /// Gives back what it reserved, without waiting to be dropped.
     pub fn give_back(&self) {
-        self.set_reserved(Rate::ZERO);
+        self.replace_reservation(&mut self.throttle.state.lock(), Rate::ZERO);
     }
 
     /// Reserves `rate` from now on, if that is less or there is room for the difference. Its pace stays as it is.
@@ -284,11 +304,6 @@ impl Flow {
         }
         self.replace_reservation(state, rate);
         Ok(())
-    }
-
-    /// The same, where the room is known to be there or has just been given back.
-    pub fn set_reserved(&self, rate: Rate) {
-        self.replace_reservation(&mut self.throttle.state.lock(), rate);
     }
 
     fn replace_reservation(&self, state: &mut State, rate: Rate) {

@@ -11,7 +11,7 @@ use matinee_store::Store;
 
 use crate::cluster::{Leader, Listing, Reporter};
 use crate::delivery::Audience;
-use crate::delivery::supply::{Offer, is_a_seek};
+use crate::delivery::home::{Home, Offer, is_a_seek};
 
 /// What a title is looked up for.
 #[derive(Clone, Copy)]
@@ -35,6 +35,7 @@ pub struct Finder {
     pub leader: Arc<Leader>,
     pub reporter: Arc<Reporter>,
     pub store: Arc<Store>,
+    pub home: Arc<Home>,
     pub audience: Arc<Audience>,
 }
 
@@ -85,12 +86,30 @@ impl Finder {
         Ok(Found { title, offer: matches!(intent, Intent::Download).then_some(Offer::Sources(sources)) })
     }
 
+    /// Goes by the version that was last read here under the name. It is only a guess until the leader has answered.
+    fn may_need_no_grant(&self, key: &Key, offset: Option<u64>) -> bool {
+        let last_read = match key {
+            Key::Name(path) | Key::Path(path) => path
+                .parse::<TitleName>()
+                .ok()
+                .and_then(|path| path.lineage().find_map(|name| self.home.last_read(&name))),
+            Key::Version(version) => {
+                Version::from_wire(version.clone()).ok().and_then(|version| self.home.last_read_at(version))
+            }
+        };
+        last_read.is_some_and(|title| {
+            let offset = offset
+                .map_or(title.size.0.saturating_sub(1), |offset| offset.saturating_add(title.index_bytes()));
+            self.home.would_share(&title, offset)
+        })
+    }
+
     /// `None` if the title must be looked up first, and the viewer admitted afterwards.
     async fn open_at_leader(&self, key: &Key, intent: Intent) -> Option<Result<Found, Failure>> {
         let Intent::Watch { offset, address, is_returning } = intent else { return None };
         let has_room =
             is_returning || address.is_none_or(|address| self.audience.enter(address, false).is_ok());
-        if !has_room || !self.leader.admits_by_name() {
+        if !has_room || !self.leader.admits_by_name() || self.may_need_no_grant(key, offset) {
             return None;
         }
 

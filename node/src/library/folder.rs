@@ -7,14 +7,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use matinee_model::ladder::{Ladder, Rendition};
+use matinee_model::ladder::Ladder;
 use matinee_model::{Rate, TitleName, Version};
 use matinee_proto::{Failure, Record, internal, ladder, v1};
 use parking_lot::Mutex;
 use prost::Message;
 
-use crate::delivery::Delivery;
-use crate::delivery::supply::{Reader, Supply, Use};
+use crate::delivery::{Delivery, Reader, Use, Viewing};
 
 pub const MAX_FILES: usize = 100_000;
 /// The files of all the indexes that are kept in memory.
@@ -24,7 +23,7 @@ pub struct Index {
     pub files: Vec<v1::File>,
     /// Where each file is in the stored bytes.
     ranges: HashMap<String, Range<u64>>,
-    ladder: Ladder,
+    ladder: Arc<Ladder>,
 }
 
 impl Index {
@@ -72,7 +71,7 @@ impl Index {
             end = start.saturating_add(file.size_bytes);
             ranges.push(start..end);
         }
-        let ladder = ladder::read(&stored.renditions, &ranges)?;
+        let ladder = ladder::read(&stored.renditions, &ranges)?.into();
 
         let ranges = stored.files.iter().map(|file| file.path.clone()).zip(ranges).collect();
         let files =
@@ -82,17 +81,6 @@ impl Index {
 
     pub fn find(&self, path: &str) -> Option<Range<u64>> {
         self.ranges.get(path).cloned()
-    }
-
-    /// The rendition that a stored byte belongs to, and its offset in that rendition's files laid end to end.
-    #[allow(dead_code, reason = "delivery does not yet grant by rendition")]
-    pub fn rendition_at(&self, stored_offset: u64) -> Option<(u32, u64)> {
-        self.ladder.rendition_at(stored_offset)
-    }
-
-    #[allow(dead_code, reason = "delivery does not yet grant by rendition")]
-    pub fn rendition(&self, number: u32) -> Option<&Arc<Rendition>> {
-        self.ladder.rendition(number)
     }
 }
 
@@ -123,13 +111,19 @@ impl Indexes {
         }
     }
 
-    /// Reads a folder title's index through `supply`, unless it is at hand.
-    pub(super) async fn through(&self, supply: Arc<Supply>) -> Result<Arc<Index>, Failure> {
-        let (version, length) = (supply.title.version, supply.title.index_bytes());
-        if let Some(index) = self.get(version) {
-            return Ok(index);
-        }
-        let (mut reader, mut bytes) = (Reader::open(supply, 0..length).await?, Vec::new());
+    /// Reads a folder title's index through `viewing`, unless it is at hand. The viewing learns its renditions.
+    pub(super) async fn through(&self, viewing: &Arc<Viewing>) -> Result<Arc<Index>, Failure> {
+        let index = match self.get(viewing.title.version) {
+            Some(index) => index,
+            None => self.read(viewing).await?,
+        };
+        viewing.set_ladder(&index.ladder);
+        Ok(index)
+    }
+
+    async fn read(&self, viewing: &Arc<Viewing>) -> Result<Arc<Index>, Failure> {
+        let (version, length) = (viewing.title.version, viewing.title.index_bytes());
+        let (mut reader, mut bytes) = (Reader::open(viewing.clone(), 0..length).await?, Vec::new());
         while let Some(more) = reader.next().await? {
             bytes.extend_from_slice(&more);
         }
@@ -138,9 +132,9 @@ impl Indexes {
         Ok(index)
     }
 
-    /// The same on lent capacity, for whoever is not watching.
+    /// An index on lent capacity, for whoever is not watching.
     pub async fn of(&self, title: Arc<Record>) -> Result<Arc<Index>, Failure> {
-        self.through(Supply::new(self.delivery.clone(), title, Use::Bulk)).await
+        self.through(&Viewing::new(self.delivery.clone(), title, Use::Download, None)).await
     }
 }
 
@@ -165,9 +159,9 @@ mod tests {
         let (index, start) = (Index::read(&bytes).unwrap(), bytes.len() as u64);
 
         assert_eq!(least_rate, Some(Rate(20_000)));
-        let found = [4, 5, 56, 96, 105].map(|offset| index.rendition_at(start + offset));
+        let found = [4, 5, 56, 96, 105].map(|offset| index.ladder.rendition_at(start + offset));
         assert_eq!(found, [None, Some((0, 0)), Some((0, 41)), Some((1, 11)), None]);
-        let stored: Vec<_> = index.rendition(1).unwrap().stored(0..20).collect();
+        let stored: Vec<_> = index.ladder.rendition(1).unwrap().stored(0..20).collect();
         assert_eq!(stored, ["lo0", "lo1"].map(|path| index.find(path).unwrap()));
     }
 }

@@ -17,8 +17,7 @@ use self::folder::Indexes;
 use self::upload::Uploads;
 pub use self::viewings::{Playback, Viewer, Viewings};
 use crate::cluster::Leader;
-use crate::delivery::Delivery;
-use crate::delivery::supply::{Supply, Use};
+use crate::delivery::{Delivery, Use, Viewing};
 
 pub struct Library {
     leader: Arc<Leader>,
@@ -66,7 +65,7 @@ impl Library {
     ) -> Result<(Arc<Record>, Playback), Failure> {
         let is_returning = !version.is_empty();
         let intent = match usage {
-            Use::Bulk => Intent::Download,
+            Use::Download => Intent::Download,
             _ => Intent::Watch { offset: Some(offset), address, is_returning },
         };
         let Found { title, offer } = self.finder.title(name, version, intent).await?;
@@ -75,13 +74,12 @@ impl Library {
             return Err(Failure::OutOfRange(format!("the offset {offset} is past the title's {size} bytes")));
         }
 
-        let supply = Supply::new(self.delivery.clone(), title.clone(), usage);
-        supply.set_address(address);
-        supply.take_up(offer);
+        let viewing = Viewing::new(self.delivery.clone(), title.clone(), usage, address);
+        viewing.take_up(offer);
         if is_returning {
-            supply.resume();
+            viewing.resume();
         }
         let range = title.index_bytes() + offset..title.size.0;
-        Ok((title, Playback::alone(self.viewings.clone(), supply, range).await?))
+        Ok((title, Playback::alone(self.viewings.clone(), viewing, range).await?))
     }
 }

@@ -12,7 +12,6 @@ use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
-use matinee_model::cluster::Purpose;
 use matinee_model::playback::Playhead;
 use matinee_model::{Rate, Time, TitleName};
 use matinee_proto::{Failure, Record};
@@ -22,8 +21,8 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Found;
 use super::folder::{Index, Indexes};
-use crate::delivery::Delivery;
-use crate::delivery::supply::{OUTAGE_PATIENCE, Reader, Supply, Use};
+use crate::delivery::home::OUTAGE_PATIENCE;
+use crate::delivery::{Delivery, Reader, Use, Viewing};
 
 const SWEEP_EVERY: Duration = Duration::from_millis(500);
 /// How long a viewing without a grant is remembered.
@@ -49,22 +48,21 @@ impl Viewer {
         Self { hash: blake3::hash(description.as_bytes()), is_named, address }
     }
 
-    fn supply(self, delivery: &Arc<Delivery>, title: &Arc<Record>) -> Arc<Supply> {
-        let supply = Supply::viewing(delivery.clone(), title.clone());
-        supply.set_address(self.address);
-        supply
+    fn viewing(self, delivery: &Arc<Delivery>, title: &Arc<Record>) -> Arc<Viewing> {
+        Viewing::new(delivery.clone(), title.clone(), Use::Player, self.address)
     }
 }
 
 pub struct Viewings {
     delivery: Arc<Delivery>,
-    known: Mutex<HashMap<(blake3::Hash, TitleName), Arc<Viewing>>>,
+    known: Mutex<HashMap<(blake3::Hash, TitleName), Arc<Player>>>,
     /// By viewer and top folder, the first requests that are at the leader. Each sender goes when it has its answer.
     opening: Mutex<HashMap<(blake3::Hash, String), watch::Receiver<()>>>,
 }
 
-struct Viewing {
-    supply: Arc<Supply>,
+/// A viewing, and what its player is thought to be doing.
+struct Player {
+    viewing: Arc<Viewing>,
     began: Instant,
     /// It is one gRPC stream, and ends with it.
     is_alone: bool,
@@ -89,7 +87,7 @@ pub struct Playback {
 }
 
 struct Seat {
-    viewing: Arc<Viewing>,
+    player: Arc<Player>,
     number: u64,
 }
 
@@ -110,7 +108,7 @@ impl Viewings {
         let open = async move {
             let (_turn, Found { title, offer }) = (turn, find.await?);
             if offer.is_some() {
-                viewings.seat(viewer, &title).viewing.supply.take_up(offer);
+                viewings.seat(viewer, &title).player.viewing.take_up(offer);
             }
             Ok(title)
         };
@@ -147,16 +145,16 @@ impl Viewings {
     /// The version that a viewer is watching of the title at `path`, or of the folder title that it is in.
     pub fn title_of(&self, viewer: Viewer, path: &TitleName) -> Option<Arc<Record>> {
         let viewings = self.known.lock();
-        let title = &path.lineage().find_map(|name| viewings.get(&(viewer.hash, name)))?.supply.title;
+        let title = &path.lineage().find_map(|name| viewings.get(&(viewer.hash, name)))?.viewing.title;
         (title.name == *path || title.folder.is_some()).then(|| title.clone())
     }
 
     /// Whether a viewer has a grant on this title, and should still be playing.
     pub fn is_mid_title(&self, viewer: Viewer, title: &Record) -> bool {
-        self.known.lock().get(&(viewer.hash, title.name.clone())).is_some_and(|viewing| {
-            let state = viewing.state.lock();
+        self.known.lock().get(&(viewer.hash, title.name.clone())).is_some_and(|player| {
+            let state = player.state.lock();
             state.playhead.is_mid_title()
-                && viewing.now() < state.playhead.release_at(!state.responses.is_empty())
+                && player.now() < state.playhead.release_at(!state.responses.is_empty())
         })
     }
 
@@ -168,7 +166,7 @@ impl Viewings {
         title: &Arc<Record>,
     ) -> Result<Arc<Index>, Failure> {
         let seat = self.seat(viewer, title);
-        indexes.through(seat.viewing.supply.clone()).await
+        indexes.through(&seat.player.viewing).await
     }
 
     /// Never returns.
@@ -178,41 +176,41 @@ impl Viewings {
             self.opening.lock().retain(|_, turn| turn.has_changed().is_ok());
             let mut viewings = self.known.lock();
             let memory = if viewings.len() > MAX_REMEMBERED { Duration::ZERO } else { MEMORY };
-            viewings.retain(|_, viewing| viewing.sweep(memory));
+            viewings.retain(|_, player| player.sweep(memory));
         }
     }
 
     pub fn has_open_responses(&self) -> bool {
-        self.known.lock().values().any(|viewing| !viewing.state.lock().responses.is_empty())
+        self.known.lock().values().any(|player| !player.state.lock().responses.is_empty())
     }
 
     fn seat(&self, viewer: Viewer, title: &Arc<Record>) -> Seat {
         let mut viewings = self.known.lock();
-        let new = || Viewing::new(viewer.supply(&self.delivery, title), false);
-        let viewing = viewings.entry((viewer.hash, title.name.clone())).or_insert_with(new);
-        if viewing.supply.title.version != title.version || !viewing.sweep(MEMORY) {
-            *viewing = new();
+        let new = || Player::new(viewer.viewing(&self.delivery, title), false);
+        let player = viewings.entry((viewer.hash, title.name.clone())).or_insert_with(new);
+        if player.viewing.title.version != title.version || !player.sweep(MEMORY) {
+            *player = new();
         }
-        viewing.seat()
+        player.seat()
     }
 }
 
-impl Viewing {
+impl Player {
     fn seat(self: &Arc<Self>) -> Seat {
         let state = &mut *self.state.lock();
         state.last_response += 1;
         state.responses.insert(state.last_response, Instant::now());
         state.playhead.stir(self.now());
-        Seat { viewing: self.clone(), number: state.last_response }
+        Seat { player: self.clone(), number: state.last_response }
     }
 
-    fn new(supply: Arc<Supply>, is_alone: bool) -> Arc<Self> {
-        let title = &supply.title;
+    fn new(viewing: Arc<Viewing>, is_alone: bool) -> Arc<Self> {
+        let title = &viewing.title;
         let mean_rate =
             title.duration.map_or(title.rate, |duration| Rate::of(title.size.0, duration).min(title.rate));
         let playhead = Playhead::new(Time::ORIGIN, title.size, mean_rate);
         let state = State { playhead, responses: BTreeMap::new(), last_response: 0 };
-        Arc::new(Self { supply, is_alone, began: Instant::now(), state: state.into() })
+        Arc::new(Self { viewing, is_alone, began: Instant::now(), state: state.into() })
     }
 
     fn now(&self) -> Time {
@@ -227,7 +225,7 @@ impl Viewing {
         if now < release_at && (is_open || !self.is_alone) {
             return true;
         }
-        self.supply.release();
+        self.viewing.release();
         is_open || (!self.is_alone && state.playhead.is_mid_title() && now - release_at < memory)
     }
 }
@@ -237,7 +235,7 @@ impl Seat {
     /// title fetches its picture, its sound and its subtitles side by side.
     fn is_crowded(&self) -> bool {
         let (state, needed) =
-            (self.viewing.state.lock(), if self.viewing.supply.title.folder.is_some() { 3 } else { 1 });
+            (self.player.state.lock(), if self.player.viewing.title.folder.is_some() { 3 } else { 1 });
         state
             .responses
             .range(..self.number)
@@ -249,8 +247,8 @@ impl Seat {
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.viewing.state.lock().responses.remove(&self.number);
-        self.viewing.sweep(MEMORY);
+        self.player.state.lock().responses.remove(&self.number);
+        self.player.sweep(MEMORY);
     }
 }
 
@@ -266,13 +264,16 @@ impl Playback {
     ) -> Result<Self, Failure> {
         let seat = viewings.seat(viewer, &title);
         if !is_part && seat.is_crowded() {
-            let refusal =
-                match Self::alone(viewings.clone(), viewer.supply(&viewings.delivery, &title), range.clone())
-                    .await
-                {
-                    Err(refusal @ Failure::Refused(_)) => refusal,
-                    outcome => return outcome,
-                };
+            let refusal = match Self::alone(
+                viewings.clone(),
+                viewer.viewing(&viewings.delivery, &title),
+                range.clone(),
+            )
+            .await
+            {
+                Err(refusal @ Failure::Refused(_)) => refusal,
+                outcome => return outcome,
+            };
             let older_ends = async {
                 while seat.is_crowded() {
                     sleep(OVERLAP / 40).await;
@@ -286,29 +287,29 @@ impl Playback {
     /// A viewing of one response. Like any other, it gives its grant back while it is not being read.
     pub(super) async fn alone(
         viewings: Arc<Viewings>,
-        supply: Arc<Supply>,
+        viewing: Arc<Viewing>,
         range: Range<u64>,
     ) -> Result<Self, Failure> {
-        let key = (blake3::Hash::from_bytes(rand::random()), supply.title.name.clone());
-        let seat = Viewing::new(supply, true).seat();
+        let key = (blake3::Hash::from_bytes(rand::random()), viewing.title.name.clone());
+        let seat = Player::new(viewing, true).seat();
         // A download has no grant to give back.
-        if !seat.viewing.supply.is_bulk() {
-            viewings.known.lock().insert(key, seat.viewing.clone());
+        if !seat.player.viewing.is_download() {
+            viewings.known.lock().insert(key, seat.player.clone());
         }
         Self::seated(viewings, seat, range).await
     }
 
     async fn seated(viewings: Arc<Viewings>, seat: Seat, range: Range<u64>) -> Result<Self, Failure> {
-        let reader = Reader::open(seat.viewing.supply.clone(), range).await?;
+        let reader = Reader::open(seat.player.viewing.clone(), range).await?;
         Ok(Self { viewings, reader, seat, is_on_loan: false, next_review: Instant::now() + OVERLAP })
     }
 
-    pub fn supply(&self) -> Arc<Supply> {
-        self.reader.supply().clone()
+    pub fn viewing(&self) -> Arc<Viewing> {
+        self.reader.viewing().clone()
     }
 
     pub fn is_local(&self) -> bool {
-        self.reader.supply().is_local()
+        self.reader.viewing().is_local()
     }
 
     pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
@@ -329,9 +330,9 @@ impl Playback {
                 bytes => break bytes?,
             }
         };
-        if let (Seat { viewing, number }, Some(bytes)) = (&self.seat, &bytes) {
-            let mut state = viewing.state.lock();
-            state.playhead.deliver(viewing.now(), bytes.len() as u64, self.reader.remaining().start);
+        if let (Seat { player, number }, Some(bytes)) = (&self.seat, &bytes) {
+            let mut state = player.state.lock();
+            state.playhead.deliver(player.now(), bytes.len() as u64, self.reader.remaining().start);
             state.responses.insert(*number, Instant::now());
         }
         Ok(bytes)
@@ -339,11 +340,11 @@ impl Playback {
 
     /// A viewer who is kept waiting has not gone quiet, and keeps their grant.
     async fn read(&mut self) -> Result<Option<Bytes>, Failure> {
-        let (mut next, viewing) = (std::pin::pin!(self.reader.next()), &self.seat.viewing);
+        let (mut next, player) = (std::pin::pin!(self.reader.next()), &self.seat.player);
         loop {
             match timeout(STIR_EVERY, &mut next).await {
                 Ok(bytes) => return bytes,
-                Err(_) => viewing.state.lock().playhead.stir(viewing.now()),
+                Err(_) => player.state.lock().playhead.stir(player.now()),
             }
         }
     }
@@ -358,18 +359,14 @@ impl Playback {
     }
 
     async fn leave_viewing(&mut self, needs_new_loan: bool) {
-        let (old, rest) = (self.reader.supply().clone(), self.reader.remaining());
+        let (old, rest) = (self.reader.viewing().clone(), self.reader.remaining());
         let viewings = self.viewings.clone();
-        let leave_for = |usage| {
-            let supply = Supply::new(viewings.delivery.clone(), old.title.clone(), usage);
-            supply.set_address(old.address());
-            Self::alone(viewings.clone(), supply, rest.clone())
-        };
-        match leave_for(Use::Granted(Purpose::Viewing)).await {
+        let leave_for = |usage| Self::alone(viewings.clone(), old.another(usage), rest.clone());
+        match leave_for(Use::Player).await {
             Ok(playback) => *self = playback,
             Err(_) if !needs_new_loan => {}
             Err(_) => {
-                if let Ok(playback) = leave_for(Use::Bulk).await {
+                if let Ok(playback) = leave_for(Use::Download).await {
                     *self = Self { is_on_loan: true, ..playback };
                 }
             }

@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use matinee_model::home::line::{HoldId, Terms, WantId};
 use matinee_model::{Rate, Refusal, Version};
 use matinee_proto::Failure;
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::Line;
@@ -17,7 +19,7 @@ pub struct Hold {
     line: Arc<Line>,
     id: HoldId,
     version: Version,
-    floor: Rate,
+    floor: Mutex<Rate>,
 }
 
 /// A range on its way here. Dropping it stops the asking.
@@ -34,6 +36,8 @@ pub struct Fetch {
 pub(super) struct Inbox {
     pub version: Version,
     pub follows: bool,
+    /// How far its reader is expected to go on, for the source to read ahead by.
+    pub horizon: u64,
     extents: BTreeMap<u64, Bytes>,
     /// Why nothing more will come from this offset on.
     failure: Option<(u64, Failure)>,
@@ -61,9 +65,20 @@ impl Hold {
         terms: Terms,
         must_fit: bool,
     ) -> Result<Self, Refusal> {
-        line.reserve(terms.floor, must_fit)?;
+        if must_fit {
+            line.reserve_if_it_fits(terms.floor)?
+        } else {
+            line.reserve(terms.floor)
+        }
         line.update(|state, now| state.fetcher.open_hold(now, HoldId(id), terms));
-        Ok(Self { line, id: HoldId(id), version, floor: terms.floor })
+        Ok(Self { line, id: HoldId(id), version, floor: terms.floor.into() })
+    }
+
+    /// The source must have agreed to a higher floor.
+    pub fn set_terms(&self, terms: Terms) {
+        self.line.release(std::mem::replace(&mut self.floor.lock(), terms.floor));
+        self.line.reserve(terms.floor);
+        self.line.update(|state, now| state.fetcher.set_terms(now, self.id, terms));
     }
 
     /// With `follows`, the source waits for slow disks or for a copy that is just behind, instead of declining.
@@ -72,9 +87,10 @@ impl Hold {
         let want = self.line.update(|state, now| {
             let want = state.fetcher.open_want(now, self.id, range.clone())?;
             let (version, extents) = (self.version, BTreeMap::new());
-            state
-                .inboxes
-                .insert(want, Inbox { version, follows, extents, failure: None, news: news.clone() });
+            state.inboxes.insert(
+                want,
+                Inbox { version, follows, horizon: 0, extents, failure: None, news: news.clone() },
+            );
             Some(want)
         });
         Fetch { line: self.line.clone(), want, range, news }
@@ -83,7 +99,7 @@ impl Hold {
 
 impl Drop for Hold {
     fn drop(&mut self) {
-        self.line.release(self.floor);
+        self.line.release(*self.floor.lock());
         self.line.update(|state, _| {
             let wants = state.fetcher.close_hold(self.id);
             wants
@@ -119,18 +135,19 @@ impl Fetch {
         }
     }
 
-    pub fn has_failed(&self) -> bool {
-        let is_sound = |want| self.line.read(|state| Some(state.inboxes.get(&want)?.failure.is_none()));
-        self.want.and_then(is_sound) != Some(true)
-    }
-
     /// For bytes that are still coming in at the source.
     pub fn extend_to(&mut self, end: u64) {
-        self.range.end = self.range.end.max(end);
-        if let Some(want) = self.want {
-            self.line
-                .update(|state, now| state.fetcher.extend_want(now, want, end, std::time::Duration::ZERO));
-        }
+        self.extend_for_reader(end, Duration::ZERO, end);
+    }
+
+    /// Its reader has enough in hand for `lead`, and is expected to go on to `horizon`.
+    pub fn extend_for_reader(&mut self, end: u64, lead: Duration, horizon: u64) {
+        let (Some(want), true) = (self.want, end > self.range.end) else { return };
+        self.range.end = end;
+        self.line.update(|state, now| {
+            state.inboxes.entry(want).and_modify(|inbox| inbox.horizon = horizon);
+            state.fetcher.extend_want(now, want, end, lead);
+        });
     }
 
     /// How far beyond what has been taken it may ask.

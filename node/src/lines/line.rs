@@ -60,10 +60,14 @@ impl Line {
         !self.is_shut.load(Relaxed)
     }
 
-    pub(super) fn reserve(&self, floor: Rate, must_fit: bool) -> Result<(), Refusal> {
+    pub(super) fn reserve(&self, floor: Rate) {
+        self.site.capacity.lock().reserve(&self.source, floor);
+    }
+
+    pub(super) fn reserve_if_it_fits(&self, floor: Rate) -> Result<(), Refusal> {
         let mut capacity = self.site.capacity.lock();
         let Rate(spare) = capacity.spare(self.site.now(), &self.source);
-        if must_fit && spare < floor.0 {
+        if spare < floor.0 {
             return Err(Refusal {
                 limit: Limit::Downlink,
                 node: Some(self.site.name.clone()),
@@ -149,6 +153,7 @@ impl Line {
                     .for_each(|inbox| inbox.fail(0, failure.clone()));
             }
             Command::Ask(id, line::Ask { id: ask, hold, want, extent, rest, is_lent }) => {
+                let inbox = state.inboxes.get(&want);
                 let ask = internal::Ask {
                     id: ask.0,
                     hold: hold.0,
@@ -156,9 +161,9 @@ impl Line {
                     start: extent.start,
                     end: extent.end,
                     rest_start: rest.start,
-                    rest_end: rest.end,
+                    rest_end: rest.end.max(inbox.map_or(0, |inbox| inbox.horizon)),
                     is_lent,
-                    follow: state.inboxes.get(&want).is_some_and(|inbox| inbox.follows),
+                    follow: inbox.is_some_and(|inbox| inbox.follows),
                 };
                 (id, line_request::Kind::Ask(ask))
             }

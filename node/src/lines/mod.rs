@@ -102,6 +102,11 @@ impl Lines {
         trips.get(trips.len().saturating_sub(1) / 2).copied()
     }
 
+    /// What the floors leave of the line from `source`, as far as that has been measured.
+    pub fn spare(&self, source: &MemberName) -> Rate {
+        self.site.capacity.lock().spare(self.site.now(), source)
+    }
+
     /// What the site's line brings in when it is full, once it has been.
     pub fn capacity(&self) -> Option<Rate> {
         self.site.capacity.lock().measured()

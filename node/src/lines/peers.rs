@@ -26,6 +26,7 @@ pub struct Peers {
 }
 
 /// Another node, to make calls of.
+#[derive(Clone)]
 pub struct Callee {
     pub name: MemberName,
     channel: Channel,

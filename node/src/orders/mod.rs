@@ -31,7 +31,13 @@ impl Follower for Orders {
             | order::Kind::CaughtUp(_)
             | order::Kind::Roster(_)
             | order::Kind::Verdict(_) => {}
-            order::Kind::Forecasts(_) | order::Kind::Keep(_) => {}
+            order::Kind::Forecasts(forecasts) => self.delivery.home.take_forecasts(forecasts)?,
+            order::Kind::Keep(order) => {
+                if let Some(title) = order.title {
+                    copy::keep(&self.delivery, &Record::from_wire(title)?.into());
+                }
+                self.reporter.restate(order.grant);
+            }
             order::Kind::Loans(loans) => self.throttle.set_loans(loans, self.leader.round_trip()),
             order::Kind::Copy(order) => {
                 let (granted, title) = (self.reporter.accept(order.granted)?, Record::required(order.title)?);
@@ -68,7 +74,8 @@ impl Follower for Orders {
     }
 
     async fn send_pulses(&self) {
-        pulses::send(&self.reporter, &self.throttle, &self.neighbours).await;
+        self.delivery.home.catch_up();
+        pulses::send(&self.reporter, &self.throttle, &self.neighbours, &self.delivery.home).await;
     }
 
     fn session_ended(&self) {

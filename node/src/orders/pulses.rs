@@ -9,13 +9,14 @@ use tokio::time::MissedTickBehavior;
 
 use crate::cluster::{Neighbours, Reporter};
 use crate::delivery::Throttle;
+use crate::delivery::home::Home;
 
 const PULSE: Duration = Duration::from_millis(250);
 /// The pulses over which the rate of sending is averaged.
 const SENDING_WINDOW: usize = 4;
 
 /// Returns when the session takes no more.
-pub async fn send(reporter: &Reporter, throttle: &Throttle, neighbours: &Neighbours) {
+pub async fn send(reporter: &Reporter, throttle: &Throttle, neighbours: &Neighbours, home: &Home) {
     let mut pulses = tokio::time::interval(PULSE);
     pulses.set_missed_tick_behavior(MissedTickBehavior::Delay);
     throttle.end_period();
@@ -33,7 +34,7 @@ pub async fn send(reporter: &Reporter, throttle: &Throttle, neighbours: &Neighbo
             appetites: throttle.appetites(),
             sending_bps: sending.0,
             calls: neighbours.last_calls(),
-            horizon_ms: None,
+            horizon_ms: home.horizon().and_then(|horizon| horizon.as_millis().try_into().ok()),
         }) {
             return;
         }

@@ -77,7 +77,6 @@ impl Reading {
         is_patient: bool,
     ) -> Result<Bytes, Failure> {
         let start = range.start - range.start % PIECE_BYTES;
-        replica.note_reader(range.start);
         if self.last_taken.is_some_and(|taken| taken.elapsed() > DAWDLE) {
             self.slow_down();
         }

@@ -24,10 +24,6 @@ pub struct Replica {
     pub(crate) stripes: Mutex<Arc<Stripes>>,
     /// How much has been written. The sender goes when no more will be.
     pub(crate) written: watch::Receiver<u64>,
-    /// The furthest that any reader has come while it was being written.
-    pub(crate) wanted: watch::Sender<u64>,
-    /// Its copy is a viewer's own stream, so readers wait for it and never go round it.
-    pub(crate) is_relayed: bool,
     /// To where its copy comes from.
     pub source_distance: Mutex<RoundTrip>,
 }
@@ -39,14 +35,7 @@ impl Replica {
         let map = read_map(&placement.manifest().await?)?;
         let written = watch::channel(map.size()).1;
         let stripes = Stripes { placement, map, files, context: slot.context.clone() };
-        Ok(Self {
-            slot,
-            stripes: Arc::new(stripes).into(),
-            written,
-            wanted: watch::Sender::default(),
-            is_relayed: false,
-            source_distance: Mutex::default(),
-        })
+        Ok(Self { slot, stripes: Arc::new(stripes).into(), written, source_distance: Mutex::default() })
     }
 
     pub fn version(&self) -> Version {
@@ -55,21 +44,6 @@ impl Replica {
 
     pub fn size(&self) -> u64 {
         self.stripes().map.size()
-    }
-
-    /// Whether `offset` is here, or about to be.
-    pub fn reaches(&self, offset: u64) -> bool {
-        offset <= self.written.borrow().saturating_add(NEAR_BYTES)
-    }
-
-    pub fn wanted(&self) -> watch::Receiver<u64> {
-        self.wanted.subscribe()
-    }
-
-    pub(crate) fn note_reader(&self, offset: u64) {
-        if self.is_relayed && self.reaches(offset) {
-            self.wanted.send_modify(|wanted| *wanted = offset.max(*wanted));
-        }
     }
 
     pub(crate) fn stripes(&self) -> Arc<Stripes> {
@@ -81,7 +55,7 @@ impl Replica {
         let overtaken = || Failure::OutOfRange("the replica has not been copied that far".into());
         match *self.written.borrow() {
             written if written > offset => return Ok(()),
-            written if !(follow || self.is_relayed) || offset > written + NEAR_BYTES => {
+            written if !follow || offset > written + NEAR_BYTES => {
                 return Err(overtaken());
             }
             _ => {}

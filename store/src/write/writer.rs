@@ -73,8 +73,6 @@ impl Store {
             slot,
             stripes: striper.stripes.clone().into(),
             written: progress,
-            wanted: watch::Sender::default(),
-            is_relayed,
             source_distance: Default::default(),
         });
         self.insert(&replica, title)?;
@@ -95,8 +93,9 @@ impl Writer {
         self.striper.written()
     }
 
-    pub fn has_readers(&self) -> bool {
-        Arc::strong_count(&self.replica) > 1
+    /// Whether it has been ordered away, and so can never be finished.
+    pub fn is_removed(&self) -> bool {
+        !self.store.holds(&self.replica.slot)
     }
 
     pub async fn append(&mut self, data: Bytes) -> Result<(), Failure> {
@@ -107,7 +106,7 @@ impl Writer {
             )));
         }
         // The copy of a deleted title goes on only for the sake of those who are watching it.
-        if !self.has_readers() && !self.store.holds(&self.replica.slot) {
+        if Arc::strong_count(&self.replica) == 1 && self.is_removed() {
             return Err(Failure::version_gone());
         }
 

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use matinee_model::cluster::Purpose;
 use matinee_proto::peer::Health;
 use matinee_proto::v1::library_server;
 use matinee_proto::v1::put_request::Part;
@@ -17,8 +16,7 @@ use super::{Answer, Answers, authorized, permitted};
 use crate::api::access::Access;
 use crate::api::ticket::Tickets;
 use crate::cluster::Leader;
-use crate::delivery::messages;
-use crate::delivery::supply::Use;
+use crate::delivery::{Use, messages};
 use crate::library::{Intent, Library};
 use crate::stopping::Stopping;
 
@@ -35,7 +33,7 @@ pub struct LibraryService {
 }
 
 impl LibraryService {
-    /// The stream holds the supply, so the grant is given back the moment that the client closes it.
+    /// The stream holds the viewing, so the grant is given back the moment that the client closes it.
     async fn stream(
         &self,
         name: &str,
@@ -52,12 +50,12 @@ impl LibraryService {
         let chunks = async_stream::try_stream! {
             yield v1::Chunk { title: Some(title.to_public()), route: route.into(), other_nodes, ..Default::default() };
             loop {
-                let supply = reader.supply();
+                let viewing = reader.viewing();
                 let mut next = Box::pin(reader.next());
                 let bytes = loop {
                     match timeout(NOTICE_EVERY, &mut next).await {
                         Ok(bytes) => break bytes?,
-                        Err(_) if supply.is_cut_off() => yield v1::Chunk { is_cut_off: true, ..Default::default() },
+                        Err(_) if viewing.is_cut_off() => yield v1::Chunk { is_cut_off: true, ..Default::default() },
                         Err(_) => {}
                     }
                     stopping.check_running()?;
@@ -107,13 +105,13 @@ impl library_server::Library for LibraryService {
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Answer<Self::GetStream> {
         let v1::GetRequest { name, offset, version } = permitted(&self.access, request)?;
-        Ok(Response::new(self.stream(&name, &version, offset, Use::Bulk, None).await?))
+        Ok(Response::new(self.stream(&name, &version, offset, Use::Download, None).await?))
     }
 
     async fn play(&self, request: Request<v1::PlayRequest>) -> Answer<Self::PlayStream> {
         let address = request.extensions().get().map(SocketAddr::ip);
         let v1::PlayRequest { name, offset, version, steady } = permitted(&self.access, request)?;
-        let usage = if steady { Use::Steady(Purpose::Viewing) } else { Use::Granted(Purpose::Viewing) };
+        let usage = Use::Stream { is_steady: steady };
         Ok(Response::new(self.stream(&name, &version, offset, usage, address).await?))
     }
 

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use matinee_model::stripe::PIECE_BYTES;
 use matinee_proto::{Failure, internal};
 use matinee_store::Reading;
 use parking_lot::Mutex;
@@ -33,6 +34,8 @@ pub struct Cursors(Mutex<HashMap<u64, (Instant, Shared)>>);
 struct Cursor {
     reading: Reading,
     offset: u64,
+    /// How far it reads ahead. This never falls, and is at the end of a piece, since the reading can only go on from there.
+    end: u64,
     behind: Chunks,
     /// Why it got no further. The asks that wait behind the one that found out need not each try.
     failure: Option<Failure>,
@@ -92,7 +95,9 @@ impl Cursor {
         end: u64,
         follow: bool,
     ) -> Result<Bytes, Failure> {
-        let end = end.min(tap.replica.size());
+        let size = tap.replica.size();
+        self.end = self.end.max(end.min(size).next_multiple_of(PIECE_BYTES).min(size));
+        let end = self.end;
         if extent.end > end {
             return Err(Failure::Invalid("the extent is past the end of the title".into()));
         }

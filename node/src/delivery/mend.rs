@@ -1,0 +1,35 @@
+//! Fetching a few blocks from other nodes, for a replica that cannot repair them from its own disks.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use matinee_model::cluster::Purpose;
+use matinee_model::home::Role;
+use matinee_proto::{Failure, Record};
+use matinee_store::Elsewhere;
+
+use super::Delivery;
+use super::home::{Opening, Track};
+
+impl Elsewhere for Delivery {
+    /// It runs on lent capacity, like a download.
+    async fn fetch(&self, title: &Arc<Record>, range: Range<u64>) -> Result<Bytes, Failure> {
+        let track = Track::relayed(title);
+        let account = self.home.open(Opening {
+            title: title.clone(),
+            track: track.clone(),
+            range: range.clone(),
+            role: Role::Download,
+            purpose: Purpose::Viewing,
+            rank: self.next_rank(false),
+            is_steady: false,
+            is_new_viewer: false,
+        })?;
+        let (mut cursor, mut bytes) = (account.cursor(track, range.clone()), BytesMut::new());
+        while (bytes.len() as u64) < range.end - range.start {
+            bytes.extend_from_slice(&cursor.read().await?);
+        }
+        Ok(bytes.freeze())
+    }
+}
