@@ -53,6 +53,14 @@ impl Fade {
         self.arrears_bytes > 0.0
     }
 
+    /// Whether the line has faded, and already owes more than it will bring in a round trip and [`LONGEST_QUEUE`].
+    ///
+    /// More asks would only wait behind those, until all were taken for stuck and asked for again, and none came.
+    pub fn is_swamped(&self, asked_bytes: impl FnOnce() -> u64, gauge: &Gauge) -> bool {
+        let most_bytes = || gauge.rate().bytes_in(trip(gauge) + LONGEST_QUEUE).max(2 * gauge.extent_bytes());
+        self.cutoff.is_some() && asked_bytes() > most_bytes()
+    }
+
     /// The length of the period, if it is over.
     pub fn period_ended(&self, now: Time, gauge: &Gauge) -> Option<Duration> {
         Some(now - self.period_began).filter(|&period| period >= SHORTEST_PERIOD.max(2 * trip(gauge)))

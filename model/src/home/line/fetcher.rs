@@ -376,6 +376,9 @@ impl Fetcher {
     fn next_account(&mut self, now: Time) -> Result<Account, Option<Time>> {
         let reached =
             |time: Option<Time>| if time.is_some_and(|time| time <= now) { Ok(()) } else { Err(time) };
+        if self.fade.is_swamped(|| self.pool.asked_bytes(), &self.gauge) {
+            return Err(None);
+        }
         if self.again.len() > 0 || self.wants.has_funded() {
             return Ok(Account::Floor);
         }

@@ -78,6 +78,10 @@ impl Gauge {
     /// `is_quiet` says that next to nothing is being borrowed, and that the floors are not behind.
     pub fn note_echo(&mut self, now: Time, probed: Time, echo: Echo, is_quiet: bool) {
         if std::mem::replace(&mut self.clock, echo.clock) != echo.clock {
+            // A route that has become longer can no longer show as a queue, and so be learned below.
+            if !self.echoes.is_empty() {
+                self.shortest = Least::default();
+            }
             (self.quickest, self.echoes) = Default::default();
         }
         let (one_way, round_trip) = (now.as_secs() - echo.sent.as_secs(), (now - probed).as_secs_f64());
@@ -146,5 +150,21 @@ impl Gauge {
 
     fn period(&self) -> Duration {
         self.trip().max(SHORTEST_PERIOD)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_source_that_has_started_afresh_may_be_further_away_than_before() {
+        let mut gauge = Gauge::default();
+        for (second, trip_ms, clock) in [(1.0, 4, 1), (2.0, 800, 2)] {
+            let (probed, trip) = (Time::from_secs(second), Duration::from_millis(trip_ms));
+            let echo = Echo { sent: probed + trip / 2, clock, allowance: Rate::ZERO };
+            gauge.note_echo(probed + trip, probed, echo, false);
+            assert_eq!(gauge.shortest_trip(), trip);
+        }
     }
 }

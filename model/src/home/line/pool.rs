@@ -132,6 +132,11 @@ impl Pool {
         self.carriers.len()
     }
 
+    /// What is on its way on all connections.
+    pub fn asked_bytes(&self) -> u64 {
+        self.carriers.values().map(|carrier| carrier.asked_bytes).sum()
+    }
+
     pub fn is_dialling(&self) -> bool {
         !self.dialling.is_empty()
     }

@@ -206,6 +206,18 @@ fn when_a_line_shrinks_those_who_began_first_keep_their_rate_and_the_others_wait
 }
 
 #[test]
+fn a_line_that_shrinks_below_its_oldest_viewer_is_not_asked_for_ever_more() {
+    let mut run = Run::new(line(50, 80, 0.0), Rate::mbit(1));
+    run.add(1.0, false);
+    run.pass(5.0);
+    run.line.rate = Rate(400_000);
+    run.pass(60.0);
+    let owed = run.line.rate.time_for(run.asked_bytes - run.arrived_bytes);
+    assert!(owed < Duration::from_secs(3), "{owed:?}");
+    assert!(run.pass(10.0)[0] > 0.35);
+}
+
+#[test]
 fn a_connection_that_dies_in_silence_costs_no_stall_and_is_hung_up() {
     let mut run = Run::new(line(50, 80, 0.0), Rate::mbit(16));
     (0..4).for_each(|_| run.add(4.0, true));
