@@ -16,8 +16,11 @@ struct Claim {
 }
 
 impl Claims {
-    /// Claims as much from the start of `range` as no other feed has, in place of the feed's last claim. If another has
-    /// the very first byte the result is empty, unless that feed is slower and this one's reader `is_pressed`.
+    /// Claims as much from the start of `range` as no other feed has, in place of the feed's last claim.
+    ///
+    /// A feed that has other bytes to fetch first gives up its claim from there on, as it would come to them too late.
+    /// If another is fetching that very byte the result is empty, unless it is slower and this one's reader
+    /// `is_pressed`.
     pub fn claim(&mut self, feed: FeedId, rate: Rate, mut range: Range<u64>, is_pressed: bool) -> Range<u64> {
         // What has been asked for is on its way, so a claim that goes on never gets shorter.
         let own = self.0.iter().position(|claim| claim.feed == feed).map(|index| self.0.swap_remove(index));
@@ -25,7 +28,16 @@ impl Claims {
             range.end = range.end.max(own.range.end);
         }
 
-        self.0.retain(|other| !(is_pressed && other.rate < rate && other.range.contains(&range.start)));
+        let is_wanted = !range.is_empty();
+        self.0.retain_mut(|other| {
+            if is_wanted
+                && other.range.contains(&range.start)
+                && (other.range.start < range.start || (is_pressed && other.rate < rate))
+            {
+                other.range.end = range.start;
+            }
+            !other.range.is_empty()
+        });
         for other in self.0.iter().filter(|other| other.range.end > range.start) {
             range.end = range.end.min(other.range.start);
         }

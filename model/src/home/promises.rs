@@ -72,7 +72,8 @@ impl Promises {
             match reader.role {
                 Role::Viewer | Role::PickingViewer => {
                     let is_strained = self.promise(now, track, reader, anchor, replica_front);
-                    let rank = reader.rank;
+                    // While it has holes of its own to fill, the head's feed would only compete with its own.
+                    let rank = if reader.need == Rate::ZERO { reader.rank } else { u64::MAX };
                     if let Some(anchor) = anchor.filter(|_| reader.follows) {
                         head = anchor.head;
                         // A head that ran on by loans would leave this follower behind, with no grant.

@@ -11,7 +11,7 @@ use super::tracks::TrackKey;
 use crate::{Rate, Size, Time};
 
 /// Whoever has read for less than this may be a library's scanner, and no more than `PROBE_WINDOW_S` of the title
-/// is fetched in front of them.
+/// is fetched in front of them. Each jump halves that, so that all together leave less than twice as much unread.
 const PROBE: Duration = Duration::from_secs(1);
 const PROBE_WINDOW_S: f64 = 2.0;
 /// After that, each second that is watched earns this many seconds of lead.
@@ -71,6 +71,7 @@ pub(super) struct Reader {
     pub is_waiting: bool,
     first_read: Option<Time>,
     last_read: Time,
+    probe_window_s: f64,
     /// When and where it began or last sought.
     run: (Time, u64),
 
@@ -84,6 +85,8 @@ pub(super) struct Reader {
     /// How far in front of it is fetched for the sake of a lead, and how far to keep a line busy.
     pub lead_bytes: u64,
     pub transit_bytes: u64,
+    /// The furthest that it has asked for the line's sake. What a line needs wavers, and what has come is kept.
+    transit_to: u64,
     /// The rate that it needs from the link, and the one that it would rather have.
     pub need: Rate,
     pub wish: Rate,
@@ -105,6 +108,7 @@ impl Reader {
             is_waiting: false,
             first_read: None,
             last_read: now,
+            probe_window_s: PROBE_WINDOW_S,
             run: (now, position),
             is_admitted: false,
             follows: false,
@@ -112,6 +116,7 @@ impl Reader {
             promised_bytes: 0,
             lead_bytes: 0,
             transit_bytes: 0,
+            transit_to: 0,
             need: Rate::ZERO,
             wish: Rate::ZERO,
             feed: None,
@@ -130,8 +135,15 @@ impl Reader {
         if !(self.position.saturating_sub(self.lead_bytes)..self.position).contains(&position) {
             self.promised_to = position;
         }
-        (self.position, self.run, self.next_ask) = (position, (now, position), now);
+        (self.position, self.run, self.next_ask, self.transit_to) = (position, (now, position), now, 0);
         (self.is_admitted, self.follows, self.is_waiting) = (false, false, false);
+    }
+
+    /// For a seek or a skip, which leaves what was fetched in front of it unread.
+    pub fn note_jump(&mut self, position: u64) {
+        if position != self.position {
+            self.probe_window_s /= 2.0;
+        }
     }
 
     pub fn is_settled(&self, now: Time) -> bool {
@@ -150,21 +162,29 @@ impl Reader {
         LEAD_GROWTH * (watched_s - PROBE.as_secs_f64()).max(0.0)
     }
 
+    pub fn set_transit(&mut self, track: &Track, bytes: u64) {
+        self.transit_bytes = bytes;
+        self.transit_to = self.transit_to.max(self.transit_end(track));
+    }
+
     /// Nothing beyond this is fetched for it yet.
     pub fn fetch_limit(&self, track: &Track) -> u64 {
+        self.transit_end(track).max(self.position.saturating_add(self.lead_bytes)).min(track.size)
+    }
+
+    fn transit_end(&self, track: &Track) -> u64 {
         let may_be_probe = self.first_read.is_none_or(|first| self.last_read < first + PROBE)
             && (self.role.is_viewer() || self.role == Role::Aside);
         let transit_bytes = match may_be_probe {
-            true => self.transit_bytes.min(track.bytes_in(PROBE_WINDOW_S).max(1)),
+            true => self.transit_bytes.min(track.bytes_in(self.probe_window_s).max(1)),
             false => self.transit_bytes,
         };
-        let requested = self.position.saturating_add(transit_bytes).min(self.request_end);
-        requested.max(self.position.saturating_add(self.lead_bytes)).min(track.size)
+        self.position.saturating_add(transit_bytes).min(self.request_end)
     }
 
     /// The parts from its position to here are not evicted.
     pub fn pinned_to(&self, track: &Track) -> u64 {
-        self.promised_to.max(self.fetch_limit(track))
+        self.promised_to.max(self.fetch_limit(track)).max(self.transit_to)
     }
 }
 

@@ -75,6 +75,7 @@ impl Home {
         // A skip within what it has been promised changes nothing for anyone.
         let readable = self.readable(id);
         let reader = &mut self.readers[id];
+        reader.note_jump(position);
         if (readable.start..=readable.end.min(reader.promised_to).max(readable.start)).contains(&position) {
             return reader.position = position;
         }
@@ -151,7 +152,7 @@ impl Home {
         let Some(id) = self.feeds.owner(feed) else { return 0..0 };
         let reader = &mut self.readers[id];
         let track = &mut self.tracks[reader.track];
-        reader.transit_bytes = transit_bytes;
+        reader.set_transit(track, transit_bytes);
 
         let gap = track.present.gap_from(reader.position);
         let limit = match reader.follows {
@@ -339,6 +340,12 @@ impl Home {
     pub fn readable(&self, id: ReaderId) -> Range<u64> {
         let reader = &self.readers[id];
         reader.position..self.tracks[reader.track].first_missing(reader.position)
+    }
+
+    /// Where what is here, or comes, is kept for the reader.
+    pub fn promised(&self, id: ReaderId) -> Range<u64> {
+        let reader = &self.readers[id];
+        reader.position..reader.promised_to.max(reader.position)
     }
 
     /// For how long the reader could play on with no link.

@@ -53,6 +53,12 @@ impl Site {
         id
     }
 
+    /// A reader with a feed at the full rate, who does not play.
+    fn open_with_feed(&mut self, title: u128, position: u64) -> (ReaderId, FeedId) {
+        let id = self.open(title, position, Role::Viewer);
+        (id, self.home.fund(self.now(), id, RATE))
+    }
+
     /// Returns the viewer, and what they had to be granted.
     fn watch(&mut self, title: u128) -> (ReaderId, Rate) {
         let id = self.open(title, 0, Role::Viewer);
@@ -252,4 +258,59 @@ fn a_deleted_titles_parts_go_with_its_last_viewer() {
     assert_eq!(site.home.part_bytes(), Size(10 * MB));
     site.leave(viewer);
     assert_eq!((site.home.part_bytes(), site.home.tracks().count()), (Size(0), 0));
+}
+
+#[test]
+fn a_viewer_who_starts_within_anothers_lead_does_not_wait_for_that_feed_to_get_there() {
+    let mut site = Site::new(true, 5000);
+    let (first, _) = site.watch(1);
+    site.run(50);
+    let behind = site.home.booking(first).feed.unwrap().id;
+    assert!(site.home.want(behind, 2 * MB).end > 150 * MB);
+
+    let (_, feed) = site.open_with_feed(1, 100 * MB);
+    assert_eq!(site.home.want(feed, 2 * MB), 100 * MB..102 * MB);
+    assert_eq!(site.home.want(behind, 2 * MB), 50 * MB..100 * MB);
+}
+
+#[test]
+fn a_scanner_that_jumps_about_has_under_four_seconds_fetched_in_all() {
+    let mut site = Site::new(true, 5000);
+    let (scanner, feed) = site.open_with_feed(1, 0);
+    for next_mb in [990, 500, 250, 750, 100] {
+        let want = site.home.want(feed, 8 * MB);
+        assert!(!want.is_empty() && site.home.arrived(feed, want));
+        site.home.seek(site.now(), scanner, next_mb * MB);
+    }
+    assert!(site.home.part_bytes() < Size(4 * MB));
+}
+
+#[test]
+fn what_was_fetched_to_keep_a_line_busy_stays_when_the_line_needs_less() {
+    let mut site = Site::new(false, 0);
+    site.means.ahead = Duration::ZERO;
+    let (viewer, _) = site.watch(1);
+    site.run(5);
+    let feed = site.home.booking(viewer).feed.unwrap().id;
+    let want = site.home.want(feed, 8 * MB);
+    site.home.arrived(feed, want);
+
+    site.home.want(feed, MB);
+    site.home.review(site.now(), site.means);
+    assert_eq!(site.home.lead(viewer), Duration::from_secs(8));
+}
+
+#[test]
+fn a_follower_lends_its_rank_to_the_feed_in_front_only_once_it_has_no_holes_to_fill() {
+    let mut site = Site::new(true, 5000);
+    let (elder, _) = site.watch(1);
+    site.run(10);
+    let (younger, _) = site.open_with_feed(1, 30 * MB);
+    site.playing.insert(younger, 0);
+    let ranks = |site: &Site| [elder, younger].map(|id| site.home.booking(id).feed.map(|feed| feed.rank));
+
+    site.run(5);
+    assert_eq!(ranks(&site), [Some(0), Some(10)]);
+    site.run(30);
+    assert_eq!(ranks(&site), [None, Some(0)]);
 }
