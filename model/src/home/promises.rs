@@ -27,6 +27,8 @@ const LEAD_SHARE_OF_HORIZON: f64 = 0.1;
 const STRETCH: f64 = 2.0;
 /// Once promises take this share of the room, nothing is fetched that would make them grow.
 const TIGHT: f64 = 0.9;
+/// Players read in bursts, so a need may be above its grant for a moment, by one part in this many of the rate.
+const WAVER: u64 = 16;
 
 #[derive(Default)]
 pub(super) struct Promises {
@@ -44,7 +46,13 @@ struct Anchor {
     position: u64,
     /// The first of its train, whose feed fetches for all of them.
     head: ReaderId,
+    /// How far that one is promised.
+    promised_to: u64,
     may_be_followed: bool,
+    /// Nobody from here to the head is waiting for a grant.
+    is_supplied: bool,
+    /// It needs a feed and has none, as when it has just overtaken the viewer whom it followed.
+    lacks_feed: bool,
 }
 
 impl Promises {
@@ -95,8 +103,16 @@ impl Promises {
 
             let reader = &readers[id];
             if reader.is_admitted && reader.role != Role::PickingViewer {
-                let may_be_followed = self.may_share(now, reader);
-                anchor = Some(Anchor { position: reader.position, head, may_be_followed });
+                let train = anchor.filter(|_| reader.follows);
+                anchor = Some(Anchor {
+                    position: reader.position,
+                    head,
+                    promised_to: train.map_or(reader.promised_to, |train| train.promised_to),
+                    may_be_followed: self.may_share(now, reader),
+                    is_supplied: nearly_covers(track, reader.rate(), reader.need)
+                        && train.is_none_or(|train| train.is_supplied),
+                    lacks_feed: reader.feed.is_none() && reader.need > Rate::ZERO,
+                });
             }
         }
     }
@@ -123,8 +139,14 @@ impl Promises {
             // What a replica is about to hold takes no room.
             let is_free = replica_front > 0 && anchor.position <= replica_front;
             let window = if is_free { 0 } else { anchor.position - viewer.position };
-            let may_begin =
+            let is_near =
                 is_free || (anchor.may_be_followed && self.may_share(now, viewer) && window <= reach);
+            // Someone who reads what this viewer's feed brings would stall with it. The feed must go to the front.
+            let is_overtaken = anchor.lacks_feed
+                && viewer.feed.is_some()
+                && anchor.position <= track.first_missing(viewer.position).min(viewer.pinned_to(track));
+            let may_begin =
+                if viewer.is_admitted { is_near || is_overtaken } else { is_near && anchor.is_supplied };
             let is_stretched = window as f64 > STRETCH * reach as f64;
             let may_go_on = viewer.follows && !(is_stretched && viewer.rate() >= track.rate);
 
@@ -133,11 +155,16 @@ impl Promises {
                 viewer.need = if has_holes { track.rate } else { Rate::ZERO };
                 viewer.wish = if is_stretched { track.rate } else { viewer.need };
                 (viewer.follows, viewer.lead_bytes) = (true, if has_holes { lead_bytes } else { 0 });
+                viewer.train_promised_to = anchor.promised_to;
                 return window > reach || (window > 0 && self.is_tight());
             }
         }
 
-        viewer.follows = false;
+        // A viewer whose train has left them takes over its promise, since nobody has a grant for those parts.
+        if std::mem::take(&mut viewer.follows) && viewer.rate() < track.rate {
+            let end = viewer.train_promised_to.max(viewer.promised_to);
+            self.set(viewer, end, track.part_bytes_within(viewer.position..end));
+        }
         self.promise_lead(track, viewer, lead_bytes, reach);
         false
     }
@@ -196,6 +223,7 @@ impl Promises {
             && (self.may_share(now, viewer) && self.may_share(now, owner) || track.in_replica > 0)
             && !owner.follows
             && owner.rate() > viewer.rate()
+            && nearly_covers(track, owner.rate(), viewer.need)
             && viewer.position <= track.first_missing(owner.position).min(owner.promised_to)
     }
 
@@ -229,6 +257,10 @@ impl Promises {
     fn is_tight(&self) -> bool {
         self.bytes as f64 > TIGHT * self.room() as f64
     }
+}
+
+fn nearly_covers(track: &Track, rate: Rate, need: Rate) -> bool {
+    need.less(rate).0 <= track.rate.0 / WAVER
 }
 
 /// How far a replica that is being filled has come, or can come with what is here.

@@ -82,6 +82,8 @@ pub(super) struct Reader {
     /// The parts from its position to here are kept for it, and take this much room.
     pub promised_to: u64,
     pub promised_bytes: u64,
+    /// For a follower: how far the first of its train is promised, which it counts on too.
+    pub train_promised_to: u64,
     /// How far in front of it is fetched for the sake of a lead, and how far to keep a line busy.
     pub lead_bytes: u64,
     pub transit_bytes: u64,
@@ -114,6 +116,7 @@ impl Reader {
             follows: false,
             promised_to: position,
             promised_bytes: 0,
+            train_promised_to: 0,
             lead_bytes: 0,
             transit_bytes: 0,
             transit_to: 0,

@@ -314,3 +314,59 @@ fn a_follower_lends_its_rank_to_the_feed_in_front_only_once_it_has_no_holes_to_f
     site.run(30);
     assert_eq!(ranks(&site), [None, Some(0)]);
 }
+
+#[test]
+fn a_follower_takes_over_the_promise_of_a_viewer_who_needed_no_feed() {
+    let mut site = Site::new(false, 5000);
+    site.loan_bytes = 100 * MB;
+    let (first, _) = site.watch(1);
+    site.run(100);
+    let want = site.home.readable(first);
+    let (second, _) = site.open_with_feed(1, want.start - 20 * MB);
+    site.playing.insert(second, 0);
+    site.run(400);
+    assert_eq!((site.granted(), site.home.readable(second).end), (Rate::ZERO, SIZE));
+
+    site.means.ahead = Duration::from_secs(30);
+    site.run(1);
+    site.leave(first);
+    site.run(500);
+    assert_eq!(site.stalled_bytes(), 0);
+}
+
+#[test]
+fn a_new_viewer_does_not_count_on_one_who_is_waiting_for_a_grant() {
+    let mut site = Site::new(true, 5000);
+    let (first, _) = site.watch(1);
+    site.run(20);
+    let feed = site.home.booking(first).feed.unwrap().id;
+    site.home.end_feed(site.now(), feed);
+    assert_eq!(site.watch(1).1, RATE);
+}
+
+#[test]
+fn a_new_viewer_at_the_end_of_anothers_lead_is_not_admitted_on_a_grant_that_has_shrunk() {
+    let mut site = Site::new(true, 5000);
+    site.loan_bytes = 100 * MB;
+    let (first, _) = site.watch(1);
+    site.run(150);
+    assert!(site.granted() < Rate(RATE.0 / 4 * 3));
+    let second = site.open(1, site.home.readable(first).end, Role::Viewer);
+    assert_eq!((site.home.is_admitted(second), site.home.shortfall(second)), (false, RATE));
+}
+
+#[test]
+fn a_viewer_who_overtakes_gets_the_feed_even_where_no_lead_is_allowed() {
+    let mut site = Site::new(false, 0);
+    site.watch(1);
+    site.run(1);
+    site.watch(1);
+    site.run(20);
+    assert_eq!(site.granted(), RATE);
+
+    site.means.ahead = Duration::ZERO;
+    let owner = *site.readers.iter().find(|&&id| site.home.booking(id).feed.is_some()).unwrap();
+    site.playing.remove(&owner);
+    site.run(15);
+    assert_eq!(site.stalled_bytes(), 0);
+}
