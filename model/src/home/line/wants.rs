@@ -228,7 +228,9 @@ impl Wants {
         let Some(hold) = self.holds.get_mut(&id).filter(|hold| hold.terms.floor > Rate::ZERO) else {
             return false;
         };
-        hold.floor.spend(bytes);
+        // An outage can make all that was lent late at once, or late several times. To pay for all of that, the viewer
+        // would go without for long after the line was back.
+        hold.floor.spend_within_depth(now, bytes);
         self.line_up(now, id, gauge);
         true
     }

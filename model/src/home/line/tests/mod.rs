@@ -218,6 +218,18 @@ fn a_line_that_shrinks_below_its_oldest_viewer_is_not_asked_for_ever_more() {
 }
 
 #[test]
+fn second_asks_for_what_was_lent_do_not_hold_a_viewer_up_once_the_loan_has_ended() {
+    let mut run = Run::new(line(50, 300, 0.0), Rate::mbit(40));
+    run.add(1.0, true);
+    run.pass(8.0);
+    (run.is_frozen, run.link) = (true, Rate::mbit(1));
+    run.pass(2.0);
+    run.is_frozen = false;
+    run.pass(4.0);
+    assert_rates(&run.pass(4.0), &[1.0]);
+}
+
+#[test]
 fn a_connection_that_dies_in_silence_costs_no_stall_and_is_hung_up() {
     let mut run = Run::new(line(50, 80, 0.0), Rate::mbit(16));
     (0..4).for_each(|_| run.add(4.0, true));
