@@ -64,12 +64,21 @@ impl Promises {
         self.bytes -= std::mem::take(&mut reader.promised_bytes);
     }
 
+    /// For when the room has shrunk.
+    fn revoke(&mut self, viewer: &mut Reader) {
+        self.withdraw(viewer);
+        (viewer.promised_to, viewer.follows) = (viewer.position, false);
+        viewer.feed.iter_mut().for_each(|feed| (feed.counted_lead_bytes, feed.promised_to) = (0, 0));
+    }
+
     /// Puts the track's readers in order, and settles the promise and the need of each, from the front to the back.
     pub fn review(&mut self, now: Time, track: &mut Track, readers: &mut Readers) {
         // Of two at one place, the one who is waiting goes in front, and so gets the feed.
         track.readers.sort_by_key(|&id| Reverse((readers[id].position, readers[id].is_waiting)));
         let (track, replica_front) = (&*track, replica_front(track, readers));
 
+        // While viewers change places, the same parts may be counted twice until the last has been seen.
+        let was_overdrawn = self.bytes > self.room();
         let mut anchor: Option<Anchor> = None;
         for (place, &id) in track.readers.iter().enumerate() {
             let reader = &mut readers[id];
@@ -79,6 +88,9 @@ impl Promises {
             let mut head = id;
             match reader.role {
                 Role::Viewer | Role::PickingViewer => {
+                    if was_overdrawn && self.bytes > self.room() {
+                        self.revoke(reader);
+                    }
                     let is_strained = self.promise(now, track, reader, anchor, replica_front);
                     // While it has holes of its own to fill, the head's feed would only compete with its own.
                     let rank = if reader.need == Rate::ZERO { reader.rank } else { u64::MAX };
@@ -126,11 +138,6 @@ impl Promises {
         anchor: Option<Anchor>,
         replica_front: u64,
     ) -> bool {
-        if self.bytes > self.room() {
-            self.withdraw(viewer);
-            (viewer.promised_to, viewer.follows) = (viewer.position, false);
-            viewer.feed.iter_mut().for_each(|feed| (feed.counted_lead_bytes, feed.promised_to) = (0, 0));
-        }
         let lead_bytes = self.lead_bytes(track, viewer);
         let reach =
             if self.is_caching() { track.bytes_in(self.horizon_s).max(lead_bytes) } else { lead_bytes };
@@ -163,7 +170,11 @@ impl Promises {
         // A viewer whose train has left them takes over its promise, since nobody has a grant for those parts.
         if std::mem::take(&mut viewer.follows) && viewer.rate() < track.rate {
             let end = viewer.train_promised_to.max(viewer.promised_to);
-            self.set(viewer, end, track.part_bytes_within(viewer.position..end));
+            // The one whom they have overtaken still counts the same parts, and is about to let go of them.
+            let has_overtaken = viewer.position >= viewer.promised_to;
+            if !self.set(viewer, end, track.part_bytes_within(viewer.position..end)) && has_overtaken {
+                viewer.promised_to = end;
+            }
         }
         self.promise_lead(track, viewer, lead_bytes, reach);
         false

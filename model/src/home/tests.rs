@@ -370,3 +370,20 @@ fn a_viewer_who_overtakes_gets_the_feed_even_where_no_lead_is_allowed() {
     site.run(15);
     assert_eq!(site.stalled_bytes(), 0);
 }
+
+#[test]
+fn a_follower_who_overtakes_takes_over_the_promise_in_a_room_too_small_for_it_twice() {
+    let mut site = Site::new(false, 5000);
+    site.loan_bytes = 100 * MB;
+    let (first, _) = site.watch(1);
+    site.run(400);
+    let (second, _) = site.open_with_feed(1, site.home.readable(first).start - 10 * MB);
+    site.playing.insert(second, 0);
+    site.run(100);
+    assert_eq!(site.granted(), Rate::ZERO);
+
+    site.means.disk = Size(600 * MB);
+    site.playing.remove(&first);
+    site.run(500);
+    assert_eq!(site.stalled_bytes(), 0);
+}
