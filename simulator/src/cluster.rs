@@ -1,5 +1,7 @@
 //! The processes of a run, and which of them each event goes to.
 
+use std::time::Duration;
+
 use matinee_model::Rate;
 use matinee_model::cluster::NodeId;
 
@@ -8,6 +10,9 @@ use crate::leader::Leader;
 use crate::node::{Node, Replica, Store};
 use crate::scenario::Scenario;
 use crate::world::{Call, NodeEvent, Order, Process, Report, SessionId, World, note};
+
+/// A node that can reach the leader has reported within this.
+const REJOINING: Duration = Duration::from_secs(10);
 
 pub struct Cluster {
     /// `None` between a crash and an election.
@@ -92,11 +97,16 @@ impl Cluster {
     pub fn beat(&mut self, world: &mut World) {
         self.leader.iter_mut().for_each(|leader| leader.beat(world));
         let leader = self.leader.as_ref().filter(|leader| leader.may_grant());
+        // A leader that grants without waiting for a node which could have reported is not excused.
+        let was_out_of_reach =
+            |node: NodeId| world.now < world.network.upset_until(node, world.network.hub()) + REJOINING;
         let load = |node: &Node| HomeLoad {
             floors: node.floors(),
-            is_unheard: leader.is_some_and(|leader| !leader.is_in_touch(node.me)),
+            is_unheard: leader.is_some_and(|leader| !leader.is_in_touch(node.me))
+                && was_out_of_reach(node.me.node),
         };
-        self.link.look(world, &self.nodes.iter().map(load).collect::<Vec<_>>());
+        let loads: Vec<_> = self.nodes.iter().map(load).collect();
+        self.link.look(world, &loads);
     }
 
     /// Whether every process is up and in touch, and no fault is in force.

@@ -147,6 +147,22 @@ impl Node {
         }
     }
 
+    /// A viewer who is relayed for lack of bandwidth, and has lost their source, goes to the replica here once it has some.
+    pub(super) fn fall_back_on_replica(&mut self, world: &mut World, id: ViewerId) {
+        let Viewer { reader: Some(reader), visit, ref player, .. } = self.viewers[&id] else { return };
+        let pump = self.home.booking(reader).feed.and_then(|feed| self.pump_of(feed.id));
+        if self.home.track_of(reader).is_relayed()
+            && pump.is_some_and(|place| self.pumps[place].failures.is_some())
+            && self.store.has_complete(visit.track.version)
+            && self.source.has_spare(world.now, player.shape.rate, Priority::Returning)
+        {
+            note!(world, self.me.node, "v{} goes on from the replica", id.0);
+            self.viewer_mut(id).reader = None;
+            self.close_reader(world, reader, None);
+            self.rebook_viewer(world, id);
+        }
+    }
+
     /// Makes a viewer's entry, and the hold at their source, agree with their home's booking.
     pub(super) fn rebook_viewer(&mut self, world: &mut World, id: ViewerId) {
         if let Some(grant) = self.entry_of(world, id) {

@@ -137,6 +137,7 @@ impl Node {
             return self.admit(world, id);
         }
 
+        self.fall_back_on_replica(world, id);
         self.read(world, id);
         let (now, viewer) = (world.now, self.viewer_mut(id));
         let is_gone =
@@ -182,13 +183,20 @@ impl Node {
 
         let track = self.home.track_of(reader);
         if end > start {
-            if self.home.readable(reader).start != start
+            let asked = viewer.visit.track;
+            let is_right_track = track == asked || (track.is_relayed() && track.version == asked.version);
+            if !is_right_track
+                || self.home.readable(reader).start != start
                 || !self.store.has(track, start..end, self.home.in_replica(reader))
             {
                 world.fail(
                     "bytes",
                     node,
-                    format!("v{} is given {start}..{end} of {}, which is not here", id.0, Named(track)),
+                    format!(
+                        "v{} is given {start}..{end} of {}, which is not here or not theirs",
+                        id.0,
+                        Named(track)
+                    ),
                 );
             }
             self.home.advance(now, reader, end);
