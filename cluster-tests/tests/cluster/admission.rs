@@ -8,19 +8,20 @@ use matinee_client::{ErrorKind, Limit, Route, Setting};
 
 use crate::{MB, MBIT};
 
-/// Forty seconds at 4 Mbit/s, on `n1` alone.
+/// Fifty seconds at 4 Mbit/s, on `n1` alone. Nothing is fetched ahead, so that grants stay as they are.
 async fn stocked(node_flags: &str, link: &str) -> (Cluster, Bytes) {
-    let cluster =
-        Plan::new(2, node_flags, &format!("--policy static --copies 1 --link {link}")).start().await;
-    let film = cluster.put("film", 20 * MB, 4 * MBIT, "n1").await;
+    let settings = format!("--policy static --copies 1 --link {link} --ahead 0s");
+    let cluster = Plan::new(2, node_flags, &settings).start().await;
+    let film = cluster.put("film", 26 * MB, 4 * MBIT, "n1").await;
     (cluster, film)
 }
 
-/// Viewers who take all that they are lent.
+/// Viewers who take all that they are lent. They start far apart, and so share nothing.
 async fn admit(cluster: &Cluster, home: &str, count: usize, film: &Bytes) -> Vec<Viewer> {
     let mut viewers = Vec::new();
-    for _ in 0..count {
-        viewers.push(Viewer::watch(cluster.client_at(home).play("film", 0).await.unwrap(), film.clone()));
+    for offset in (0..count).rev().map(|number| number * 2 * MB) {
+        let stream = cluster.client_at(home).play("film", offset as u64).await.unwrap();
+        viewers.push(Viewer::watch(stream, film.slice(offset..)));
     }
     viewers
 }
@@ -96,7 +97,8 @@ async fn a_sites_own_line_limits_what_it_sends_and_receives() {
 async fn what_is_lent_to_viewers_and_downloads_stays_within_the_link() {
     let (cluster, film) = stocked("", "16Mbit").await;
     let mut viewers = admit(&cluster, "n2", 1, &film).await;
-    viewers.push(Viewer::watch(cluster.client_at("n2").get("film").await.unwrap(), film.clone()));
+    let other = cluster.put("other", 20 * MB, 4 * MBIT, "n1").await;
+    viewers.push(Viewer::watch(cluster.client_at("n2").get("other").await.unwrap(), other));
 
     let crossing = rate_of(Duration::from_secs(10), || cluster.wires.bytes_between_nodes()).await;
     assert!(crossing <= 1.05 * 16e6, "{crossing} bit/s crossed");

@@ -1,7 +1,7 @@
 //! Streams that outlive their source, their home and the coordinators.
 
 use bytes::Bytes;
-use cluster_tests::{Cluster, Plan, http, read_all, until};
+use cluster_tests::{Cluster, Plan, Viewer, http, read_all, until};
 use matinee_client::{ErrorKind, NodeState, Route, Setting, Upload};
 
 use crate::{MB, MBIT};
@@ -164,7 +164,7 @@ async fn a_coordinator_that_was_cut_off_does_not_depose_the_leader_on_its_return
 #[tokio::test]
 async fn repair_gets_a_place_on_a_full_link_and_takes_nothing_from_those_admitted() {
     let nodes = ["", "", "--storage 300kB"].map(String::from).into();
-    let mut cluster = Plan { nodes, ..Plan::new(0, "", "--policy static --repair-after 1s") }.start().await;
+    let mut cluster = Plan { nodes, ..Plan::new(0, "", "--policy static --repair-after 1s --ahead 0s") }.start().await;
     let long = cluster_tests::noise("long", 10 * MB);
     cluster
         .client()
@@ -173,8 +173,9 @@ async fn repair_gets_a_place_on_a_full_link_and_takes_nothing_from_those_admitte
         .unwrap();
     cluster.put("short", 200_000, MBIT, "n1").await;
     cluster.client().set(Setting::Link(Some(2 * MBIT))).await.unwrap();
-    let (mut staying, leaving) =
-        (cluster.watch("long", "n3", &long).await, cluster.watch("long", "n3", &long).await);
+    let mut staying = cluster.watch("long", "n3", &long).await;
+    let leaving = cluster.client_at("n3").play_steady("long", 4 * MB as u64).await.unwrap();
+    let leaving = Viewer::watch(leaving, long.slice(4 * MB..));
 
     cluster.kill("n2");
     cluster.status_when("it is at risk", |status| status.titles_at_risk == 1).await;

@@ -3,6 +3,7 @@
 //! These assert what arrives and how many bytes it took. How fast is the benchmark's business.
 
 use cluster_tests::{Cluster, Line, Lines, PATIENCE, Plan, noise, read_all, until};
+use futures::future::join_all;
 use matinee_client::Route;
 use serde_json::Value;
 use tokio::time::timeout;
@@ -86,12 +87,13 @@ async fn viewers_across_a_lossy_line_are_fed_over_several_connections_with_littl
     let Some((lines, cluster)) = shore_and_ship(line, NO_ROOM, "--link 18Mbit").await else { return };
     let (names, size) = (["a", "b", "c", "d"], 2 * MB);
 
-    let before = lines.crossed("ship").inwards;
-    let mut viewers = Vec::new();
+    let mut films = Vec::new();
     for name in names {
-        let film = cluster.put(name, size, 2 * MBIT, "n1").await;
-        viewers.push(cluster.watch(name, "n2", &film).await);
+        films.push((name, cluster.put(name, size, 2 * MBIT, "n1").await));
     }
+
+    let before = lines.crossed("ship").inwards;
+    let mut viewers = join_all(films.iter().map(|(name, film)| cluster.watch(name, "n2", film))).await;
     for viewer in &mut viewers {
         viewer.finishes().await;
         assert_eq!((viewer.route, viewer.failovers()), (Route::Remote, 0));

@@ -19,6 +19,7 @@ mod limits;
 mod lines;
 mod mixed;
 mod outages;
+mod parts;
 mod policies;
 mod power_cuts;
 mod promises;

@@ -107,15 +107,17 @@ async fn a_client_whose_home_is_cut_off_goes_on_through_another_node() {
 #[tokio::test]
 async fn on_a_line_that_has_shrunk_the_first_viewer_finishes_while_the_last_waits() {
     let Some((lines, cluster)) = shore_and_ship(LINE, "--policy static --link 9Mbit").await else { return };
-    let film = cluster.put("film", 4 * MB, 2 * MBIT, "n1").await;
-    let mut viewers = Vec::new();
-    for _ in 0..4 {
-        viewers.push(cluster.watch("film", "n2", &film).await);
+    let (mut films, mut viewers) = (Vec::new(), Vec::new());
+    for name in ["a", "b", "c", "d"] {
+        films.push((name, cluster.put(name, 4 * MB, 2 * MBIT, "n1").await));
+    }
+    for (name, film) in &films {
+        viewers.push(cluster.watch(name, "n2", film).await);
     }
 
     lines.set("ship", LINE.rate_bps(3 * MBIT));
     viewers[0].finishes().await;
-    assert!(viewers[3].bytes() < film.len() / 2, "the line was shared: {} bytes", viewers[3].bytes());
+    assert!(viewers[3].bytes() < 2 * MB, "the line was shared: {} bytes", viewers[3].bytes());
 
     lines.set("ship", LINE);
     for viewer in &mut viewers {

@@ -35,8 +35,8 @@ async fn under_threshold_a_copy_serves_viewers_before_it_is_complete() {
     // One viewer seeks past the copied part, and another overtakes it.
     let tail = http::get(&format!("{}/v/film", cluster.url("n2")), &[("range", "bytes=9000000-")]).await;
     assert!(tail.body == film[9 * MB..]);
-    assert!(read_all(cluster.client_at("n2").play("film", 0).await).await.unwrap() == film);
     assert_eq!(state_on(&cluster, "film", "n2").await, Some(ReplicaState::Usable));
+    assert!(read_all(cluster.client_at("n2").play("film", 0).await).await.unwrap() == film);
 }
 
 #[tokio::test]

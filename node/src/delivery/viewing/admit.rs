@@ -16,7 +16,7 @@ use crate::delivery::home::{Account, Admission, Offer, Opening, Track, is_a_seek
 
 impl Viewing {
     /// The present route, or a new one that starts on `range`.
-    pub(super) async fn route(self: &Arc<Self>, range: &Range<u64>) -> Result<Arc<Route>, Failure> {
+    pub(super) async fn find_route(self: &Arc<Self>, range: &Range<u64>) -> Result<Arc<Route>, Failure> {
         if let Some(route) = self.current() {
             return Ok(route);
         }

@@ -161,7 +161,7 @@ async fn route_at(
     }
     let (may_wait, began) = (viewing.is_returning() && !viewing.is_download(), Instant::now());
     loop {
-        match Box::pin(viewing.route(range)).await {
+        match Box::pin(viewing.find_route(range)).await {
             Err(obstacle) if may_wait && will_pass(&obstacle) => {
                 viewing.is_cut_off.store(is_under_way, Ordering::Relaxed);
                 pause(began).await;
