@@ -264,7 +264,8 @@ impl Cluster {
     async fn add(&mut self, name: &str, line: &str) {
         if self.plan.lines.is_none() {
             let listener = TcpListener::bind(self.port(name, 7600)).await.unwrap();
-            self.relays.spawn(self.wires.clone().relay(listener, name.into(), self.listen_address(name)));
+            let target = self.listen_address(name);
+            self.wires.clone().relay(&mut self.relays, listener, name.into(), target);
         }
 
         let release = if self.plan.old.iter().any(|old| old == name) { Release::Old } else { Release::New };

@@ -4,13 +4,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, LazyLock};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::Runtime;
 use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+/// On a test's own thread, the network would stand still whenever the test computes, and nodes would lose their leader.
+static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
 
 #[derive(Default)]
 pub struct Wires {
@@ -42,13 +47,25 @@ impl Wires {
         self.pids.send_modify(|pids| _ = pids.insert(name.into(), pid));
     }
 
-    /// Passes connections to `listener` on to the process `name` at `target`. Never returns.
-    pub(crate) async fn relay(self: Arc<Self>, listener: TcpListener, name: String, target: SocketAddr) {
-        loop {
-            let (near, from) = listener.accept().await.unwrap();
-            let (wires, name) = (self.clone(), name.clone());
-            tokio::spawn(async move { wires.carry(near, from, &name, target).await });
-        }
+    /// Passes connections to `listener` on to the process `name` at `target`, for as long as `tasks` lasts.
+    pub(crate) fn relay(
+        self: Arc<Self>,
+        tasks: &mut JoinSet<()>,
+        listener: TcpListener,
+        name: String,
+        target: SocketAddr,
+    ) {
+        let listener = listener.into_std().unwrap();
+        let relay = async move {
+            let (listener, mut connections) = (TcpListener::from_std(listener).unwrap(), JoinSet::new());
+            loop {
+                let (near, from) = listener.accept().await.unwrap();
+                let (wires, name) = (self.clone(), name.clone());
+                connections.spawn(async move { wires.carry(near, from, &name, target).await });
+                while connections.try_join_next().is_some() {}
+            }
+        };
+        tasks.spawn_on(relay, RUNTIME.handle());
     }
 
     async fn carry(&self, near: TcpStream, from: SocketAddr, callee: &str, target: SocketAddr) -> Option<()> {

@@ -164,7 +164,8 @@ async fn a_coordinator_that_was_cut_off_does_not_depose_the_leader_on_its_return
 #[tokio::test]
 async fn repair_gets_a_place_on_a_full_link_and_takes_nothing_from_those_admitted() {
     let nodes = ["", "", "--storage 300kB"].map(String::from).into();
-    let mut cluster = Plan { nodes, ..Plan::new(0, "", "--policy static --repair-after 1s --ahead 0s") }.start().await;
+    let mut cluster =
+        Plan { nodes, ..Plan::new(0, "", "--policy static --repair-after 1s --ahead 0s") }.start().await;
     let long = cluster_tests::noise("long", 10 * MB);
     cluster
         .client()

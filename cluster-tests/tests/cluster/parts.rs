@@ -16,7 +16,8 @@ const SEEK: usize = 100_000;
 /// The video that has come to `node` from other nodes since it started.
 async fn fetched(cluster: &Cluster, node: &str) -> usize {
     let page = http::get(&format!("{}/metrics", cluster.url(node)), &[]).await.text();
-    let count = |name| page.lines().find_map(|line| line.strip_prefix(name)?.trim().parse::<usize>().ok()).unwrap();
+    let count =
+        |name| page.lines().find_map(|line| line.strip_prefix(name)?.trim().parse::<usize>().ok()).unwrap();
     count("matinee_fetched_bytes_total") - count("matinee_refetched_bytes_total")
 }
 
@@ -25,7 +26,10 @@ async fn play_from_seek(cluster: &Cluster, name: &str) -> Vec<u8> {
 }
 
 async fn watch_from(cluster: &Cluster, name: &str, film: &Bytes, offset: usize) -> Viewer {
-    Viewer::watch(cluster.client_at("n2").play_steady(name, offset as u64).await.unwrap(), film.slice(offset..))
+    Viewer::watch(
+        cluster.client_at("n2").play_steady(name, offset as u64).await.unwrap(),
+        film.slice(offset..),
+    )
 }
 
 fn bytes_on_disks(cluster: &Cluster, node: &str) -> usize {
@@ -42,7 +46,8 @@ async fn viewers_of_one_title_at_one_home_take_each_byte_across_once_on_a_link_f
     let mut first = watch_from(&cluster, "film", &film, SEEK).await;
     first.goes_on(200_000).await;
 
-    let mut others = [watch_from(&cluster, "film", &film, SEEK).await, watch_from(&cluster, "film", &film, SEEK).await];
+    let mut others =
+        [watch_from(&cluster, "film", &film, SEEK).await, watch_from(&cluster, "film", &film, SEEK).await];
     assert_eq!([first.route, others[0].route, others[1].route], [Route::Remote, Route::Local, Route::Local]);
     assert_eq!(cluster.events("refusal").await, []);
 
@@ -66,7 +71,9 @@ async fn a_viewer_who_seeks_away_leaves_the_grant_to_one_who_follows_and_has_to_
         assert_eq!(follower.route, Route::Local);
 
         drop(leader);
-        let seek = http::get(&format!("{}/v/film?viewer=a", cluster.url("n2")), &[("range", "bytes=29000000-")]).await;
+        let seek =
+            http::get(&format!("{}/v/film?viewer=a", cluster.url("n2")), &[("range", "bytes=29000000-")])
+                .await;
         assert_eq!(seek.status, 503, "under {policy}");
         assert!(seek.text().contains("the link is full"));
         let fetched_by_then = fetched(&cluster, "n2").await;
@@ -129,7 +136,10 @@ async fn parts_outlive_a_restart_and_are_never_served_once_their_title_is_replac
 
     let new = noise("new", 3 * MB);
     let at_source = cluster.client_at("n1");
-    at_source.put(Upload::new("replaced", new.len() as u64).rate_bps(8 * MBIT).node("n1"), &new[..]).await.unwrap();
+    at_source
+        .put(Upload::new("replaced", new.len() as u64).rate_bps(8 * MBIT).node("n1"), &new[..])
+        .await
+        .unwrap();
     at_source.delete("deleted").await.unwrap();
     cluster.restart("n2");
     cluster.ready().await;
@@ -139,11 +149,14 @@ async fn parts_outlive_a_restart_and_are_never_served_once_their_title_is_replac
     assert_eq!(fetched(&cluster, "n2").await, 0);
     assert!(play_from_seek(&cluster, "replaced").await == new[SEEK..]);
     let deleted = cluster.client_at("n2").play("deleted", SEEK as u64).await.unwrap_err();
-    assert_eq!(deleted.kind(), &ErrorKind::NotFound);
+    assert_eq!(deleted.kind(), &ErrorKind::NoSuchTitle);
 
     // The same while the node is running.
     at_source.delete("kept").await.unwrap();
-    assert_eq!(http::get(&format!("{}/v/kept", cluster.url("n2")), &[("range", "bytes=200000-")]).await.status, 404);
+    assert_eq!(
+        http::get(&format!("{}/v/kept", cluster.url("n2")), &[("range", "bytes=200000-")]).await.status,
+        404
+    );
     until("its parts have gone", async || (bytes_on_disks(&cluster, "n2") < 4 * MB).then_some(())).await;
 }
 
@@ -155,10 +168,12 @@ async fn parts_that_are_damaged_on_the_disks_are_fetched_again() {
     cluster.stop("n2").await;
 
     let files = cluster.disks("n2").into_iter().flat_map(walkdir::WalkDir::new).flatten();
-    for file in files.filter(|file| file.metadata().is_ok_and(|file| file.is_file() && file.len() > MB as u64)) {
+    for file in
+        files.filter(|file| file.metadata().is_ok_and(|file| file.is_file() && file.len() > MB as u64))
+    {
         let mut bytes = std::fs::read(file.path()).unwrap();
-        let start = bytes.windows(32).position(|window| window == &film[MB..MB + 32]).unwrap();
-        bytes[start] ^= 1;
+        // The header stays sound, so the damage is found only when a viewer comes to it.
+        (MB..bytes.len()).step_by(100_000).for_each(|offset| bytes[offset] ^= 1);
         std::fs::write(file.path(), bytes).unwrap();
     }
     cluster.restart("n2");
@@ -196,7 +211,7 @@ async fn put_ladder(cluster: &Cluster) -> Vec<(String, Bytes)> {
         .rendition(RenditionKind::Video, 12 * MBIT, (1..17).step_by(2))
         .rendition(RenditionKind::Video, 600_000, (2..17).step_by(2))
         .node("n1");
-    let content: Vec<u8> = files.iter().flat_map(|(_, bytes)| bytes.iter().copied()).collect();
+    let content = files.iter().map(|(_, bytes)| &bytes[..]).collect::<Vec<_>>().concat();
     cluster.client().put(upload, &content[..]).await.unwrap();
     files
 }
@@ -208,7 +223,7 @@ async fn viewers_of_a_ladder_are_granted_the_rendition_that_fits_and_step_up_on_
     let get = async |viewer: u32, path: &str| {
         let reply = http::get(&format!("{}/v/film/{path}?viewer={viewer}", cluster.url("n2")), &[]).await;
         let (_, bytes) = files.iter().find(|(own, _)| own == path).unwrap();
-        assert!(reply.status != 200 || reply.body == bytes, "{path}");
+        assert!(reply.status != 200 || reply.body == *bytes, "{path}");
         reply.status
     };
     // Players keep their grants for as long as they keep asking.
@@ -241,7 +256,7 @@ async fn only_the_rendition_that_is_played_crosses_and_the_next_viewer_needs_no_
     let play = async |viewer: &str| {
         for (path, bytes) in &played {
             let reply = http::get(&format!("{}/v/film/{path}?viewer={viewer}", cluster.url("n2")), &[]).await;
-            assert!(reply.body == bytes, "{path}: {}", reply.status);
+            assert!(reply.body == *bytes, "{path}: {}", reply.status);
         }
         fetched(&cluster, "n2").await
     };
@@ -259,7 +274,8 @@ async fn a_local_viewer_of_a_ladder_is_charged_the_rendition_that_they_play() {
     for (path, rate_bps) in [("low/0.ts", 600_000), ("high/1.ts", 12 * MBIT), ("low/2.ts", 600_000)] {
         until("it is charged for that", async || {
             assert_eq!(http::get(&format!("{}/v/film/{path}", cluster.url("n1")), &[]).await.status, 200);
-            (cluster.client().status().await.unwrap().nodes[0].bandwidth.reserved_bps == rate_bps).then_some(())
+            (cluster.client().status().await.unwrap().nodes[0].bandwidth.reserved_bps == rate_bps)
+                .then_some(())
         })
         .await;
     }
