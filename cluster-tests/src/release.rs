@@ -16,7 +16,8 @@ impl Release {
     pub fn binary(self) -> PathBuf {
         match self {
             Self::New => Shell::binary(),
-            Self::Old => repository().join("target/releases/0.1.0/matinee"),
+            Self::Old if cfg!(debug_assertions) => repository().join("target/releases/0.1.0/debug/matinee"),
+            Self::Old => repository().join("target/releases/0.1.0/release/matinee"),
         }
     }
 

@@ -5,6 +5,7 @@
 use std::time::{Duration, Instant};
 
 use cluster_tests::{Plan, Viewer};
+use matinee_client::Upload;
 
 use crate::{MBIT, spread};
 
@@ -13,11 +14,20 @@ pub async fn measure() {
         [("link", "", "16Mbit"), ("bandwidth", "--bandwidth 16Mbit", "unlimited")]
     {
         let cluster =
-            Plan::new(2, node_flags, &format!("--policy static --copies 1 --link {link}")).start().await;
+            Plan::new(2, node_flags, &format!("--policy static --copies 1 --link {link} --ahead 0s"))
+                .start()
+                .await;
         let (film, home) = (cluster.put("film", 20_000_000, 4 * MBIT, "n1").await, cluster.client_at("n2"));
         let mut viewers = Vec::new();
-        for _ in 0..4 {
-            viewers.push(Viewer::watch(home.play("film", 0).await.unwrap(), film.clone()));
+        for name in ["a", "b", "c", "d"] {
+            cluster
+                .client()
+                .put(Upload::new(name, film.len() as u64).rate_bps(4 * MBIT).node("n1"), &film[..])
+                .await
+                .unwrap();
+        }
+        for name in ["a", "b", "c", "d"] {
+            viewers.push(Viewer::watch(home.play(name, 0).await.unwrap(), film.clone()));
         }
 
         let counts = |viewers: &[Viewer]| {
@@ -47,7 +57,7 @@ pub async fn measure() {
             viewers.pop();
             let left = Instant::now();
             let next = loop {
-                if let Ok(stream) = home.play("film", 0).await {
+                if let Ok(stream) = home.play("d", 0).await {
                     break stream;
                 }
             };
@@ -62,11 +72,16 @@ pub async fn measure() {
     }
 
     for (count, rate_bps) in [(4, 4 * MBIT), (32, MBIT / 2), (128, MBIT / 8)] {
-        let cluster = Plan::new(2, "", "--policy static --copies 1").start().await;
-        let (film, mut viewers) = (cluster.put("film", 20_000_000, rate_bps, "n1").await, Vec::new());
-        for _ in 0..count {
-            viewers.push(cluster.watch("film", "n2", &film).await);
+        // The link is full, so nothing is lent, and each viewer has a title of their own.
+        let cluster = Plan::new(2, "", "--policy static --copies 1 --link 16Mbit --ahead 0s").start().await;
+        let (mut films, mut viewers) = (Vec::new(), Vec::new());
+        for name in (0..count).map(|number: u32| number.to_string()) {
+            films.push((cluster.put(&name, 5 * rate_bps as usize, rate_bps, "n1").await, name));
         }
+        for (film, name) in &films {
+            viewers.push(Viewer::watch(cluster.client_at("n2").play(name, 0).await.unwrap(), film.clone()));
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
         let count_both =
             || (cluster.wires.bytes_between_nodes(), viewers.iter().map(Viewer::bytes).sum::<usize>());
         let before = count_both();

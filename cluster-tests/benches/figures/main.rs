@@ -33,6 +33,9 @@ async fn main() {
         "chaos" => faults::chaos(number(1, 1), number(2, 500) as usize).await,
         "speed" => speed::measure(words.get(1).map_or("", String::as_str)).await,
         "viewers" => scale::viewers(number(1, 5000) as usize, Duration::from_secs(number(2, 60))).await,
+        "beside-0.1.0" => {
+            scale::beside_old_release(number(1, 1000) as usize, Duration::from_secs(number(2, 40))).await
+        }
         "titles" => scale::titles(number(1, 100_000) as usize).await,
         "leader" => {
             leader::admissions(number(1, 100_000), words.get(2).map_or("demand", String::as_str)).await

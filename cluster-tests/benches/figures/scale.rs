@@ -32,8 +32,23 @@ pub async fn idle() {
 
 /// Viewers of 500 kbit/s over gRPC, ten to a connection, spread over 50 titles.
 pub async fn viewers(count: usize, span: Duration) {
-    let cluster =
-        Plan { nodes: vec!["--bandwidth unlimited --cache 0B".into()], ..plan() }.disks(4).start().await;
+    watch(&[], count, span).await;
+}
+
+/// The same on this release and on 0.1.0, at the same time. It needs `scripts/build-old-release release`.
+pub async fn beside_old_release(count: usize, span: Duration) {
+    let (new, old) = tokio::join!(watch(&[], count, span), watch(&["c1", "n1"], count, span));
+    println!(
+        "this release over 0.1.0: {:.2} of the CPU and {:.2} of the memory",
+        new.0 / old.0,
+        new.1 / old.1
+    );
+}
+
+/// Returns the node's CPU and its growth in memory. The processes named in `old` are of 0.1.0.
+async fn watch(old: &[&str], count: usize, span: Duration) -> (f64, f64) {
+    let plan = Plan { nodes: vec!["--bandwidth unlimited --cache 0B".into()], ..plan() };
+    let cluster = plan.disks(4).old(old).start().await;
     let mut films = Vec::new();
     for title in 0..50 {
         films.push(
@@ -67,6 +82,7 @@ pub async fn viewers(count: usize, span: Duration) {
         each >> 10,
         1e6 * cpu / count as f64,
     );
+    (cpu, each as f64)
 }
 
 /// The titles are tiny, and in memory, since only their number matters.

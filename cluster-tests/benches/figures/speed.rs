@@ -23,6 +23,8 @@ type Round = [(f64, f64); 2];
 enum Work {
     /// Four connections read so many titles, whole and in turn.
     Whole(usize),
+    /// Each reads its own quarter of one title, again and again, so that a home has nothing to share among them.
+    Quarters,
     /// 64 connections read small ranges of one title.
     Ranges,
 }
@@ -51,7 +53,7 @@ pub async fn measure(only: &str) {
     let rows = [
         ("popular", &local, &nginx, Work::Whole(1)),
         ("beyond-the-cache", &local, &nginx, Work::Whole(TITLES)),
-        ("remote", &remote, &proxy, Work::Whole(1)),
+        ("remote", &remote, &proxy, Work::Quarters),
         ("ranges", &local, &nginx, Work::Ranges),
     ];
     for (name, ours, theirs, work) in rows.into_iter().filter(|(name, ..)| name.contains(only)) {
@@ -186,7 +188,7 @@ async fn turn(servers: [u32; 2], work: impl AsyncFn() -> usize) -> (f64, f64) {
 
 async fn load(server: &Server, work: Work) -> usize {
     let (end, total) = (Instant::now() + TURN, Cell::new(0));
-    let viewer = async || {
+    let viewer = async |number: usize| {
         let mut connection = server.connect().await;
         let arrived = |count| {
             total.set(total.get() + count);
@@ -196,13 +198,16 @@ async fn load(server: &Server, work: Work) -> usize {
             Work::Whole(titles) => {
                 connection.get(&rand::random_range(0..titles).to_string(), 0..TITLE_BYTES, arrived).await
             }
+            Work::Quarters => {
+                connection.get("0", number * TITLE_BYTES / 4..(number + 1) * TITLE_BYTES / 4, arrived).await
+            }
             Work::Ranges => {
                 let start = rand::random_range(0..TITLE_BYTES - RANGE_BYTES);
                 connection.get("0", start..start + RANGE_BYTES, arrived).await
             }
         } {}
     };
-    join_all((0..if matches!(work, Work::Ranges) { 64 } else { 4 }).map(|_| viewer())).await;
+    join_all((0..if matches!(work, Work::Ranges) { 64 } else { 4 }).map(viewer)).await;
     total.get()
 }
 

@@ -6,6 +6,7 @@
 //! | Row | What is measured |
 //! |---|---|
 //! | `fibre`, `country`, `low-orbit`, `high-orbit`, `high-orbit-4k` | An audience that nearly fills the link |
+//! | `outage` | Who plays through a dead line |
 //! | `seeks` | The round trips to the first byte |
 //! | `neighbour` | The delay that a download adds to a call on the same line |
 //!
@@ -18,6 +19,7 @@
 
 mod audience;
 mod neighbour;
+mod outage;
 mod player;
 mod rows;
 mod seeks;
@@ -35,6 +37,7 @@ pub async fn measure(words: &[String]) {
     for row in &rows {
         let (heading, cells) = match row.work {
             Work::Audience => (audience::HEADING, audience::compare(row).await),
+            Work::Outage => (outage::HEADING, outage::compare(row).await),
             Work::Seeks => (seeks::HEADING, seeks::compare(row).await),
             Work::Neighbour => (neighbour::HEADING, neighbour::compare(row).await),
         };

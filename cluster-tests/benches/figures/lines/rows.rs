@@ -10,6 +10,7 @@ use crate::MBIT;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Work {
     Audience,
+    Outage,
     Seeks,
     Neighbour,
 }
@@ -27,12 +28,13 @@ pub struct Row {
     pub span: Duration,
 }
 
-const ROWS: [Row; 7] = [
+const ROWS: [Row; 8] = [
     Row::audience("fibre", line(30, 0.0, 50), 10),
     Row::audience("country", line(80, 0.001, 50), 10),
     Row::audience("low-orbit", line(50, 0.01, 50), 10),
     Row::audience("high-orbit", line(650, 0.001, 20), 4),
     Row { title_bps: 25 * MBIT, ..Row::audience("high-orbit-4k", line(650, 0.001, 50), 1) },
+    Row { work: Work::Outage, title_bps: 2 * MBIT, ..Row::audience("outage", line(30, 0.0, 50), 4) },
     Row { work: Work::Seeks, ..Row::audience("seeks", line(650, 0.0, 20), 1) },
     Row {
         work: Work::Neighbour,

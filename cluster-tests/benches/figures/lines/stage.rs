@@ -1,4 +1,4 @@
-//! A shore with titles and a ship without them, served by Matinee or by nginx. Both answer `GET /v/NUMBER` on board.
+//! A shore with titles and a ship that lacks them, served by Matinee or by nginx. Both answer `GET /v/NUMBER` on board.
 
 use std::io;
 use std::net::SocketAddr;
@@ -10,7 +10,7 @@ use matinee_client::Upload;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpSocket, TcpStream};
 
-use super::rows::Row;
+use super::rows::{Row, Work};
 use crate::nginx;
 
 /// The node on board.
@@ -60,7 +60,8 @@ impl Stage {
         Meter { lines: &self.lines, began: Instant::now(), bytes_before: self.lines.crossed("ship").inwards }
     }
 
-    /// It has its default settings, except that the ship has no room for a title and so must relay.
+    /// It has its default settings, except that the ship has no room for a title and so must relay. For an outage
+    /// it is an edge with room.
     async fn for_matinee(row: &Row, link_bps: u64, titles: Vec<Bytes>) -> Self {
         let lines = shore_and_ship(row);
         let plan = Plan::new(1, "", &format!("--copies 1 --link {}kbit", link_bps / 1000)).disks(1);
@@ -69,7 +70,7 @@ impl Stage {
             let upload = Upload::new(number.to_string(), title.len() as u64).rate_bps(row.title_bps);
             cluster.client().put(upload, &title[..]).await.unwrap();
         }
-        cluster.add_node("--storage 1MB").await;
+        cluster.add_node(if row.work == Work::Outage { "--edge" } else { "--storage 1MB" }).await;
         cluster.ready().await;
 
         let address = cluster.url(HOME).trim_start_matches("http://").parse().unwrap();
