@@ -13,7 +13,7 @@ pub enum PlanError {
     LibraryTooLarge { needed: Size, storage: Size },
     #[error("the audience is at {sites} sites, and each needs a node; plan for {sites} nodes or more")]
     TooFewNodes { sites: usize },
-    #[error("there is no node {node} to fail; choose one from 1 to {nodes}")]
+    #[error("there is no node {node}; choose one from 1 to {nodes}")]
     NoSuchNode { node: usize, nodes: usize },
     #[error("this run has about {0:.0} requests, which is too many; shorten it or lower the load")]
     TooManyRequests(f64),

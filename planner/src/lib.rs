@@ -21,8 +21,8 @@ mod trials;
 pub mod workload;
 
 pub use error::PlanError;
-pub use scenario::{DAY, Failure, Scenario, Strategy};
+pub use scenario::{DAY, Failure, Outage, Scenario, Strategy};
 pub use search::{LinkNeeded, Search, Target};
-pub use simulation::{Outcome, Refusals, bound, erlang_acceptance, simulate};
+pub use simulation::{OutageCost, Outcome, Refusals, bound, erlang_acceptance, simulate};
 pub use statistics::Sample;
 pub use trials::Trials;

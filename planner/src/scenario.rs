@@ -73,6 +73,21 @@ pub struct Failure {
     pub lasts: Duration,
 }
 
+/// A time in which no video crosses one site's line, or the whole link. The nodes stay up.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Outage {
+    /// Counted from 0. `None` for the whole link.
+    pub node: Option<usize>,
+    pub at: Duration,
+    pub lasts: Duration,
+}
+
+impl Outage {
+    pub(crate) fn covers(self, time: Duration) -> bool {
+        time.checked_sub(self.at).is_some_and(|since| since < self.lasts)
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Scenario {
     /// Site `i` of the audience connects to node `i`.
@@ -81,11 +96,14 @@ pub struct Scenario {
     pub strategy: Strategy,
     pub copies: u8,
     pub early_acceptance: Share,
+    /// The most that a home fetches ahead of a viewer.
+    pub ahead: Duration,
     /// The typical title: the unit of streams and slots, and the stand-in for what a log leaves out.
     pub film: Film,
     pub audience: Audience,
     pub habits: Habits,
     pub failure: Option<Failure>,
+    pub outage: Option<Outage>,
     /// The whole run, warm-up included.
     pub duration: Duration,
     /// The start of the run, which is not counted.
@@ -94,6 +112,8 @@ pub struct Scenario {
 }
 
 impl Scenario {
+    pub const USUAL_AHEAD: Duration = Duration::from_secs(600);
+
     /// Equal nodes of `streams` and `slots` times `film`, under the paper's workload: a week of Zipf
     /// requests for 400 titles that would just fill the nodes, with a gradual change every day.
     pub fn new(film: Film, nodes: usize, streams: u64, slots: u64) -> Self {
@@ -104,10 +124,12 @@ impl Scenario {
             strategy: Strategy::default(),
             copies: 1,
             early_acceptance: Settings::default().early_acceptance,
+            ahead: Self::USUAL_AHEAD,
             film,
             audience: Audience::Synthetic(Synthetic::new(400, nodes, viewers)),
             habits: Habits::default(),
             failure: None,
+            outage: None,
             duration: DAY * 7,
             warm_up: DAY,
             seed: 1,
@@ -155,6 +177,13 @@ impl Scenario {
 
         if self.audience.sites() > nodes {
             return Err(PlanError::TooFewNodes { sites: self.audience.sites() });
+        }
+        if let Some(Outage { node, at, lasts }) = self.outage {
+            if let Some(node) = node.filter(|&node| node >= nodes) {
+                return Err(PlanError::NoSuchNode { node: node + 1, nodes });
+            }
+            let is_counted = at >= self.warm_up && at.saturating_add(lasts) <= self.duration;
+            PlanError::unless(is_counted, "the outage", "between the warm-up and the end of the run")?;
         }
         match self.failure {
             Some(Failure { node, .. }) if node >= nodes => {

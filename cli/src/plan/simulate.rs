@@ -1,9 +1,9 @@
 //! `plan simulate` and `plan compare`: one cluster, under one policy or under all.
 
-use matinee_model::{Rate, Size};
+use matinee_model::{Rate, Share, Size};
 use matinee_planner::report::Table;
 use matinee_planner::workload::Habits;
-use matinee_planner::{Outcome, Scenario, Strategy, Trials};
+use matinee_planner::{Outage, OutageCost, Outcome, Scenario, Strategy, Trials};
 use serde_json::{Value, json};
 
 use super::options::{ClusterOptions, LinkValue};
@@ -36,8 +36,11 @@ impl Simulate {
         let overtaking =
             (habits.restless.0 > 0.0).then(|| Habits::overtaking(habits.wind_speed, early_acceptance, seed));
 
-        let mut value = figures(scenario.strategy, &trials);
+        let mut value = figures(&scenario, &trials);
         let mut text = describe(&scenario, &trials);
+        if let Some(outage) = scenario.outage {
+            text += &describe_outage(outage, &trials);
+        }
         if let Some(share) = overtaking {
             value["worst_overtaking"] = share.into();
             text += &format!(
@@ -52,20 +55,28 @@ impl Simulate {
 impl Compare {
     pub fn run(self) -> anyhow::Result<Answer> {
         let scenario = self.scenario()?;
-        let mut table =
-            Table::new("", ["policy", "acceptance", "local share", "link used", "written", "moves"]);
+        let columns = ["policy", "acceptance", "local share", "link used", "written", "moves", "parts", "lead"];
+        let of_outage = scenario.outage.map(|_| ["play through", "stalled", "refused in outage"]);
+        let mut table = Table::new("", columns.into_iter().chain(of_outage.into_iter().flatten()));
         let mut values = Vec::new();
         for strategy in Strategy::all() {
-            let trials = self.trials(&Scenario { strategy, ..scenario.clone() })?;
+            let scenario = Scenario { strategy, ..scenario.clone() };
+            let trials = self.trials(&scenario)?;
             let cells = [
                 trials.acceptance().text(4),
                 format!("{:.4}", trials.sample(Outcome::local_share).median()),
                 link_used(&trials).to_string(),
                 Size(trials.count(|run| run.written_bytes)).to_string(),
                 trials.count(|run| run.moves).to_string(),
+                parts(&trials).to_string(),
+                format!("{:.0} s", lead_s(&trials)),
             ];
-            table.row(strategy.name(), cells);
-            values.push(figures(strategy, &trials));
+            let of_outage = scenario.outage.map(|_| {
+                let cost = median_cost(&trials);
+                [played_through(&trials).to_string(), format!("{:.0} s", cost.stalled_s), cost.refused.to_string()]
+            });
+            table.row(strategy.name(), cells.into_iter().chain(of_outage.into_iter().flatten()));
+            values.push(figures(&scenario, &trials));
         }
         Ok(Answer { value: values.into(), text: table.to_string() })
     }
@@ -85,9 +96,63 @@ fn link_used(trials: &Trials) -> Rate {
     Rate(trials.sample(|run| run.link_used_bps).median() as u64)
 }
 
-fn figures(strategy: Strategy, trials: &Trials) -> Value {
+fn link_reserved(trials: &Trials) -> Rate {
+    Rate(trials.sample(|run| run.link_reserved_bps).median() as u64)
+}
+
+fn parts(trials: &Trials) -> Size {
+    Size(trials.sample(|run| run.part_bytes).median() as u64)
+}
+
+fn lead_s(trials: &Trials) -> f64 {
+    trials.sample(|run| run.lead_s).median()
+}
+
+fn played_through(trials: &Trials) -> Share {
+    Share(trials.sample(|run| run.outage.unwrap_or_default().played_through_share()).median())
+}
+
+fn median_cost(trials: &Trials) -> OutageCost {
+    let count = |count: fn(OutageCost) -> u64| trials.count(|run| run.outage.map_or(0, count));
+    OutageCost {
+        viewers: count(|cost| cost.viewers),
+        played_through: count(|cost| cost.played_through),
+        stalled_s: trials.sample(|run| run.outage.unwrap_or_default().stalled_s).median(),
+        cut_off: count(|cost| cost.cut_off),
+        requests: count(|cost| cost.requests),
+        refused: count(|cost| cost.refused),
+    }
+}
+
+fn outage_figures(outage: Outage, trials: &Trials) -> Value {
+    let cost = median_cost(trials);
     json!({
-        "policy": strategy.name(),
+        "lasts_s": outage.lasts.as_secs_f64(),
+        "node": outage.node.map(|node| node + 1),
+        "viewers": cost.viewers,
+        "played_through_share": played_through(trials).0,
+        "stalled_s": cost.stalled_s,
+        "cut_off": cost.cut_off,
+        "requests": cost.requests,
+        "refused": cost.refused,
+    })
+}
+
+fn describe_outage(outage: Outage, trials: &Trials) -> String {
+    let OutageCost { viewers, stalled_s, cut_off, requests, refused, .. } = median_cost(trials);
+    let what = outage.node.map_or("the link".into(), |node| format!("the line of node {}", node + 1));
+    format!(
+        "outage       {:.0} s without {what}\n  \
+         viewers    {} of {viewers} play through; the others wait {stalled_s:.0} s in all, and {cut_off} give up\n  \
+         refused    {refused} of {requests} requests\n",
+        outage.lasts.as_secs_f64(),
+        played_through(trials),
+    )
+}
+
+fn figures(scenario: &Scenario, trials: &Trials) -> Value {
+    json!({
+        "policy": scenario.strategy.name(),
         "acceptance": trials.acceptance().median(),
         "acceptance_interval": trials.acceptance().interval(),
         "local_share": trials.sample(Outcome::local_share).median(),
@@ -105,6 +170,13 @@ fn figures(strategy: Strategy, trials: &Trials) -> Value {
         "moves": trials.count(|run| run.moves),
         "cut_off": trials.count(|run| run.cut_off),
         "overtook": trials.count(|run| run.overtook),
+        "link_reserved_bps": link_reserved(trials).0,
+        "part_bytes": parts(trials).0,
+        "from_parts": trials.count(|run| run.from_parts),
+        "lead_s": lead_s(trials),
+        "stalled": trials.count(|run| run.stalled),
+        "stalled_s": trials.sample(|run| run.stalled_s).median(),
+        "outage": scenario.outage.map(|outage| outage_figures(outage, trials)),
     })
 }
 
@@ -129,7 +201,11 @@ fn describe(scenario: &Scenario, trials: &Trials) -> String {
         ("requests", format!("{} after the warm-up", trials.count(|run| run.requests))),
         ("refused", if causes.is_empty() { "none".into() } else { causes.join(", ") }),
         ("cut off", format!("{} viewers", trials.count(|run| run.cut_off))),
+        ("stalled", format!("{} viewers, for {:.0} s in all", trials.count(|run| run.stalled), trials.sample(|run| run.stalled_s).median())),
         ("link used", format!("{} on average", link_text(link_used(trials), scenario.film))),
+        ("reserved", format!("{} on average", link_text(link_reserved(trials), scenario.film))),
+        ("parts", format!("{} on average; {} viewers began on them with no link", parts(trials), trials.count(|run| run.from_parts))),
+        ("lead", format!("{:.0} s on average", lead_s(trials))),
         (
             "written",
             format!(

@@ -1,34 +1,45 @@
-//! A discrete-event simulation that stands in for the nodes, and drives the coordinator's own [`Engine`].
+//! A simulation that stands in for the nodes. It drives the coordinator's own [`Engine`], and a node's own
+//! [`Home`](matinee_model::home::Home) at each site.
 //!
-//! The engine hears only what a live leader would: requests, ends, copies' progress and failures. It is
-//! never shown the workload.
+//! Viewers come, seek and go at their exact times, and bytes move in steps between those. The engine and the homes
+//! hear only what live ones would, and are never shown the workload.
 
+mod admission;
 mod copies;
+mod failure;
+mod flow;
+mod grants;
+mod loans;
 mod outage;
 mod outcome;
 mod pooled;
+mod site;
 #[cfg(test)]
 mod tests;
 mod viewers;
 
 use std::time::Duration;
 
-use crate::agenda::Agenda;
 use copies::Filling;
 use matinee_model::cluster::{GrantId, NodeId, NodeState, ReplicaState, Settings};
 use matinee_model::engine::Engine;
 use matinee_model::policy::{Action, PolicyKind};
 use matinee_model::{Time, Version};
-pub use outcome::{Outcome, Refusals};
+use outcome::Totals;
+pub use outcome::{OutageCost, Outcome, Refusals};
 pub use pooled::{bound, erlang_acceptance};
 use rustc_hash::FxHashMap;
+use site::Site;
 use viewers::{Viewer, ViewerId};
 
+use crate::agenda::Agenda;
 use crate::workload::Film;
 use crate::{PlanError, Scenario, Strategy};
 
-/// The engine numbers its own grants from here, and viewers' from 0.
+/// The engine numbers its own grants from here, and the nodes theirs from 0.
 const ENGINE_GRANTS: GrantId = GrantId(1 << 62);
+/// Bytes move, and homes are reviewed, this many times in a title of the library's mean length.
+const STEPS_PER_LENGTH: f64 = 90.0;
 
 pub fn simulate(scenario: &Scenario) -> Result<Outcome, PlanError> {
     let outcome = match scenario.strategy {
@@ -40,14 +51,16 @@ pub fn simulate(scenario: &Scenario) -> Result<Outcome, PlanError> {
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Event {
+    /// Bytes move at every home. There are none of these while no home has a reader.
+    Tick,
     StepEnds(ViewerId),
     /// A paused viewer has been quiet for as long as a grant is kept.
     Lapses(ViewerId),
     Retries(ViewerId),
-    CopyUsable(GrantId),
-    CopyComplete(GrantId),
     Fails(NodeId),
     Returns(NodeId),
+    OutageBegins,
+    OutageEnds,
     Maintain,
     WarmedUp,
 }
@@ -56,16 +69,27 @@ struct Simulation<'a> {
     scenario: &'a Scenario,
     library: Vec<Film>,
     engine: Engine,
+    /// One for each node.
+    sites: Vec<Site>,
     agenda: Agenda<Event>,
     now: Time,
+    /// The time between ticks, and whether the next is on the agenda.
+    tick: Duration,
+    is_ticking: bool,
+    /// When bytes last moved at every home, and the bits for which the link has been reserved since.
+    last_flow: Time,
+    reserved_bits: f64,
     viewers: FxHashMap<ViewerId, Viewer>,
     /// Who watches by each grant.
     watchers: FxHashMap<GrantId, ViewerId>,
     fillings: FxHashMap<(Version, NodeId), Filling>,
+    /// The homes that may have commands to carry out.
+    unsettled: Vec<NodeId>,
+    is_in_outage: bool,
     last_grant: u64,
     /// Rounds of upkeep since one last started a repair.
     idle_rounds: u32,
-    link_bits: f64,
+    totals: Totals,
     outcome: Outcome,
 }
 
@@ -94,18 +118,32 @@ impl<'a> Simulation<'a> {
             agenda.add(now + failure.at, Event::Fails(NodeId(failure.node)));
             agenda.add(now + failure.at + failure.lasts, Event::Returns(NodeId(failure.node)));
         }
+        if let Some(outage) = scenario.outage {
+            agenda.add(now + outage.at, Event::OutageBegins);
+            agenda.add(now + outage.at + outage.lasts, Event::OutageEnds);
+        }
+
+        let lengths_s: f64 = library.iter().map(|film| film.length.as_secs_f64()).sum();
+        let mean_length = Duration::from_secs_f64(lengths_s / library.len().max(1) as f64);
         Ok(Self {
             scenario,
             library,
             engine,
+            sites: scenario.nodes.iter().map(|_| Site::default()).collect(),
             agenda,
             now,
+            tick: mean_length.max(Film::SHORTEST).div_f64(STEPS_PER_LENGTH),
+            is_ticking: false,
+            last_flow: now,
+            reserved_bits: 0.0,
             viewers: FxHashMap::default(),
             watchers: FxHashMap::default(),
             fillings: FxHashMap::default(),
+            unsettled: Vec::new(),
+            is_in_outage: false,
             last_grant: 0,
             idle_rounds: 0,
-            link_bits: 0.0,
+            totals: Totals::default(),
             outcome: Outcome::default(),
         })
     }
@@ -118,24 +156,28 @@ impl<'a> Simulation<'a> {
             self.carry_out();
         }
         self.run_until(Time::ORIGIN + scenario.duration);
+        self.flow();
 
-        let link_used_bps = self.link_bits / (scenario.duration - scenario.warm_up).as_secs_f64();
-        Ok(Outcome { link_used_bps, ..self.outcome })
+        Ok(self.totals.complete(self.outcome, scenario.duration - scenario.warm_up))
     }
 
     fn run_until(&mut self, limit: Time) {
         while let Some((time, event)) = self.agenda.next_until(limit) {
             self.advance(time);
             match event {
+                Event::Tick => self.end_tick(),
                 Event::StepEnds(viewer) => self.end_step(viewer),
                 Event::Lapses(viewer) => self.release(viewer),
-                Event::Retries(viewer) => self.resume(viewer),
-                Event::CopyUsable(grant) => self.make_usable(grant),
-                Event::CopyComplete(grant) => self.complete(grant),
+                Event::Retries(viewer) => self.retry(viewer),
                 Event::Fails(node) => self.fail(node),
                 Event::Returns(node) => self.engine.set_node_state(time, node, NodeState::Up),
+                Event::OutageBegins => self.begin_outage(),
+                Event::OutageEnds => self.end_outage(),
                 Event::Maintain => self.maintain(),
-                Event::WarmedUp => (self.outcome, self.link_bits) = (Outcome::default(), 0.0),
+                Event::WarmedUp => {
+                    self.flow();
+                    (self.outcome, self.totals) = Default::default();
+                }
             }
             self.carry_out();
         }
@@ -143,13 +185,33 @@ impl<'a> Simulation<'a> {
     }
 
     fn advance(&mut self, time: Time) {
-        self.link_bits += self.engine.cluster().link().reserved().0 as f64 * (time - self.now).as_secs_f64();
+        let bits = self.engine.cluster().link().reserved().0 as f64 * (time - self.now).as_secs_f64();
+        self.reserved_bits += bits;
+        self.totals.reserved_bits += bits;
         self.now = time;
     }
 
-    /// Does what the engine has decided, and whatever it decides in answer to that.
+    fn end_tick(&mut self) {
+        self.flow();
+        self.is_ticking = self.sites.iter().any(|site| !site.readings.is_empty());
+        if self.is_ticking {
+            self.after(self.tick, Event::Tick);
+        }
+    }
+
+    /// For a home that is about to get a reader.
+    fn start_ticking(&mut self) {
+        if !self.is_ticking {
+            self.flow();
+            self.is_ticking = true;
+            self.after(self.tick, Event::Tick);
+        }
+    }
+
+    /// Does what the homes and the engine have decided, and whatever they decide in answer to that.
     fn carry_out(&mut self) {
         loop {
+            self.obey_homes();
             let actions = self.engine.take_actions();
             if actions.is_empty() {
                 return;
@@ -158,8 +220,10 @@ impl<'a> Simulation<'a> {
                 match action {
                     Action::Copy { grant, .. } => self.start_copy(grant),
                     Action::Move { from, to, .. } => self.switch(from, to),
-                    Action::Remove { .. } | Action::Close { .. } => {}
+                    Action::Remove { title, node, .. } => self.sites[node.0].set_in_replica(title, 0),
+                    Action::Close { .. } => {}
                 }
+                self.obey_homes();
             }
         }
     }
@@ -170,5 +234,10 @@ impl<'a> Simulation<'a> {
 
     fn film(&self, title: Version) -> Film {
         self.library[title.0 as usize]
+    }
+
+    fn next_grant(&mut self) -> GrantId {
+        self.last_grant += 1;
+        GrantId(self.last_grant)
     }
 }

@@ -1,58 +1,87 @@
-//! A node's failure, and the repairs that follow it.
+//! An outage of the link or of one site's line, and what it costs.
+//!
+//! Feeds that cross the cut keep their grants and bring nothing, and their viewers play on from their leads. One whose
+//! source is cut off moves to another holder, if there is one with room.
 
-use std::time::Duration;
+use matinee_model::Rate;
+use matinee_model::cluster::{Capacity, Grant, NodeId, Settings};
 
-use matinee_model::cluster::{Grant, NodeId, NodeState};
-
-use super::{Event, Simulation};
-
-/// How often the live leader looks for repairs to start.
-const ROUND: Duration = Duration::from_millis(500);
-/// Rounds that start nothing are the slowest part of a run. After this many in a row, they come only
-/// this many times in a title's length, until one starts a repair again.
-const EAGER_ROUNDS: u32 = 600;
-const SLOW_ROUNDS_PER_LENGTH: u32 = 100;
+use super::viewers::Viewer;
+use super::{OutageCost, Simulation};
 
 impl Simulation<'_> {
-    pub(super) fn fail(&mut self, node: NodeId) {
-        let own = self.grants_that(|grant| grant.home == node);
-        self.engine.set_node_state(self.now, node, NodeState::Down { since: self.now });
-        for grant in own {
-            self.fillings.remove(&(grant.title, node));
-            self.displace(grant.id);
+    pub(super) fn begin_outage(&mut self) {
+        self.flow();
+        self.carry_out();
+        self.set_outage(true);
+
+        let mut cost = OutageCost::default();
+        for grant in self.grants_that(|grant| self.is_cut(grant.home) || self.is_cut(grant.source)) {
+            let Some(&id) = self.watchers.get(&grant.id) else { continue };
+            self.viewer_mut(id).plays_through = Some(true);
+            cost.viewers += 1;
+            if !self.is_cut(grant.home) {
+                self.change_source(grant);
+            }
         }
-        self.cut_grants(|grant| grant.source == node);
-        self.after(ROUND, Event::Maintain);
+        self.outcome.outage = Some(OutageCost { played_through: cost.viewers, ..cost });
     }
 
-    /// Ends the viewings and copies whose source is gone.
-    pub(super) fn cut_grants(&mut self, is_lost: impl Fn(&Grant) -> bool) {
-        for grant in self.grants_that(is_lost) {
-            if grant.purpose.fills_replica() {
-                self.abandon(grant);
-            } else {
-                self.displace(grant.id);
+    pub(super) fn end_outage(&mut self) {
+        self.flow();
+        self.carry_out();
+        self.set_outage(false);
+
+        self.viewers.values_mut().for_each(|viewer| viewer.plays_through = None);
+        // Those who could not ask across the cut come before any new viewer.
+        for grant in self.grants_that(|_| true) {
+            if let Some(&viewer) = self.watchers.get(&grant.id) {
+                self.ask(viewer);
             }
         }
     }
 
-    /// One round of upkeep. There is another as long as any title is short of copies.
-    pub(super) fn maintain(&mut self) {
-        let grants = self.engine.cluster().grants().len();
-        self.engine.maintain(self.now);
-        let cluster = self.engine.cluster();
-        self.idle_rounds =
-            if cluster.grants().len() > grants { 0 } else { self.idle_rounds.saturating_add(1) };
+    /// Whether no video can reach or leave `node` just now.
+    pub(super) fn is_cut(&self, node: NodeId) -> bool {
+        self.is_in_outage && self.scenario.outage.is_some_and(|outage| outage.node.is_none_or(|cut| cut == node.0))
+    }
 
-        if cluster.short(None).next().is_some() {
-            let slow = ROUND.max(self.scenario.film.length / SLOW_ROUNDS_PER_LENGTH);
-            self.after(if self.idle_rounds < EAGER_ROUNDS { ROUND } else { slow }, Event::Maintain);
+    pub(super) fn count_in_outage(&mut self, home: NodeId, is_admitted: bool) {
+        let is_cut = self.is_cut(home);
+        if let Some(cost) = self.outcome.outage.as_mut().filter(|_| is_cut) {
+            cost.requests += 1;
+            cost.refused += u64::from(!is_admitted);
         }
     }
 
-    fn grants_that(&self, matches: impl Fn(&Grant) -> bool) -> Vec<Grant> {
-        let mut grants: Vec<_> = self.engine.cluster().grants().copied().filter(matches).collect();
-        grants.sort_by_key(|grant| grant.id);
-        grants
+    /// Tells the leader, so that it grants nothing across the cut.
+    fn set_outage(&mut self, is_in_outage: bool) {
+        self.is_in_outage = is_in_outage;
+        match self.scenario.outage.and_then(|outage| outage.node) {
+            Some(node) => {
+                let usual = self.scenario.nodes[node];
+                let cut = Capacity { uplink: Rate::ZERO, downlink: Rate::ZERO, ..usual };
+                self.engine.set_capacity(NodeId(node), if is_in_outage { cut } else { usual });
+            }
+            None => {
+                let link = if is_in_outage { Rate::ZERO } else { self.scenario.link };
+                self.engine.configure(self.now, Settings { link, ..*self.engine.cluster().settings() });
+            }
+        }
+    }
+
+    /// A link grant belongs to its home, so only the new source needs room.
+    fn change_source(&mut self, grant: Grant) -> Option<()> {
+        let id = *self.watchers.get(&grant.id)?;
+        let Viewer { home, reader, .. } = self.viewers[&id];
+        let cluster = self.engine.cluster();
+        let others = cluster.sources(cluster.title(grant.title)?).map(|node| node.id).filter(|&node| node != home);
+        let source = others.max_by_key(|&node| self.spare_to_send(node))?;
+        let feed = self.sites[home.0].home.booking(reader?).feed?;
+        if self.spare_to_send(source) >= feed.rate && !self.is_cut(source) {
+            self.sites[home.0].sources.insert(feed.id, source);
+            self.rebook(id);
+        }
+        Some(())
     }
 }

@@ -2,10 +2,10 @@
 
 use matinee_model::{Limit, Rate, Size, Time};
 
-use super::Outcome;
+use super::{OutageCost, Outcome};
 use crate::agenda::Agenda;
 use crate::workload::{Audience, Film, Itinerary};
-use crate::{PlanError, Scenario};
+use crate::{Outage, PlanError, Scenario};
 
 /// The acceptance of one pooled server with no link to cross. It comes from Erlang's formula where that
 /// holds, and otherwise from running the same requests against such a server.
@@ -21,7 +21,7 @@ pub fn bound(scenario: &Scenario) -> Result<f64, PlanError> {
     }
 
     let lost = scenario.failure.map_or(Rate::ZERO, |failure| scenario.nodes[failure.node].bandwidth);
-    let pool = Pool { capacity: bandwidth, in_outage: bandwidth.less(lost), limit: Limit::Bandwidth };
+    let pool = Pool { capacity: bandwidth, in_failure: bandwidth.less(lost), outage: None, limit: Limit::Bandwidth };
     Ok(pool.serve(scenario)?.acceptance())
 }
 
@@ -58,13 +58,15 @@ pub(super) fn wide(scenario: &Scenario) -> Result<Outcome, PlanError> {
     let (capacity, limit) = limits.into_iter().min_by_key(|&(capacity, _)| capacity).unwrap_or(limits[0]);
     // With a second copy, the stripes of a failed node are read from the others.
     let lost = scenario.failure.map_or(Rate::ZERO, |failure| scenario.nodes[failure.node].bandwidth);
-    let in_outage = if copies > 1 { capacity.min(scenario.bandwidth().less(lost)) } else { Rate::ZERO };
-    Pool { capacity, in_outage, limit }.serve(scenario)
+    let in_failure = if copies > 1 { capacity.min(scenario.bandwidth().less(lost)) } else { Rate::ZERO };
+    Pool { capacity, in_failure, outage: scenario.outage, limit }.serve(scenario)
 }
 
 struct Pool {
     capacity: Rate,
-    in_outage: Rate,
+    in_failure: Rate,
+    /// Every stream needs every line, so this stops them all.
+    outage: Option<Outage>,
     /// What a refusal is put down to.
     limit: Limit,
 }
@@ -77,6 +79,7 @@ impl Pool {
         let mut reserved = 0_u64;
         let mut outcome = Outcome::default();
         let mut bits = 0.0;
+        let mut cost = OutageCost::default();
 
         for (number, request) in (0..).zip(scenario.requests()?) {
             let now = Time::ORIGIN + request.time;
@@ -85,15 +88,21 @@ impl Pool {
             }
 
             let film = library[request.title];
-            let outage = scenario.failure.filter(|failure| request.time >= failure.at);
-            let is_down = outage.is_some_and(|failure| request.time - failure.at < failure.lasts);
-            let capacity = if is_down { self.in_outage } else { self.capacity };
-            let admitted = capacity.less(Rate(reserved)) >= film.rate;
+            let failure = scenario.failure.filter(|failure| request.time >= failure.at);
+            let is_down = failure.is_some_and(|failure| request.time - failure.at < failure.lasts);
+            let capacity = if is_down { self.in_failure } else { self.capacity };
+            let is_cut = self.outage.is_some_and(|outage| outage.covers(request.time));
+            let admitted = !is_cut && capacity.less(Rate(reserved)) >= film.rate;
             if admitted {
                 let lengths = Itinerary::new(&scenario.habits, scenario.seed, number).map(|step| step.takes);
                 let stays = film.length.mul_f64(lengths.sum());
                 reserved += film.rate.0;
                 departures.add(now + stays, film.rate);
+
+                if let Some(outage) = self.outage.filter(|outage| (request.time..request.time + stays).contains(&outage.at)) {
+                    cost.viewers += 1;
+                    cost.stalled_s += outage.lasts.as_secs_f64();
+                }
 
                 let end = (request.time + stays).min(scenario.duration);
                 bits +=
@@ -102,6 +111,7 @@ impl Pool {
 
             if request.time >= scenario.warm_up {
                 outcome.requests += 1;
+                cost.requests += u64::from(is_cut);
                 outcome.admitted += u64::from(admitted);
                 if !admitted {
                     outcome.refused.count(if capacity == Rate::ZERO && is_down {
@@ -112,6 +122,8 @@ impl Pool {
                 }
             }
         }
-        Ok(Outcome { link_used_bps: bits / (scenario.duration - scenario.warm_up).as_secs_f64(), ..outcome })
+        let link_used_bps = bits / (scenario.duration - scenario.warm_up).as_secs_f64();
+        let outage = self.outage.map(|_| OutageCost { refused: cost.requests, ..cost });
+        Ok(Outcome { link_used_bps, link_reserved_bps: link_used_bps, outage, ..outcome })
     }
 }

@@ -1,204 +1,240 @@
-//! Viewers: being admitted, playing, pausing, overtaking a copy, losing a stream and asking again.
+//! Viewers: playing, winding, pausing, waiting and leaving.
 
 use std::time::Duration;
 
-use matinee_model::budget::Ask;
-use matinee_model::cluster::{Grant, GrantId, NodeId, Purpose};
+use matinee_model::cluster::{GrantId, NodeId};
+use matinee_model::home::ReaderId;
 use matinee_model::playback::MAX_LINGER;
-use matinee_model::{Refusal, Version, engine};
+use matinee_model::{Time, Version};
 
 use super::{Event, Simulation};
 use crate::workload::{Itinerary, Request};
 
-/// A viewer who has lost their stream asks again this often, and gives up after so many tries.
+/// A viewer who lacks a grant asks again this often.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
-const MAX_TRIES: u32 = 30;
-/// A viewer who is ahead of a copy by less than this share of the title can wait for it.
-const NEAR_FRONTIER: f64 = 0.02;
+/// One who has no connection gives up after this long.
+const RETRY_PATIENCE: Duration = Duration::from_secs(30);
+/// One who has a connection waits on it for this long.
+const STALL_PATIENCE: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct ViewerId(pub u64);
 
 pub(super) struct Viewer {
-    title: Version,
-    site: usize,
-    grant: Option<GrantId>,
+    pub title: Version,
+    pub site: usize,
+    pub home: NodeId,
+    /// `None` in a long pause, and until they have been let back in.
+    pub grant: Option<GrantId>,
+    /// `None` also where they read a complete replica at their home.
+    pub reader: Option<ReaderId>,
+    pub playhead: Playhead,
     itinerary: Itinerary,
-    paused: bool,
-    overtook: bool,
-    /// Refusals in a row since the viewer lost their stream.
-    tries: u32,
+    /// For how long they have been waiting without a break.
+    pub waited: Duration,
+    has_stalled: bool,
+    pub has_overtaken: bool,
+    /// `Some` if an outage that is under way concerns them, with whether they have played through it so far.
+    pub plays_through: Option<bool>,
+    is_retry_due: bool,
+}
+
+/// Where a viewer is during one step of their itinerary. A stall puts its end off.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Playhead {
+    ends: Time,
+    ends_at: u64,
+    /// Zero in a pause.
+    pub bytes_per_s: f64,
+}
+
+impl Playhead {
+    pub fn position(self, now: Time) -> u64 {
+        let left_s = self.ends.as_nanos().saturating_sub(now.as_nanos()) as f64 / 1e9;
+        self.ends_at.saturating_sub((left_s * self.bytes_per_s) as u64)
+    }
+
+    pub fn is_paused(self) -> bool {
+        self.bytes_per_s == 0.0
+    }
 }
 
 impl Simulation<'_> {
     pub(super) fn arrive(&mut self, id: ViewerId, request: Request) {
-        let title = Version(request.title as u128);
-        self.outcome.requests += 1;
-        let asked = engine::Request::new(self.next_grant(), title, self.home_of(request.site));
-        let grant = match self.admit(asked) {
-            Ok(grant) => grant,
-            Err(refusal) => return self.outcome.refused.count(refusal.limit),
+        let viewer = Viewer {
+            title: Version(request.title as u128),
+            site: request.site,
+            home: self.home_of(request.site),
+            grant: None,
+            reader: None,
+            playhead: Playhead::default(),
+            itinerary: Itinerary::new(&self.scenario.habits, self.scenario.seed, id.0),
+            waited: Duration::ZERO,
+            has_stalled: false,
+            has_overtaken: false,
+            plays_through: None,
+            is_retry_due: false,
         };
+        let home = viewer.home;
+        self.viewers.insert(id, viewer);
 
-        self.outcome.admitted += 1;
-        self.outcome.local += u64::from(grant.is_local());
-        let itinerary = Itinerary::new(&self.scenario.habits, self.scenario.seed, id.0);
-        let (site, grant) = (request.site, Some(grant.id));
-        self.viewers
-            .insert(id, Viewer { title, site, grant, itinerary, paused: false, overtook: false, tries: 0 });
-        self.watchers.insert(asked.id, id);
-        self.begin_step(id);
+        let verdict = self.admit(id, false);
+        self.outcome.requests += 1;
+        self.count_in_outage(home, verdict.is_ok());
+        match verdict {
+            Ok(grant) => {
+                self.outcome.admitted += 1;
+                self.outcome.local += u64::from(grant.is_local());
+                self.outcome.from_parts += u64::from(grant.is_local() && self.viewers[&id].reader.is_some());
+                self.begin_step(id);
+            }
+            Err(refusal) => {
+                self.outcome.refused.count(refusal.limit);
+                self.viewers.remove(&id);
+            }
+        }
     }
 
     pub(super) fn end_step(&mut self, id: ViewerId) {
-        let Some(viewer) = self.viewers.get_mut(&id) else { return };
-        if viewer.itinerary.is_over() {
-            return self.leave(id);
+        self.catch_up_viewer(id);
+        let Some(viewer) = self.viewers.get(&id) else { return };
+        if viewer.waited >= STALL_PATIENCE {
+            return self.cut_off(id);
         }
-
-        let was_paused = std::mem::take(&mut viewer.paused);
-        match viewer.grant {
-            Some(grant) => self.keep_behind_copy(id, grant),
-            None if was_paused => self.resume(id),
-            None => {}
+        if viewer.playhead.ends > self.now {
+            // They have stalled. One who is still waiting is not looked at again at once.
+            let wait = if viewer.waited.is_zero() { Duration::ZERO } else { self.tick };
+            return self.after(wait.max(viewer.playhead.ends - self.now), Event::StepEnds(id));
         }
         self.begin_step(id);
-    }
-
-    /// Takes a viewer's grant from them, and has them ask for another.
-    pub(super) fn displace(&mut self, grant: GrantId) {
-        let Some(&id) = self.watchers.get(&grant) else { return };
-        self.release(id);
-        self.after(Duration::ZERO, Event::Retries(id));
-    }
-
-    /// Has a viewer who has no grant ask for one, ahead of new viewers.
-    pub(super) fn resume(&mut self, id: ViewerId) {
-        let Some(viewer) = self.viewers.get(&id) else { return };
-        if viewer.grant.is_some() || viewer.paused {
-            return;
-        }
-
-        // Each try has the same number, so that it renews the claim that the one before left.
-        let (tries, seeking) = (viewer.tries + 1, self.is_past_a_copy(viewer));
-        match self.ask_again(id, GrantId(1 << 61 | id.0), seeking) {
-            Ok(grant) => self.hand(id, grant.id),
-            Err(_) if tries == MAX_TRIES => {
-                self.outcome.cut_off += 1;
-                self.leave(id);
-            }
-            Err(_) => {
-                self.viewers.entry(id).and_modify(|viewer| viewer.tries = tries);
-                self.after(RETRY_AFTER, Event::Retries(id));
-            }
-        }
-    }
-
-    /// Gives up a viewer's grant. A copy that is fed by it goes on.
-    pub(super) fn release(&mut self, id: ViewerId) {
-        let Some(grant) = self.viewers.get_mut(&id).and_then(|viewer| viewer.grant.take()) else { return };
-        self.watchers.remove(&grant);
-        if self.engine.cluster().grant(grant).is_some_and(|grant| grant.purpose == Purpose::Viewing) {
-            self.engine.close(self.now, grant);
-        }
-    }
-
-    /// Carries out a move, or undoes it if the viewer has gone.
-    pub(super) fn switch(&mut self, from: GrantId, to: Grant) {
-        let Some(&id) = self.watchers.get(&from) else { return self.engine.close(self.now, to.id) };
-        self.outcome.moves += 1;
-        self.hand(id, to.id);
-    }
-
-    /// The copy that `keeping` fed is complete. If its first viewer is still watching, they go local, or
-    /// else keep the grant as an ordinary remote viewing.
-    pub(super) fn outlast_copy(&mut self, keeping: Grant) {
-        let Some(&id) = self.watchers.get(&keeping.id) else {
-            return self.engine.close(self.now, keeping.id);
-        };
-        self.engine.record(Grant { purpose: Purpose::Viewing, ..keeping });
-
-        let local =
-            Grant { id: self.next_grant(), source: keeping.home, purpose: Purpose::Viewing, ..keeping };
-        if self.engine.cluster().node(keeping.home).bandwidth.spare() >= keeping.rate {
-            self.engine.record(local);
-            self.hand(id, local.id);
-        }
     }
 
     fn begin_step(&mut self, id: ViewerId) {
         let Some(viewer) = self.viewers.get_mut(&id) else { return };
         let Some(step) = viewer.itinerary.next() else { return self.leave(id) };
-        viewer.paused = step.paused;
+        let film = self.library[viewer.title.0 as usize];
+        let takes = film.length.mul_f64(step.takes);
+        let bytes_per_s = if step.speed == 0.0 { 0.0 } else { film.rate.0 as f64 / 8.0 };
+        let ends_at = (film.size().0 as f64 * step.ends_at) as u64;
+        viewer.playhead = Playhead { ends: self.now + takes, ends_at, bytes_per_s };
 
-        let takes = self.library[viewer.title.0 as usize].length.mul_f64(step.takes);
-        if step.paused && takes > MAX_LINGER {
-            self.after(MAX_LINGER, Event::Lapses(id));
+        if step.speed == 0.0 {
+            if takes > MAX_LINGER {
+                self.after(MAX_LINGER, Event::Lapses(id));
+            }
+        } else if viewer.grant.is_none() {
+            self.resume(id);
+        } else if step.speed != 1.0 {
+            self.seek(id);
         }
         self.after(takes, Event::StepEnds(id));
     }
 
-    /// Finds a complete replica for a viewer who has got ahead of the partial one that feeds them.
-    fn keep_behind_copy(&mut self, id: ViewerId, grant: GrantId) {
-        let Some(grant) = self.engine.cluster().grant(grant) else { return };
-        let read_on = if grant.purpose == Purpose::Keeping { grant.home } else { grant.source };
-        let Some(frontier) = self.frontier(grant.title, read_on) else { return };
-        let Some(viewer) = self.viewers.get_mut(&id) else { return };
-        let lead = viewer.itinerary.place() - frontier;
-        if lead < 1e-6 {
+    /// Winding takes no more than the title's rate: it is a jump, and then play up to where the winding ends.
+    fn seek(&mut self, id: ViewerId) {
+        let Viewer { home, reader: Some(reader), playhead, .. } = self.viewers[&id] else { return };
+        let (position, site) = (playhead.position(self.now), &mut self.sites[home.0]);
+        let has_overtaken = (1..position).contains(&site.home.in_replica(reader));
+        site.home.seek(self.now, reader, position);
+        if has_overtaken {
+            self.note_overtaking(id);
+        }
+        self.unsettled.push(home);
+        self.obey_homes();
+        self.ask(id);
+    }
+
+    /// Has a viewer who has no grant ask for one, ahead of new viewers.
+    pub(super) fn resume(&mut self, id: ViewerId) {
+        let home = self.home_of(self.viewers[&id].site);
+        let viewer = self.viewer_mut(id);
+        viewer.home = home;
+        if viewer.playhead.is_paused() {
             return;
         }
 
-        self.outcome.overtook += u64::from(!std::mem::replace(&mut viewer.overtook, true));
-        let new = self.next_grant();
-        match self.ask_again(id, new, true) {
-            Ok(grant) => self.hand(id, grant.id),
-            Err(_) if lead < NEAR_FRONTIER => {}
-            Err(_) => {
-                self.release(id);
-                self.resume(id);
-            }
+        if self.admit(id, true).is_ok() {
+            self.viewer_mut(id).waited = Duration::ZERO;
+        } else if self.viewers[&id].waited >= RETRY_PATIENCE {
+            self.cut_off(id);
+        } else {
+            self.stall(id, RETRY_AFTER);
+            self.retry_soon(id);
         }
     }
 
-    /// Whether some partial replica of the viewer's title has not reached their place yet.
-    fn is_past_a_copy(&self, viewer: &Viewer) -> bool {
-        let replicas =
-            self.engine.cluster().title(viewer.title).into_iter().flat_map(|title| &title.replicas);
-        let mut frontiers = replicas.filter_map(|replica| self.frontier(viewer.title, replica.node));
-        frontiers.any(|frontier| frontier < viewer.itinerary.place())
-    }
-
-    fn ask_again(&mut self, id: ViewerId, grant: GrantId, seeking: bool) -> Result<Grant, Refusal> {
-        let viewer = self.viewers.get(&id).ok_or(Refusal::NO_HOLDER)?;
-        let request = engine::Request::new(grant, viewer.title, self.home_of(viewer.site));
-        self.admit(engine::Request { returning: true, seeking, ..request })
-    }
-
-    /// As on a live node, a closed replica at the home serves a viewer whom the leader has refused.
-    fn admit(&mut self, request: engine::Request) -> Result<Grant, Refusal> {
-        let engine::Request { id, title, home, .. } = request;
-        self.engine.request(self.now, request).or_else(|refusal| {
-            let (cluster, rate) = (self.engine.cluster(), self.film(title).rate);
-            let replica = cluster.title(title).and_then(|title| title.replica(home));
-            let is_closed = replica.is_some_and(|replica| replica.closed);
-            if !is_closed || cluster.check_route(home, home, Ask::new(rate), self.now).is_err() {
-                return Err(refusal);
-            }
-
-            let grant = Grant::new(id, title, rate, home, home, Purpose::Viewing);
-            self.engine.record(grant);
-            Ok(grant)
-        })
-    }
-
-    /// Gives a viewer a new grant, and then ends their old one.
-    fn hand(&mut self, id: ViewerId, grant: GrantId) {
-        self.release(id);
-        if let Some(viewer) = self.viewers.get_mut(&id) {
-            (viewer.grant, viewer.tries) = (Some(grant), 0);
-            self.watchers.insert(grant, id);
+    pub(super) fn retry_soon(&mut self, id: ViewerId) {
+        if !std::mem::replace(&mut self.viewer_mut(id).is_retry_due, true) {
+            self.after(RETRY_AFTER, Event::Retries(id));
         }
+    }
+
+    pub(super) fn retry(&mut self, id: ViewerId) {
+        let Some(viewer) = self.viewers.get_mut(&id) else { return };
+        viewer.is_retry_due = false;
+        if viewer.waited >= STALL_PATIENCE {
+            self.cut_off(id);
+        } else if viewer.grant.is_none() {
+            self.resume(id);
+        } else {
+            self.ask(id);
+        }
+    }
+
+    /// The viewer has had nothing to play for `span`.
+    pub(super) fn stall(&mut self, id: ViewerId, span: Duration) {
+        let Some(viewer) = self.viewers.get_mut(&id) else { return };
+        viewer.playhead.ends = viewer.playhead.ends + span;
+        viewer.waited += span;
+        self.outcome.stalled += u64::from(!std::mem::replace(&mut viewer.has_stalled, true));
+        self.outcome.stalled_s += span.as_secs_f64();
+        if let (Some(plays_through), Some(cost)) = (&mut viewer.plays_through, &mut self.outcome.outage) {
+            cost.played_through -= u64::from(std::mem::replace(plays_through, false));
+            cost.stalled_s += span.as_secs_f64();
+        }
+        if viewer.waited >= STALL_PATIENCE {
+            self.retry_soon(id);
+        }
+    }
+
+    pub(super) fn note_overtaking(&mut self, id: ViewerId) {
+        let is_first_time = !std::mem::replace(&mut self.viewer_mut(id).has_overtaken, true);
+        self.outcome.overtook += u64::from(is_first_time);
+    }
+
+    /// Closes a viewer's reader, and gives up their grant. Their feed goes to whoever was counting on it.
+    pub(super) fn release(&mut self, id: ViewerId) {
+        self.catch_up_viewer(id);
+        let Some(viewer) = self.viewers.get_mut(&id) else { return };
+        let (home, reader, grant) = (viewer.home, viewer.reader.take(), viewer.grant.take());
+        if let Some(reader) = reader {
+            self.close(home, reader);
+        }
+        // The feed's heir is booked first, or the policy would take the capacity for free.
+        self.obey_homes();
+        if let Some(grant) = grant {
+            self.watchers.remove(&grant);
+            self.engine.close(self.now, grant);
+        }
+    }
+
+    pub(super) fn catch_up_viewer(&mut self, id: ViewerId) {
+        if let Some(&Viewer { home, title, reader: Some(_), .. }) = self.viewers.get(&id) {
+            self.catch_up(home, title);
+        }
+    }
+
+    /// For a viewer who has not left.
+    pub(super) fn viewer_mut(&mut self, id: ViewerId) -> &mut Viewer {
+        self.viewers.get_mut(&id).expect("a viewer leaves only by an event of their own")
+    }
+
+    fn cut_off(&mut self, id: ViewerId) {
+        self.outcome.cut_off += 1;
+        if let (Some(_), Some(cost)) = (self.viewers[&id].plays_through, &mut self.outcome.outage) {
+            cost.cut_off += 1;
+        }
+        self.leave(id);
     }
 
     fn leave(&mut self, id: ViewerId) {
@@ -210,10 +246,5 @@ impl Simulation<'_> {
     fn home_of(&self, site: usize) -> NodeId {
         let nodes = self.engine.cluster().nodes();
         NodeId(if nodes[site].is_reachable() { site } else { (site + 1) % nodes.len() })
-    }
-
-    fn next_grant(&mut self) -> GrantId {
-        self.last_grant += 1;
-        GrantId(self.last_grant)
     }
 }

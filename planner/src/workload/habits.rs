@@ -56,7 +56,8 @@ impl Habits {
 pub(crate) struct Step {
     pub takes: f64,
     pub ends_at: f64,
-    pub paused: bool,
+    /// As a multiple of play. It is zero in a pause, and negative for winding back.
+    pub speed: f64,
 }
 
 /// One viewer's steps, which depend on nothing but the seed and the viewer's number.
@@ -82,11 +83,7 @@ impl Itinerary {
         Self { leaves_at, random: (random.random::<f64>() < habits.restless.0).then_some(random), ..plain }
     }
 
-    pub fn place(&self) -> f64 {
-        self.place
-    }
-
-    pub fn is_over(&self) -> bool {
+    fn is_over(&self) -> bool {
         self.place >= self.leaves_at
     }
 }
@@ -114,7 +111,7 @@ impl Iterator for Itinerary {
             (ends_at, takes) = (self.leaves_at, (self.leaves_at - self.place) / speed);
         }
         self.place = ends_at;
-        Some(Step { takes, ends_at, paused: speed == 0.0 })
+        Some(Step { takes, ends_at, speed })
     }
 }
 
@@ -127,7 +124,7 @@ mod tests {
         let habits = Habits { restless: Share(1.0), ..Habits::default() };
         let steps: Vec<_> = (0..2000).flat_map(|viewer| Itinerary::new(&habits, 1, viewer)).collect();
         let all: f64 = steps.iter().map(|step| step.takes).sum();
-        let paused: f64 = steps.iter().filter(|step| step.paused).map(|step| step.takes).sum();
+        let paused: f64 = steps.iter().filter(|step| step.speed == 0.0).map(|step| step.takes).sum();
         assert!((all / paused - 22.0).abs() < 1.5, "{}", all / paused);
     }
 

@@ -10,7 +10,7 @@ use audience::AudienceOptions;
 use matinee_model::cluster::{Capacity, Settings};
 use matinee_model::{Rate, Share, Size, parse_duration};
 use matinee_planner::workload::{Audience, Film};
-use matinee_planner::{Failure, Scenario, Search, Strategy, Target};
+use matinee_planner::{Failure, Outage, Scenario, Search, Strategy, Target};
 pub use nodes::{NodeOptions, StorageOptions};
 pub use values::{LinkValue, days};
 
@@ -64,6 +64,18 @@ pub struct RunOptions {
     /// How much of a copy must be there before it takes viewers [default: 13.3%]
     #[arg(long, value_name = "SHARE")]
     early_acceptance: Option<Share>,
+    /// The most that a home fetches ahead of a viewer; 0s for none [default: 10m]
+    #[arg(long, value_parser = parse_duration, value_name = "TIME")]
+    ahead: Option<Duration>,
+    /// Cut the link for this long, and report what that costs
+    #[arg(long, value_parser = parse_duration, value_name = "TIME")]
+    outage: Option<Duration>,
+    /// Cut only this node's line; the number is from 1
+    #[arg(long, value_name = "NODE", value_parser = values::node_number, requires = "outage")]
+    outage_node: Option<usize>,
+    /// When it is cut [default: halfway]
+    #[arg(long, value_parser = parse_duration, value_name = "TIME", requires = "outage")]
+    outage_at: Option<Duration>,
     /// The number of a node that fails, from 1
     #[arg(long, value_name = "NODE", value_parser = values::node_number)]
     fail: Option<usize>,
@@ -112,6 +124,7 @@ impl WorkloadOptions {
             at: run.fail_at.unwrap_or(duration / 2),
             lasts: run.fail_for.unwrap_or(duration),
         });
+        let outage = run.outage.map(|lasts| Outage { node: run.outage_node, at: run.outage_at.unwrap_or(duration / 2), lasts });
 
         let scenario = Scenario {
             nodes,
@@ -119,10 +132,12 @@ impl WorkloadOptions {
             strategy: Strategy::default(),
             copies,
             early_acceptance: run.early_acceptance.unwrap_or(Settings::default().early_acceptance),
+            ahead: run.ahead.unwrap_or(Scenario::USUAL_AHEAD),
             film,
             audience,
             habits: self.audience.habits(),
             failure,
+            outage,
             duration,
             warm_up: run.warm_up.unwrap_or(Scenario::usual_warm_up(duration)),
             seed: run.seed,
