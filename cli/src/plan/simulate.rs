@@ -55,7 +55,8 @@ impl Simulate {
 impl Compare {
     pub fn run(self) -> anyhow::Result<Answer> {
         let scenario = self.scenario()?;
-        let columns = ["policy", "acceptance", "local share", "link used", "written", "moves", "parts", "lead"];
+        let columns =
+            ["policy", "acceptance", "local share", "link used", "written", "moves", "parts", "lead"];
         let of_outage = scenario.outage.map(|_| ["play through", "stalled", "refused in outage"]);
         let mut table = Table::new("", columns.into_iter().chain(of_outage.into_iter().flatten()));
         let mut values = Vec::new();
@@ -73,7 +74,11 @@ impl Compare {
             ];
             let of_outage = scenario.outage.map(|_| {
                 let cost = median_cost(&trials);
-                [played_through(&trials).to_string(), format!("{:.0} s", cost.stalled_s), cost.refused.to_string()]
+                [
+                    played_through(&trials).to_string(),
+                    format!("{:.0} s", cost.stalled_s),
+                    cost.refused.to_string(),
+                ]
             });
             table.row(strategy.name(), cells.into_iter().chain(of_outage.into_iter().flatten()));
             values.push(figures(&scenario, &trials));
@@ -201,10 +206,24 @@ fn describe(scenario: &Scenario, trials: &Trials) -> String {
         ("requests", format!("{} after the warm-up", trials.count(|run| run.requests))),
         ("refused", if causes.is_empty() { "none".into() } else { causes.join(", ") }),
         ("cut off", format!("{} viewers", trials.count(|run| run.cut_off))),
-        ("stalled", format!("{} viewers, for {:.0} s in all", trials.count(|run| run.stalled), trials.sample(|run| run.stalled_s).median())),
+        (
+            "stalled",
+            format!(
+                "{} viewers, for {:.0} s in all",
+                trials.count(|run| run.stalled),
+                trials.sample(|run| run.stalled_s).median()
+            ),
+        ),
         ("link used", format!("{} on average", link_text(link_used(trials), scenario.film))),
         ("reserved", format!("{} on average", link_text(link_reserved(trials), scenario.film))),
-        ("parts", format!("{} on average; {} viewers began on them with no link", parts(trials), trials.count(|run| run.from_parts))),
+        (
+            "parts",
+            format!(
+                "{} on average; {} viewers began on them with no link",
+                parts(trials),
+                trials.count(|run| run.from_parts)
+            ),
+        ),
         ("lead", format!("{:.0} s on average", lead_s(trials))),
         (
             "written",

@@ -134,7 +134,10 @@ impl Simulation<'_> {
     /// The bytes that a replica has, if it is still being filled.
     pub(super) fn frontier(&self, title: Version, node: NodeId) -> Option<u64> {
         let has_unfinished = self.engine.cluster().node(node).unfinished > 0;
-        has_unfinished.then(|| self.fillings.get(&(title, node))).flatten().map(|filling| filling.filled_bytes)
+        has_unfinished
+            .then(|| self.fillings.get(&(title, node)))
+            .flatten()
+            .map(|filling| filling.filled_bytes)
     }
 
     /// Whether some unfinished replica of the title, elsewhere than at `home`, has not reached `offset`.

@@ -41,7 +41,8 @@ impl Simulation<'_> {
             self.obey_homes();
         }
         self.keep_behind_copies();
-        self.totals.part_byte_s += self.sites.iter().map(|site| site.home.part_bytes().0 as f64 * span_s).sum::<f64>();
+        self.totals.part_byte_s +=
+            self.sites.iter().map(|site| site.home.part_bytes().0 as f64 * span_s).sum::<f64>();
     }
 
     /// Brings one title at one home up to now, before something happens to one of its readers. Its loans for that
@@ -102,7 +103,9 @@ impl Simulation<'_> {
     fn move_on(&mut self, node: NodeId, place: usize, id: ViewerId) {
         let site = &mut self.sites[node.0];
         let Reading { reader, flowed, .. } = site.readings[place];
-        let Some(viewer) = self.viewers.get_mut(&id).filter(|viewer| !viewer.playhead.is_paused()) else { return };
+        let Some(viewer) = self.viewers.get_mut(&id).filter(|viewer| !viewer.playhead.is_paused()) else {
+            return;
+        };
         let (due, bytes_per_s) = (viewer.playhead.position(self.now), viewer.playhead.bytes_per_s);
         let readable = site.home.readable(reader);
         site.home.advance(self.now, reader, due.min(readable.end));

@@ -3,10 +3,10 @@
 //! Each viewer has one grant. It is local at the title's rate, or else remote at their feed's rate, with the rest
 //! charged to their home.
 
+use matinee_model::Rate;
 use matinee_model::cluster::{Grant, GrantId, NodeId, Purpose};
 use matinee_model::engine::Request;
 use matinee_model::home::{Command, ReaderId, Role};
-use matinee_model::Rate;
 
 use super::Simulation;
 use super::viewers::{Viewer, ViewerId};
@@ -35,7 +35,8 @@ impl Simulation<'_> {
                 }
             }
             Command::GiveUp(reader) => {
-                if let Some(reading) = site.reading(reader).filter(|_| site.home.role(reader) == Role::Keeper) {
+                if let Some(reading) = site.reading(reader).filter(|_| site.home.role(reader) == Role::Keeper)
+                {
                     self.abandon(reading.title, node);
                 }
             }
@@ -112,7 +113,8 @@ impl Simulation<'_> {
     /// Carries out a move, or undoes it if the viewer has gone or no longer has the grant that it was meant for.
     pub(super) fn switch(&mut self, from: GrantId, to: Grant) {
         let old = self.engine.cluster().grant(from).copied();
-        let Some((id, old)) = self.watchers.get(&from).copied().zip(old.filter(|old| old.rate == to.rate)) else {
+        let Some((id, old)) = self.watchers.get(&from).copied().zip(old.filter(|old| old.rate == to.rate))
+        else {
             return self.engine.close(self.now, to.id);
         };
         let Viewer { home, reader, .. } = self.viewers[&id];

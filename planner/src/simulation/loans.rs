@@ -61,7 +61,8 @@ fn share_evenly(spare: &mut Spare, borrowers: &mut [Borrower]) -> bool {
 
     let of_link = spare.link / open.len() as f64;
     let parts = sharers.iter().zip(spare.outward.iter().zip(&spare.inward));
-    let parts: Vec<_> = parts.map(|(sharers, (outward, inward))| (outward / sharers.0, inward / sharers.1)).collect();
+    let parts: Vec<_> =
+        parts.map(|(sharers, (outward, inward))| (outward / sharers.0, inward / sharers.1)).collect();
     for borrower in &mut open {
         let part = of_link.min(parts[borrower.source.0].0).min(parts[borrower.home.0].1);
         let bytes = part.min(borrower.appetite - borrower.loan);

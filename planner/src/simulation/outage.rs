@@ -43,7 +43,8 @@ impl Simulation<'_> {
 
     /// Whether no video can reach or leave `node` just now.
     pub(super) fn is_cut(&self, node: NodeId) -> bool {
-        self.is_in_outage && self.scenario.outage.is_some_and(|outage| outage.node.is_none_or(|cut| cut == node.0))
+        self.is_in_outage
+            && self.scenario.outage.is_some_and(|outage| outage.node.is_none_or(|cut| cut == node.0))
     }
 
     pub(super) fn count_in_outage(&mut self, home: NodeId, is_admitted: bool) {
@@ -75,7 +76,8 @@ impl Simulation<'_> {
         let id = *self.watchers.get(&grant.id)?;
         let Viewer { home, reader, .. } = self.viewers[&id];
         let cluster = self.engine.cluster();
-        let others = cluster.sources(cluster.title(grant.title)?).map(|node| node.id).filter(|&node| node != home);
+        let others =
+            cluster.sources(cluster.title(grant.title)?).map(|node| node.id).filter(|&node| node != home);
         let source = others.max_by_key(|&node| self.spare_to_send(node))?;
         let feed = self.sites[home.0].home.booking(reader?).feed?;
         if self.spare_to_send(source) >= feed.rate && !self.is_cut(source) {

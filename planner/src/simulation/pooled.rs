@@ -21,7 +21,8 @@ pub fn bound(scenario: &Scenario) -> Result<f64, PlanError> {
     }
 
     let lost = scenario.failure.map_or(Rate::ZERO, |failure| scenario.nodes[failure.node].bandwidth);
-    let pool = Pool { capacity: bandwidth, in_failure: bandwidth.less(lost), outage: None, limit: Limit::Bandwidth };
+    let pool =
+        Pool { capacity: bandwidth, in_failure: bandwidth.less(lost), outage: None, limit: Limit::Bandwidth };
     Ok(pool.serve(scenario)?.acceptance())
 }
 
@@ -99,7 +100,9 @@ impl Pool {
                 reserved += film.rate.0;
                 departures.add(now + stays, film.rate);
 
-                if let Some(outage) = self.outage.filter(|outage| (request.time..request.time + stays).contains(&outage.at)) {
+                if let Some(outage) =
+                    self.outage.filter(|outage| (request.time..request.time + stays).contains(&outage.at))
+                {
                     cost.viewers += 1;
                     cost.stalled_s += outage.lasts.as_secs_f64();
                 }

@@ -124,7 +124,11 @@ impl WorkloadOptions {
             at: run.fail_at.unwrap_or(duration / 2),
             lasts: run.fail_for.unwrap_or(duration),
         });
-        let outage = run.outage.map(|lasts| Outage { node: run.outage_node, at: run.outage_at.unwrap_or(duration / 2), lasts });
+        let outage = run.outage.map(|lasts| Outage {
+            node: run.outage_node,
+            at: run.outage_at.unwrap_or(duration / 2),
+            lasts,
+        });
 
         let scenario = Scenario {
             nodes,

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::contest::Contest;
-use super::tally::{self, Counts, Tally, Temper};
+use super::scoreboard::Scoreboard;
+use super::tally::{self, Counts, Smoothing, Tally};
 use crate::cluster::{Cluster, NodeId, Title};
 use crate::{Rate, Time, Version};
 
@@ -22,41 +22,41 @@ const MAX_PAIRS: usize = 1 << 20;
 const SITE_SCALE: usize = 3;
 
 /// From steady audiences to those whose titles come and go within a length.
-const TEMPERS: [Temper; 6] = [
-    Temper { chance: 1.0, inertia: 1000.0 },
-    Temper { chance: 0.55, inertia: 120.0 },
-    Temper { chance: 0.35, inertia: 40.0 },
-    Temper { chance: 0.2, inertia: 12.0 },
-    Temper { chance: 0.5, inertia: 3.0 },
-    Temper { chance: 0.5, inertia: 0.8 },
+const SMOOTHINGS: [Smoothing; 6] = [
+    Smoothing { chance: 1.0, inertia: 1000.0 },
+    Smoothing { chance: 0.55, inertia: 120.0 },
+    Smoothing { chance: 0.35, inertia: 40.0 },
+    Smoothing { chance: 0.2, inertia: 12.0 },
+    Smoothing { chance: 0.5, inertia: 3.0 },
+    Smoothing { chance: 0.5, inertia: 0.8 },
 ];
 
-/// One view of how much sites differ in taste.
+/// One guess at how much sites differ in taste.
 #[derive(Clone, Copy)]
-struct View {
+struct TasteModel {
     scale: usize,
     /// The requests for a title that it takes to trust their sites as much as the general pattern.
     doubt: f64,
 }
 
 /// The first holds that sites do not differ at all.
-const VIEWS: [View; 13] = [
-    View { scale: 1, doubt: 1e12 },
-    View { scale: 1, doubt: 256.0 },
-    View { scale: 1, doubt: 32.0 },
-    View { scale: 1, doubt: 4.0 },
-    View { scale: 3, doubt: 64.0 },
-    View { scale: 3, doubt: 12.0 },
-    View { scale: 3, doubt: 2.0 },
-    View { scale: 4, doubt: 32.0 },
-    View { scale: 4, doubt: 6.0 },
-    View { scale: 4, doubt: 1.0 },
-    View { scale: 4, doubt: 0.25 },
-    View { scale: 5, doubt: 2.0 },
-    View { scale: 5, doubt: 0.25 },
+const TASTE_MODELS: [TasteModel; 13] = [
+    TasteModel { scale: 1, doubt: 1e12 },
+    TasteModel { scale: 1, doubt: 256.0 },
+    TasteModel { scale: 1, doubt: 32.0 },
+    TasteModel { scale: 1, doubt: 4.0 },
+    TasteModel { scale: 3, doubt: 64.0 },
+    TasteModel { scale: 3, doubt: 12.0 },
+    TasteModel { scale: 3, doubt: 2.0 },
+    TasteModel { scale: 4, doubt: 32.0 },
+    TasteModel { scale: 4, doubt: 6.0 },
+    TasteModel { scale: 4, doubt: 1.0 },
+    TasteModel { scale: 4, doubt: 0.25 },
+    TasteModel { scale: 5, doubt: 2.0 },
+    TasteModel { scale: 5, doubt: 0.25 },
 ];
 
-impl View {
+impl TasteModel {
     fn part(self, here: &Counts, everywhere: &Counts, site_part: f64) -> f64 {
         (here[self.scale] + self.doubt * site_part) / (everywhere[self.scale] + self.doubt)
     }
@@ -82,8 +82,8 @@ pub(super) struct Forecast {
     sites: FxHashMap<NodeId, (Tally, f64)>,
     titles: FxHashMap<Version, Tally>,
     pairs: FxHashMap<(Version, NodeId), Tally>,
-    views: Contest<{ VIEWS.len() }>,
-    tempers: Contest<{ TEMPERS.len() }>,
+    taste_models: Scoreboard<{ TASTE_MODELS.len() }>,
+    smoothings: Scoreboard<{ SMOOTHINGS.len() }>,
     /// Runs evenly over 0 to 1.
     phase: f64,
 }
@@ -140,10 +140,10 @@ impl Forecast {
         let before = *tally;
         let everywhere = tally.add(self.clock);
         if everywhere[0] > 0.0 {
-            self.judge_tempers(&before, &everywhere);
+            self.score_smoothings(&before, &everywhere);
         }
         let here = self.pairs.entry((title.version, home)).or_default().add(self.clock);
-        self.views.score(VIEWS.map(|view| view.part(&here, &everywhere, site_part).ln()));
+        self.taste_models.score(TASTE_MODELS.map(|model| model.part(&here, &everywhere, site_part).ln()));
         if self.pairs.len() > MAX_PAIRS {
             self.forget_rare_pairs();
         }
@@ -152,12 +152,12 @@ impl Forecast {
     pub fn expected(&self, title: Version, site: NodeId) -> Expected {
         let Some(tally) = self.titles.get(&title) else { return Expected::default() };
         let counts = tally.at(self.clock);
-        let everywhere = TEMPERS[self.tempers.leader].rate(&counts, &self.windows);
+        let everywhere = SMOOTHINGS[self.smoothings.best].rate(&counts, &self.windows);
 
         let mut part = self.sites.get(&site).map_or(0.0, |&(_, part)| part);
-        if self.views.leader != 0 {
+        if self.taste_models.best != 0 {
             let here = self.pairs.get(&(title, site)).map(|pair| pair.at(self.clock)).unwrap_or_default();
-            part = VIEWS[self.views.leader].part(&here, &counts, part);
+            part = TASTE_MODELS[self.taste_models.best].part(&here, &counts, part);
         }
         Expected { here: everywhere * part, everywhere }
     }
@@ -175,15 +175,17 @@ impl Forecast {
         }
     }
 
-    /// Scores each temper by the likelihood of the gap that a request has just ended: the logarithm of the
+    /// Scores each smoothing by the likelihood of the gap that a request has just ended: the logarithm of the
     /// rate that it gave at the end, less the requests that it expected meanwhile. One moment of the gap
     /// stands for all of it.
-    fn judge_tempers(&mut self, tally: &Tally, counts: &Counts) {
+    fn score_smoothings(&mut self, tally: &Tally, counts: &Counts) {
         self.phase = (self.phase + std::f64::consts::GOLDEN_RATIO).fract();
         let gap = self.clock - tally.updated();
         let meanwhile = tally.at(tally.updated() + gap * self.phase);
-        let rate = |temper: Temper, counts| temper.rate(counts, &self.windows);
-        self.tempers.score(TEMPERS.map(|temper| rate(temper, counts).ln() - rate(temper, &meanwhile) * gap));
+        let rate = |smoothing: Smoothing, counts| smoothing.rate(counts, &self.windows);
+        self.smoothings.score(
+            SMOOTHINGS.map(|smoothing| rate(smoothing, counts).ln() - rate(smoothing, &meanwhile) * gap),
+        );
     }
 
     fn forget_rare_pairs(&mut self) {

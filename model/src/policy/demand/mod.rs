@@ -1,13 +1,13 @@
 //! The `demand` policy: each node stores what saves the most link, and fills it from bytes that it
 //! relays anyway.
 //!
-//! `forecast` and `worth` say what a replica is worth, `room` trades cheap replicas for dear ones, and
+//! `forecast` and `worth` say what a replica is worth, `replacement` trades cheap replicas for dear ones, and
 //! `traffic` moves viewers to make the most of the replicas that exist. Every span is counted in titles'
 //! lengths, and every step looks at a bounded number of things.
 
-mod contest;
 mod forecast;
-mod room;
+mod replacement;
+mod scoreboard;
 mod tally;
 #[cfg(test)]
 mod tests;
@@ -16,9 +16,9 @@ mod worth;
 
 use std::time::Duration;
 
-use room::{Context, Room};
+use replacement::{Context, Replacement};
 use traffic::Traffic;
-use worth::Appraiser;
+use worth::Estimator;
 
 use super::{Arrival, Editor, Policy, Reason};
 use crate::Version;
@@ -33,8 +33,8 @@ const PRESSED: f64 = 0.2;
 const COPY_COST: f64 = 2.0;
 
 pub(super) struct Demand {
-    appraiser: Appraiser,
-    room: Room,
+    estimator: Estimator,
+    replacement: Replacement,
     traffic: Traffic,
     turn: usize,
 }
@@ -43,9 +43,9 @@ impl Policy for Demand {
     fn arrived(&mut self, editor: &mut Editor<'_>, arrival: &Arrival) {
         let cluster = editor.cluster();
         let Some(title) = cluster.title(arrival.title) else { return };
-        self.room.follow_settings(cluster);
-        self.appraiser.forecast.record(editor.now(), title, arrival.home);
-        self.appraiser.note_verdict(arrival);
+        self.replacement.follow_settings(cluster);
+        self.estimator.forecast.record(editor.now(), title, arrival.home);
+        self.estimator.note_verdict(arrival);
 
         let (rate, first_holder) = (title.rate, title.replicas.first().map(|replica| replica.node));
         let relayed = arrival.verdict.as_ref().ok().filter(|grant| !grant.is_local());
@@ -58,7 +58,7 @@ impl Policy for Demand {
         // too, and room that is ready for it saves a viewing.
         self.turn = (self.turn + 1) % editor.cluster().nodes().len();
         let node = NodeId(self.turn);
-        self.appraiser.sample(editor.cluster(), node);
+        self.estimator.sample(editor.cluster(), node);
         self.attend(editor, arrival.title, node, None);
         self.traffic.bring_home(editor, node);
 
@@ -68,21 +68,21 @@ impl Policy for Demand {
     }
 
     fn departed(&mut self, editor: &mut Editor<'_>, grant: &Grant) {
-        self.appraiser.forecast.advance(editor.now());
+        self.estimator.forecast.advance(editor.now());
         if self.traffic.ended(grant) {
             return;
         }
-        self.room.follow_settings(editor.cluster());
+        self.replacement.follow_settings(editor.cluster());
         self.copy_off_full_holder(editor, grant);
         self.traffic.bring_home(editor, grant.source);
     }
 
     fn expected_wait(&self, title: Version, home: NodeId) -> Option<Duration> {
-        self.appraiser.forecast.wait(title, home)
+        self.estimator.forecast.wait(title, home)
     }
 
     fn noticed(&mut self, editor: &mut Editor<'_>, change: Change) {
-        self.room.notice(editor, change);
+        self.replacement.notice(editor, change);
         let cluster = editor.cluster();
         match change {
             Change::Replica { title, node, state: ReplicaState::Complete } => {
@@ -90,7 +90,7 @@ impl Policy for Demand {
                     self.traffic.replica_completed(cluster, title, node);
                 }
             }
-            Change::TitleGone(title) => self.appraiser.forecast.forget(title),
+            Change::TitleGone(title) => self.estimator.forecast.forget(title),
             _ => {}
         }
     }
@@ -99,8 +99,8 @@ impl Policy for Demand {
 impl Demand {
     pub fn new(cluster: &Cluster) -> Self {
         Self {
-            appraiser: Appraiser::of(cluster),
-            room: Room::of(cluster),
+            estimator: Estimator::of(cluster),
+            replacement: Replacement::of(cluster),
             traffic: Traffic::of(cluster),
             turn: 0,
         }
@@ -108,16 +108,16 @@ impl Demand {
 
     /// Has `node` keep `title` if it is relaying it and has the room, or else prepare the room.
     fn attend(&mut self, editor: &mut Editor<'_>, title: Version, node: NodeId, relayed: Option<&Grant>) {
-        let mut context = Context { appraiser: &self.appraiser, traffic: &mut self.traffic };
-        self.room.pursue(editor, &mut context, node);
+        let mut context = Context { estimator: &self.estimator, traffic: &mut self.traffic };
+        self.replacement.pursue(editor, &mut context, node);
 
         let cluster = editor.cluster();
         let lacking = cluster.title(title).filter(|title| title.replica(node).is_none());
         let Some(lacking) = lacking.filter(|_| cluster.node(node).is_up()) else { return };
-        let worth = self.appraiser.worth(cluster, lacking, node);
+        let worth = self.estimator.worth(cluster, lacking, node);
 
         if let Some(grant) = relayed
-            && let Some(displaced) = self.room.take(editor, &context, title, node, worth.total())
+            && let Some(displaced) = self.replacement.take(editor, &context, title, node, worth.total())
         {
             let figures = [("local", worth.local), ("relief", worth.relief), ("displaced_worth", displaced)];
             editor.keep(grant.id, Reason::new("keep", &figures));
@@ -125,7 +125,7 @@ impl Demand {
             // Relief needs one more replica and not one on every node, so it clears room only where a
             // viewer has asked.
             let worth = if relayed.is_some() { worth.total() } else { worth.local };
-            self.room.clear_for(editor, &mut context, title, node, worth);
+            self.replacement.clear_for(editor, &mut context, title, node, worth);
         }
     }
 
@@ -133,7 +133,7 @@ impl Demand {
     /// freed there goes to a copy of its title, if that would save more viewers than it costs.
     fn copy_off_full_holder(&mut self, editor: &mut Editor<'_>, ended: &Grant) -> Option<()> {
         let (cluster, now) = (editor.cluster(), editor.now());
-        if self.appraiser.fullness(ended.source) < PRESSED || cluster.node(ended.source).is_edge {
+        if self.estimator.fullness(ended.source) < PRESSED || cluster.node(ended.source).is_edge {
             return None;
         }
         let title = cluster.title(ended.title).filter(|title| !title.is_being_copied())?;
@@ -150,14 +150,14 @@ impl Demand {
         });
         let target = able.max_by_key(|node| node.bandwidth.spare().0 / u64::from(1 + node.copies_in))?.id;
 
-        let relief = self.appraiser.worth(cluster, title, target).relief;
-        let worth = relief - COPY_COST / room::PAYBACK;
+        let relief = self.estimator.worth(cluster, title, target).relief;
+        let worth = relief - COPY_COST / replacement::PAYBACK;
         if worth <= 0.0 {
             return None;
         }
-        let mut context = Context { appraiser: &self.appraiser, traffic: &mut self.traffic };
-        let Some(displaced) = self.room.take(editor, &context, ended.title, target, worth) else {
-            return self.room.clear_for(editor, &mut context, ended.title, target, worth);
+        let mut context = Context { estimator: &self.estimator, traffic: &mut self.traffic };
+        let Some(displaced) = self.replacement.take(editor, &context, ended.title, target, worth) else {
+            return self.replacement.clear_for(editor, &mut context, ended.title, target, worth);
         };
         let reason = Reason::new("relief", &[("relief", relief), ("displaced_worth", displaced)]);
         editor.copy(ended.title, ended.source, target, reason).then_some(())

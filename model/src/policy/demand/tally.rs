@@ -52,14 +52,14 @@ pub(super) fn windows(age: f64) -> Counts {
 
 /// How readily a fast count is believed over a slow one.
 #[derive(Clone, Copy)]
-pub(super) struct Temper {
+pub(super) struct Smoothing {
     /// How far the square root of a count may stray by chance. Its standard deviation is about 0.35.
     pub chance: f64,
     /// The requests that it takes for a count to weigh as much as the slower ones together.
     pub inertia: f64,
 }
 
-impl Temper {
+impl Smoothing {
     /// Requests per length. The slowest count is the most exact, so it comes first. Each faster one then
     /// draws the rate a little its way, and as far as it must if it contradicts it by more than chance.
     pub fn rate(self, counts: &Counts, windows: &Counts) -> f64 {

@@ -39,14 +39,14 @@ struct Fullness {
 }
 
 #[derive(Default)]
-pub(super) struct Appraiser {
+pub(super) struct Estimator {
     pub forecast: Forecast,
     fullness: Vec<Fullness>,
     link_refusals: f64,
     bandwidth_refusals: f64,
 }
 
-impl Appraiser {
+impl Estimator {
     pub fn of(cluster: &Cluster) -> Self {
         Self { forecast: Forecast::of(cluster), ..Self::default() }
     }

@@ -4,26 +4,26 @@
 const MEMORY: f64 = 4000.0;
 
 /// The first rival leads until another does better.
-pub(super) struct Contest<const RIVALS: usize> {
+pub(super) struct Scoreboard<const RIVALS: usize> {
     scores: [f64; RIVALS],
-    pub leader: usize,
+    pub best: usize,
 }
 
-impl<const RIVALS: usize> Default for Contest<RIVALS> {
+impl<const RIVALS: usize> Default for Scoreboard<RIVALS> {
     fn default() -> Self {
-        Self { scores: [0.0; RIVALS], leader: 0 }
+        Self { scores: [0.0; RIVALS], best: 0 }
     }
 }
 
-impl<const RIVALS: usize> Contest<RIVALS> {
+impl<const RIVALS: usize> Scoreboard<RIVALS> {
     /// Each rival's points are the logarithm of the likelihood that it gave to what happened.
     pub fn score(&mut self, points: [f64; RIVALS]) {
         if points.iter().all(|points| points.is_finite()) {
             for (score, points) in self.scores.iter_mut().zip(points) {
                 *score += points - *score / MEMORY;
             }
-            let best = (0..RIVALS).rev().max_by(|&a, &b| self.scores[a].total_cmp(&self.scores[b]));
-            self.leader = best.unwrap_or(0);
+            let highest = (0..RIVALS).rev().max_by(|&a, &b| self.scores[a].total_cmp(&self.scores[b]));
+            self.best = highest.unwrap_or(0);
         }
     }
 }

@@ -1,12 +1,12 @@
 //! Finding room on a node for a title, by giving up replicas that are worth clearly less.
 //!
-//! Idle replicas go at once. Busy ones are closed, their viewers are moved, and the room is promised to
+//! Idle replicas go at once. Busy ones are closed, their viewers are moved, and the room is set aside for
 //! the title that it was cleared for.
 
 use rustc_hash::FxHashMap;
 
 use super::traffic::Traffic;
-use super::worth::Appraiser;
+use super::worth::Estimator;
 use crate::Version;
 use crate::cluster::{Change, Cluster, NodeId, Title};
 use crate::policy::spares::Spares;
@@ -18,8 +18,8 @@ const MARGIN: f64 = 1.25;
 pub(super) const PAYBACK: f64 = 1.0;
 /// The viewers whom a slot loses while it stands cleared and waits for its new title.
 const CLEARING_COST: f64 = 0.5;
-/// The lengths after which a promise of room lapses.
-const PROMISE_LIFE: f64 = 1.5;
+/// The lengths after which a clearing is given up.
+const CLEARING_LIFE: f64 = 1.5;
 /// The lengths for which the worth of a node's cheapest replica is trusted without another look.
 const FLOOR_LIFE: f64 = 0.05;
 /// The spare replicas that one look weighs. Where a node has more, they take turns.
@@ -35,7 +35,7 @@ pub(super) struct Victim {
     viewings_left: Option<f64>,
 }
 
-struct Promise {
+struct Clearing {
     title: Version,
     closed: Vec<Version>,
     until: f64,
@@ -43,20 +43,20 @@ struct Promise {
 
 /// What the steps here consult.
 pub(super) struct Context<'a> {
-    pub appraiser: &'a Appraiser,
+    pub estimator: &'a Estimator,
     pub traffic: &'a mut Traffic,
 }
 
-pub(super) struct Room {
+pub(super) struct Replacement {
     spares: Spares,
-    promises: FxHashMap<NodeId, Promise>,
+    clearings: FxHashMap<NodeId, Clearing>,
     /// For each node, the worth of its cheapest spare replica, and until when that is trusted.
     floors: FxHashMap<NodeId, (f64, f64)>,
 }
 
-impl Room {
+impl Replacement {
     pub fn of(cluster: &Cluster) -> Self {
-        Self { spares: Spares::of(cluster), promises: FxHashMap::default(), floors: FxHashMap::default() }
+        Self { spares: Spares::of(cluster), clearings: FxHashMap::default(), floors: FxHashMap::default() }
     }
 
     pub fn follow_settings(&mut self, cluster: &Cluster) {
@@ -75,8 +75,8 @@ impl Room {
             Change::Node(_) => true,
             Change::Replica { .. } | Change::TitleGone(_) => false,
         };
-        let concerned = self.promises.iter().filter(|(_, promise)| promise.closed.iter().any(concerns));
-        let broken = concerned.filter(|(node, promise)| !promise.can_be_kept(editor, **node));
+        let concerned = self.clearings.iter().filter(|(_, clearing)| clearing.closed.iter().any(concerns));
+        let broken = concerned.filter(|(node, clearing)| !clearing.can_go_on(editor, **node));
         for node in broken.map(|(&node, _)| node).collect::<Vec<_>>() {
             self.release(editor, node);
         }
@@ -93,12 +93,12 @@ impl Room {
         worth: f64,
     ) -> Option<f64> {
         let cluster = editor.cluster();
-        let is_dearer = |promise: &&Promise| {
-            let rival = cluster.title(promise.title).filter(|rival| rival.version != title);
-            rival.is_some_and(|rival| context.appraiser.worth(cluster, rival, node).total() > worth)
+        let is_dearer = |clearing: &&Clearing| {
+            let rival = cluster.title(clearing.title).filter(|rival| rival.version != title);
+            rival.is_some_and(|rival| context.estimator.worth(cluster, rival, node).total() > worth)
         };
-        // Room that is promised to a dearer title is left alone, and other room may still be found.
-        let reserved = self.promises.get(&node).filter(is_dearer).map(|promise| promise.closed.clone());
+        // Room that is set aside for a dearer title is left alone, and other room may still be found.
+        let reserved = self.clearings.get(&node).filter(is_dearer).map(|clearing| clearing.closed.clone());
 
         let missing = cluster.node(node).shortfall(cluster.title(title)?.size);
         let mut victims = if missing > 0 { self.look(editor, context, node, worth)? } else { Vec::new() };
@@ -126,7 +126,7 @@ impl Room {
         worth: f64,
     ) -> Option<()> {
         let missing = editor.cluster().node(node).shortfall(editor.cluster().title(title)?.size);
-        if missing == 0 || worth * PAYBACK < CLEARING_COST || self.promises.contains_key(&node) {
+        if missing == 0 || worth * PAYBACK < CLEARING_COST || self.clearings.contains_key(&node) {
             return None;
         }
 
@@ -143,35 +143,35 @@ impl Room {
         for &victim in &closed {
             editor.set_closed(victim, node, true);
         }
-        let until = context.appraiser.forecast.clock() + PROMISE_LIFE;
-        self.promises.insert(node, Promise { title, closed, until });
+        let until = context.estimator.forecast.clock() + CLEARING_LIFE;
+        self.clearings.insert(node, Clearing { title, closed, until });
         self.pursue(editor, context, node);
         Some(())
     }
 
     /// Goes on with the clearing of `node`, or gives it up if it no longer pays.
     pub fn pursue(&mut self, editor: &mut Editor<'_>, context: &mut Context<'_>, node: NodeId) {
-        let Some(promise) = self.promises.get(&node) else { return };
+        let Some(clearing) = self.clearings.get(&node) else { return };
         let worth_of = |editor: &Editor<'_>, title| {
             let cluster = editor.cluster();
-            cluster.title(title).map_or(0.0, |title| context.appraiser.worth(cluster, title, node).total())
+            cluster.title(title).map_or(0.0, |title| context.estimator.worth(cluster, title, node).total())
         };
 
-        let rival_worth = worth_of(editor, promise.title);
-        let worth = promise.closed.iter().map(|&title| worth_of(editor, title)).fold(0.0, f64::max);
-        let lapsed = context.appraiser.forecast.clock() > promise.until;
-        if lapsed || worth >= rival_worth || !promise.can_be_kept(editor, node) {
+        let rival_worth = worth_of(editor, clearing.title);
+        let worth = clearing.closed.iter().map(|&title| worth_of(editor, title)).fold(0.0, f64::max);
+        let lapsed = context.estimator.forecast.clock() > clearing.until;
+        if lapsed || worth >= rival_worth || !clearing.can_go_on(editor, node) {
             return self.release(editor, node);
         }
 
         let reason = Reason::new("displaced", &[("worth", worth), ("rival_worth", rival_worth)]);
-        for &title in &promise.closed {
+        for &title in &clearing.closed {
             context.traffic.clear(editor, title, node, &reason);
         }
     }
 
     fn release(&mut self, editor: &mut Editor<'_>, node: NodeId) {
-        for title in self.promises.remove(&node).into_iter().flat_map(|promise| promise.closed) {
+        for title in self.clearings.remove(&node).into_iter().flat_map(|clearing| clearing.closed) {
             editor.set_closed(title, node, false);
         }
     }
@@ -184,7 +184,7 @@ impl Room {
         node: NodeId,
         worth: f64,
     ) -> Option<Vec<Victim>> {
-        let (cluster, clock) = (editor.cluster(), context.appraiser.forecast.clock());
+        let (cluster, clock) = (editor.cluster(), context.estimator.forecast.clock());
         if self.floors.get(&node).is_some_and(|&(floor, until)| clock < until && worth <= floor * MARGIN) {
             return None;
         }
@@ -192,7 +192,7 @@ impl Room {
         let titles = self.spares.on(node).take(REPLICAS_PER_LOOK).filter_map(|title| cluster.title(title));
         let titles = titles.filter(|title| !cluster.node(node).is_edge || editor.is_spare(title, node));
         let mut weighed: Vec<_> =
-            titles.map(|title| (context.appraiser.worth(cluster, title, node).total(), title)).collect();
+            titles.map(|title| (context.estimator.worth(cluster, title, node).total(), title)).collect();
         weighed.sort_by(|a, b| a.0.total_cmp(&b.0));
         let floor = weighed.first().map_or(f64::INFINITY, |&(worth, _)| worth);
         self.floors.insert(node, (floor, clock + FLOOR_LIFE));
@@ -224,8 +224,8 @@ impl Room {
     }
 }
 
-impl Promise {
-    fn can_be_kept(&self, editor: &Editor<'_>, node: NodeId) -> bool {
+impl Clearing {
+    fn can_go_on(&self, editor: &Editor<'_>, node: NodeId) -> bool {
         let cluster = editor.cluster();
         let wanted = cluster.title(self.title).is_some_and(|title| title.replica(node).is_none());
         let mut closed = self.closed.iter().filter_map(|&title| cluster.title(title));
