@@ -112,8 +112,6 @@ pub struct Scenario {
 }
 
 impl Scenario {
-    pub const USUAL_AHEAD: Duration = Duration::from_secs(600);
-
     /// Equal nodes of `streams` and `slots` times `film`, under the paper's workload: a week of Zipf
     /// requests for 400 titles that would just fill the nodes, with a gradual change every day.
     pub fn new(film: Film, nodes: usize, streams: u64, slots: u64) -> Self {
@@ -124,7 +122,7 @@ impl Scenario {
             strategy: Strategy::default(),
             copies: 1,
             early_acceptance: Settings::default().early_acceptance,
-            ahead: Self::USUAL_AHEAD,
+            ahead: Settings::default().ahead,
             film,
             audience: Audience::Synthetic(Synthetic::new(400, nodes, viewers)),
             habits: Habits::default(),

@@ -3,6 +3,8 @@
 //! If a reader is behind a part, its next use is their distance. In any case it is no later than the part's time into
 //! the track plus the mean wait for a new viewer. Both grow with the offset, so between two readers the last byte
 //! always goes first. The openings of popular titles, and the windows between viewers who are close, are what stays.
+//!
+//! The one exception is in [`Track::next_new_use_s`]: of titles that are seldom watched, an incomplete one goes first.
 
 use std::collections::BinaryHeap;
 use std::ops::Range;
@@ -109,7 +111,7 @@ pub(super) fn evict(
         });
     }
 
-    let (mut busy, mut evicted_s) = (BinaryHeap::from(stretches), None);
+    let (mut busy, mut evicted_s) = (BinaryHeap::from(stretches), None::<f64>);
     while tracks.part_bytes > room {
         let idle =
             tracks.least_wanted_idle().and_then(|key| Stretch::of(now, key, &tracks[key], 0..u64::MAX, None));
@@ -123,7 +125,7 @@ pub(super) fn evict(
         if is_busy {
             busy.extend(Stretch::of(now, key, &tracks[key], start..from, behind));
         }
-        evicted_s = Some(next_use_us as f64 / 1e6);
+        evicted_s = Some(evicted_s.unwrap_or(f64::INFINITY).min(next_use_us as f64 / 1e6));
     }
     evicted_s
 }

@@ -14,6 +14,8 @@ use crate::{Rate, Time};
 
 /// A grant changes in steps of this share of its track's rate, so that the leader does not hear of every byte.
 const STEPS: u64 = 32;
+/// With less than this in front of a viewer, any shortfall is asked for, or they would slowly run dry.
+const LEAST_LEAD_S: f64 = 1.0;
 const ASK_EVERY: Duration = Duration::from_secs(1);
 /// How long a keeper waits for a viewer who has gone elsewhere in the title.
 const KEEPER_PATIENCE: Duration = Duration::from_secs(2);
@@ -39,6 +41,8 @@ pub struct Feed {
 pub(super) struct Feeds {
     owners: FxHashMap<FeedId, ReaderId>,
     last_id: u64,
+    /// When the home last lacked the bandwidth for one more viewer.
+    last_full: Option<Time>,
 }
 
 impl Feeds {
@@ -119,6 +123,13 @@ impl Feeds {
         commands: &mut Vec<Command>,
     ) {
         let step = (track.rate.0 / STEPS).max(1);
+        if *spare_bandwidth < track.rate {
+            self.last_full = Some(now);
+        }
+        // A stream that is split between two nodes leaves each with a fraction that no viewer can use. So a home that
+        // has been full within the track's length keeps its grants whole, until they can be given back whole.
+        let may_split = self.last_full.is_none_or(|full| now >= full + track.rate.time_for(track.size));
+
         for place in 0..track.readers.len() {
             let id = track.readers[place];
             let viewer = &mut readers[id];
@@ -128,7 +139,9 @@ impl Feeds {
 
             // Players read in bursts, so a lead wavers. A little too little is not worth asking for.
             let has = viewer.rate();
-            let tolerance = if viewer.is_admitted && has > Rate::ZERO { step / 2 } else { 0 };
+            let has_lead =
+                || track.first_missing(viewer.position) - viewer.position > track.bytes_in(LEAST_LEAD_S);
+            let tolerance = if viewer.is_admitted && has > Rate::ZERO && has_lead() { step / 2 } else { 0 };
             if viewer.wish.0 > has.0.saturating_add(tolerance) && now >= viewer.next_ask {
                 viewer.next_ask = now + ASK_EVERY;
                 commands.push(Command::Ask(id));
@@ -137,7 +150,7 @@ impl Feeds {
             let enough = Rate(viewer.wish.0.div_ceil(step).saturating_mul(step));
             let freed = has.less(enough);
             let from_home = if track.id.is_relayed() { Rate::ZERO } else { freed };
-            if (freed.0 < step && enough > Rate::ZERO)
+            if ((freed.0 < step || !may_split) && enough > Rate::ZERO)
                 || from_home > *spare_bandwidth
                 || !viewer.is_settled(now)
             {

@@ -61,7 +61,7 @@ pub enum Command {
     Ask(ReaderId),
     /// These parts are no longer counted as here.
     Remove(TrackId, Range<u64>),
-    /// Nobody will fetch what this keeper lacks. It should be closed.
+    /// Nobody will fetch what this keeper lacks, or its room has been promised to viewers. It should be closed.
     GiveUp(ReaderId),
 }
 

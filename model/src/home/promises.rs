@@ -17,7 +17,7 @@ use std::iter::once;
 use super::reader::{Reader, Readers};
 use super::track::Track;
 use super::{Means, ReaderId, Role};
-use crate::{Rate, Time};
+use crate::{Rate, Size, Time};
 
 /// This much of a lead is never counted, as bytes take a while to cross.
 const SAFETY_S: f64 = 2.0;
@@ -38,6 +38,8 @@ pub(super) struct Promises {
     /// The readers that may want a lead.
     pub feeds: usize,
     bytes: u64,
+    /// The size of a replica that was turned down for lack of room, and until when no new promise may take that room.
+    awaited: Option<(Size, Time)>,
 }
 
 /// The nearest reader in front that can be followed.
@@ -60,6 +62,15 @@ impl Promises {
         self.bytes
     }
 
+    /// Whether all would still fit if a replica of `track` took its room. If not, they are left to run out, which takes
+    /// the track's length at most, so that a later try succeeds. Without a cache they are only leads, and yield at once.
+    pub fn make_room_for(&mut self, now: Time, track: &Track) -> bool {
+        let size = Size(track.size);
+        let fits = !self.is_caching() || self.bytes <= self.room_beside(size);
+        self.awaited = (!fits).then(|| (size, now + track.rate.time_for(track.size)));
+        fits
+    }
+
     pub fn withdraw(&mut self, reader: &mut Reader) {
         self.bytes -= std::mem::take(&mut reader.promised_bytes);
     }
@@ -73,6 +84,7 @@ impl Promises {
 
     /// Puts the track's readers in order, and settles the promise and the need of each, from the front to the back.
     pub fn review(&mut self, now: Time, track: &mut Track, readers: &mut Readers) {
+        self.awaited.take_if(|&mut (_, until)| now >= until);
         // Of two at one place, the one who is waiting goes in front, and so gets the feed.
         track.readers.sort_by_key(|&id| Reverse((readers[id].position, readers[id].is_waiting)));
         let (track, replica_front) = (&*track, replica_front(track, readers));
@@ -161,7 +173,9 @@ impl Promises {
                 let has_holes = track.first_missing(viewer.position) < anchor.position;
                 viewer.need = if has_holes { track.rate } else { Rate::ZERO };
                 viewer.wish = if is_stretched { track.rate } else { viewer.need };
-                (viewer.follows, viewer.lead_bytes) = (true, if has_holes { lead_bytes } else { 0 });
+                // The window's room is taken already, so filling its holes early pushes nothing out.
+                let filling_bytes = lead_bytes.max(self.earned_bytes(track, viewer).min(window));
+                (viewer.follows, viewer.lead_bytes) = (true, if has_holes { filling_bytes } else { 0 });
                 viewer.train_promised_to = anchor.promised_to;
                 return window > reach || (window > 0 && self.is_tight());
             }
@@ -215,7 +229,8 @@ impl Promises {
     /// Promises up to `end`, if the `bytes` that this takes fit.
     fn set(&mut self, reader: &mut Reader, end: u64, bytes: u64) -> bool {
         let total = (self.bytes - reader.promised_bytes).saturating_add(bytes);
-        let fits = total <= self.room() || bytes <= reader.promised_bytes;
+        let room = self.room_beside(self.awaited.map_or(Size(0), |(size, _)| size));
+        let fits = total <= room || bytes <= reader.promised_bytes;
         if fits {
             (self.bytes, reader.promised_to, reader.promised_bytes) = (total, end, bytes);
         }
@@ -253,8 +268,12 @@ impl Promises {
             true => share_of(self.means.disk.0).min(track.bytes_in(self.horizon_s * LEAD_SHARE_OF_HORIZON)),
             false => share_of(self.means.disk.0),
         };
-        let wanted = track.bytes_in(viewer.earned_lead_s(track).min(self.means.ahead.as_secs_f64()));
-        wanted.min(on_disks.max(share_of(self.means.memory.0)))
+        self.earned_bytes(track, viewer).min(on_disks.max(share_of(self.means.memory.0)))
+    }
+
+    /// The lead that the viewer would have if room cost nothing.
+    fn earned_bytes(&self, track: &Track, viewer: &Reader) -> u64 {
+        track.bytes_in(viewer.earned_lead_s(track).min(self.means.ahead.as_secs_f64()))
     }
 
     fn is_caching(&self) -> bool {
@@ -262,7 +281,11 @@ impl Promises {
     }
 
     fn room(&self) -> u64 {
-        self.means.disk.max(self.means.memory).0
+        self.room_beside(Size(0))
+    }
+
+    fn room_beside(&self, replica: Size) -> u64 {
+        self.means.disk.0.saturating_sub(replica.0).max(self.means.memory.0)
     }
 
     fn is_tight(&self) -> bool {

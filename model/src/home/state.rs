@@ -44,6 +44,10 @@ impl Home {
             }
         });
         self.plan(now, key, None, None);
+        // A replica that is kept only for demand must not take the room that viewers have been promised.
+        if opening.role == Role::Keeper && !self.promises.make_room_for(now, &self.tracks[key]) {
+            self.commands.push(Command::GiveUp(id));
+        }
         id
     }
 

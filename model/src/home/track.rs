@@ -9,6 +9,8 @@ use crate::{Rate, Time, Version};
 
 /// For each second in which nothing new is heard of a track's demand, its next viewer is expected this much later.
 const AGEING: f64 = 0.5;
+/// The share by which the next use of an incomplete track is put off, as far as its viewers come singly.
+const REMNANT_PENALTY: f64 = 0.5;
 /// The wait for a track's next viewer where nothing is known.
 const UNKNOWN_WAIT_S: f64 = 86_400.0;
 
@@ -103,7 +105,18 @@ impl Track {
 
     /// In how many seconds a viewer who has not yet come is expected to reach `offset`.
     pub fn next_new_use_s(&self, now: Time, offset: u64) -> f64 {
-        offset as f64 / self.bytes_per_s + self.wait_s + AGEING * (now.as_secs() - self.estimated.as_secs())
+        let ageing_s = AGEING * (now.as_secs() - self.estimated.as_secs());
+        offset as f64 / self.bytes_per_s + self.wait_s + ageing_s + self.remnant_penalty_s()
+    }
+
+    /// A viewer needs a grant for a track that is not all here, unless there is someone to follow. Where viewers come
+    /// more than a length apart, what is left of such a track is therefore worth less than a whole one. Counting it as
+    /// later makes eviction finish one track before it spoils another.
+    fn remnant_penalty_s(&self) -> f64 {
+        if !self.readers.is_empty() || self.first_missing(0) == self.size {
+            return 0.0;
+        }
+        REMNANT_PENALTY * (self.wait_s - self.size as f64 / self.bytes_per_s).max(0.0)
     }
 
     pub fn is_deleted(&self) -> bool {

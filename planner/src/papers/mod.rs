@@ -40,6 +40,7 @@ const CLUSTER_PARTS: &[Part] = &[
     Part { name: "reliability", run: hybrid::reliability },
     Part { name: "overtaking", run: hybrid::overtaking },
     Part { name: "workloads", run: hybrid::other_workloads },
+    Part { name: "parts", run: hybrid::parts_and_leads },
 ];
 
 pub const DISK_PARTS: &[Part] = &[

@@ -32,7 +32,7 @@ impl Simulation<'_> {
         let grant = if is_open && has_bandwidth {
             self.admit_at_home(title, home, returning)
         } else {
-            match self.admit_reader(id, returning, is_open) {
+            match self.admit_reader(id, returning, replica.is_some()) {
                 Ok(grant) => grant,
                 // A closed replica serves a viewer whom the leader has refused.
                 Err(_) if replica.is_some() && has_bandwidth => self.admit_at_home(title, home, true),
@@ -56,7 +56,7 @@ impl Simulation<'_> {
         grant
     }
 
-    /// `has_replica` says that the home holds the title, and so lacks only the bandwidth to serve it.
+    /// `has_replica` says that the home holds the title, and cannot serve it: it is full, or the replica is closed.
     fn admit_reader(&mut self, id: ViewerId, returning: bool, has_replica: bool) -> Result<Grant, Refusal> {
         let Viewer { title, home, .. } = self.viewers[&id];
         let on_parts = if has_replica { None } else { self.open_on_parts(id, returning) };

@@ -23,8 +23,6 @@ impl Simulation<'_> {
     pub(super) fn start_copy(&mut self, grant: Grant) {
         let Grant { title, home, .. } = grant;
         let size = self.film(title).size().0;
-        self.outcome.copies += 1;
-        self.outcome.written_bytes = self.outcome.written_bytes.saturating_add(size);
 
         let filling = if grant.purpose == Purpose::Keeping {
             // The viewer's feed may change hands, so the replica stands on a grant of its own.
@@ -42,14 +40,20 @@ impl Simulation<'_> {
             Filling { grant: grant.id, reader, filled_bytes: 0, usable_bytes: (size as f64 * share) as u64 }
         };
         self.fillings.insert((title, home), filling);
+        // The home may turn a keep down. If not, it must know of the room that has gone before it promises any more.
+        self.obey_homes();
+        self.outcome.copies += u64::from(self.fillings.contains_key(&(title, home)));
         self.grow_replica(title, home);
+        self.review(home);
     }
 
     /// Writes what has come to the title's replica at `node`, if one is being filled.
     pub(super) fn grow_replica(&mut self, title: Version, node: NodeId) {
         let Some(filling) = self.fillings.get_mut(&(title, node)) else { return };
         let home = &mut self.sites[node.0].home;
-        filling.filled_bytes = home.readable(filling.reader).end;
+        let before = std::mem::replace(&mut filling.filled_bytes, home.readable(filling.reader).end);
+        let written = filling.filled_bytes.saturating_sub(before);
+        self.outcome.written_bytes = self.outcome.written_bytes.saturating_add(written);
         home.advance(self.now, filling.reader, filling.filled_bytes);
         if filling.filled_bytes >= filling.usable_bytes {
             home.set_in_replica(filling.reader, filling.filled_bytes);

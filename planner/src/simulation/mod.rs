@@ -38,8 +38,9 @@ use crate::{PlanError, Scenario, Strategy};
 
 /// The engine numbers its own grants from here, and the nodes theirs from 0.
 const ENGINE_GRANTS: GrantId = GrantId(1 << 62);
-/// Bytes move, and homes are reviewed, this many times in a title of the library's mean length.
-const STEPS_PER_LENGTH: f64 = 90.0;
+/// Bytes move, and homes are reviewed, this many times in a title of the library's mean length. Four times as
+/// many change a result no more than another seed does.
+const STEPS_PER_LENGTH: f64 = 30.0;
 
 pub fn simulate(scenario: &Scenario) -> Result<Outcome, PlanError> {
     let outcome = match scenario.strategy {
@@ -96,8 +97,8 @@ struct Simulation<'a> {
 impl<'a> Simulation<'a> {
     fn new(scenario: &'a Scenario, policy: PolicyKind) -> Result<Self, PlanError> {
         let (library, placement, now) = (scenario.library(), scenario.placement()?, Time::ORIGIN);
-        let Scenario { link, copies, early_acceptance, .. } = *scenario;
-        let settings = Settings { link, policy, copies, early_acceptance, ..Settings::default() };
+        let Scenario { link, copies, early_acceptance, ahead, .. } = *scenario;
+        let settings = Settings { link, policy, copies, early_acceptance, ahead, ..Settings::default() };
 
         let mut engine = Engine::new(settings, ENGINE_GRANTS);
         for (index, &capacity) in scenario.nodes.iter().enumerate() {

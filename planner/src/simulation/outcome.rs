@@ -24,7 +24,7 @@ pub struct Outcome {
     pub moves: u64,
     /// Replicas begun, for demand or for repair.
     pub copies: u64,
-    /// Their sizes together.
+    /// What was written to them. Parts are not counted.
     pub written_bytes: u64,
     /// The mean rate of all that crossed the link, watched or not, in bit/s.
     pub link_used_bps: f64,

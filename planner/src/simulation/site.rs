@@ -96,7 +96,7 @@ impl Simulation<'_> {
         let (cluster, site) = (self.engine.cluster(), &mut self.sites[node.0]);
         let means = Means {
             keeps_parts: cluster.settings().policy.keeps_parts(),
-            ahead: self.scenario.ahead,
+            ahead: cluster.settings().ahead,
             disk: cluster.node(node).free(),
             memory: MEMORY,
             spare_bandwidth: cluster.node(node).bandwidth.spare(),

@@ -136,7 +136,7 @@ impl WorkloadOptions {
             strategy: Strategy::default(),
             copies,
             early_acceptance: run.early_acceptance.unwrap_or(Settings::default().early_acceptance),
-            ahead: run.ahead.unwrap_or(Scenario::USUAL_AHEAD),
+            ahead: run.ahead.unwrap_or(Settings::default().ahead),
             film,
             audience,
             habits: self.audience.habits(),

@@ -107,6 +107,11 @@ impl Forecast {
         self.clock
     }
 
+    /// The seconds in a length.
+    pub fn length_s(&self) -> f64 {
+        self.typical_length_s
+    }
+
     pub fn typical_rate(&self) -> Rate {
         Rate(self.typical_rate as u64)
     }

@@ -1,11 +1,12 @@
 //! The `demand` policy: each node stores what saves the most link, and fills it from bytes that it
 //! relays anyway.
 //!
-//! `forecast` and `worth` say what a replica is worth, `replacement` trades cheap replicas for dear ones, and
-//! `traffic` moves viewers to make the most of the replicas that exist. Every span is counted in titles'
-//! lengths, and every step looks at a bounded number of things.
+//! `forecast` and `worth` say what a replica is worth, and `price` what its room would be worth to the home's parts.
+//! `replacement` trades cheap replicas for dear ones or for parts, and `traffic` moves viewers to make the most of the
+//! replicas that exist. Every span is counted in titles' lengths, and every step looks at a bounded number of things.
 
 mod forecast;
+mod price;
 mod replacement;
 mod scoreboard;
 mod tally;
@@ -17,13 +18,14 @@ mod worth;
 use std::time::Duration;
 
 use replacement::{Context, Replacement};
+use rustc_hash::FxHashMap;
 use traffic::Traffic;
-use worth::Estimator;
+use worth::{Estimator, Worth};
 
 use super::{Arrival, Editor, Policy, Reason};
 use crate::Version;
 use crate::budget::Ask;
-use crate::cluster::{Change, Cluster, Grant, NodeId, ReplicaState};
+use crate::cluster::{Change, Cluster, Grant, NodeId, Purpose, ReplicaState};
 
 /// The nodes that are compared as the target of a copy.
 const TARGETS_PER_LOOK: usize = 16;
@@ -31,11 +33,16 @@ const TARGETS_PER_LOOK: usize = 16;
 const PRESSED: f64 = 0.2;
 /// What a copy takes from viewers: a stream at its source and one at its target.
 const COPY_COST: f64 = 2.0;
+/// The lengths for which a node that is short of room keeps nothing, once it has given a keep up. Its viewers may have
+/// been promised that room, and would still have it at the next request.
+const KEEP_PAUSE: f64 = 0.25;
 
 pub(super) struct Demand {
     estimator: Estimator,
     replacement: Replacement,
     traffic: Traffic,
+    /// The nodes that keep nothing for now, and until when.
+    pauses: FxHashMap<NodeId, f64>,
     turn: usize,
 }
 
@@ -60,6 +67,8 @@ impl Policy for Demand {
         let node = NodeId(self.turn);
         self.estimator.sample(editor.cluster(), node);
         self.attend(editor, arrival.title, node, None);
+        let mut context = Context { estimator: &self.estimator, traffic: &mut self.traffic };
+        self.replacement.yield_to_parts(editor, &mut context, node);
         self.traffic.bring_home(editor, node);
 
         if let Some(source) = arrival.verdict.as_ref().map(|grant| grant.source).ok().or(first_holder) {
@@ -69,6 +78,7 @@ impl Policy for Demand {
 
     fn departed(&mut self, editor: &mut Editor<'_>, grant: &Grant) {
         self.estimator.forecast.advance(editor.now());
+        self.pause_if_given_up(editor.cluster(), grant);
         if self.traffic.ended(grant) {
             return;
         }
@@ -102,7 +112,19 @@ impl Demand {
             estimator: Estimator::of(cluster),
             replacement: Replacement::of(cluster),
             traffic: Traffic::of(cluster),
+            pauses: FxHashMap::default(),
             turn: 0,
+        }
+    }
+
+    fn pause_if_given_up(&mut self, cluster: &Cluster, ended: &Grant) {
+        let is_lacking =
+            || cluster.title(ended.title).is_some_and(|title| title.replica(ended.home).is_none());
+        if ended.purpose == Purpose::Keeping
+            && is_lacking()
+            && self.estimator.price(ended.home).per_length() > 0.0
+        {
+            self.pauses.insert(ended.home, self.estimator.forecast.clock() + KEEP_PAUSE);
         }
     }
 
@@ -111,10 +133,19 @@ impl Demand {
         let mut context = Context { estimator: &self.estimator, traffic: &mut self.traffic };
         self.replacement.pursue(editor, &mut context, node);
 
+        if self.pauses.get(&node).is_some_and(|&until| self.estimator.forecast.clock() < until) {
+            return;
+        }
+
         let cluster = editor.cluster();
         let lacking = cluster.title(title).filter(|title| title.replica(node).is_none());
         let Some(lacking) = lacking.filter(|_| cluster.node(node).is_up()) else { return };
+        // Relief needs one more replica and not one on every node, so it counts only where a viewer has asked.
         let worth = self.estimator.worth(cluster, lacking, node);
+        let worth = if relayed.is_some() { worth } else { Worth { relief: 0.0, ..worth } };
+        if !self.estimator.price(node).is_met_by(worth, 1.0) {
+            return;
+        }
 
         if let Some(grant) = relayed
             && let Some(displaced) = self.replacement.take(editor, &context, title, node, worth.total())
@@ -122,10 +153,7 @@ impl Demand {
             let figures = [("local", worth.local), ("relief", worth.relief), ("displaced_worth", displaced)];
             editor.keep(grant.id, Reason::new("keep", &figures));
         } else {
-            // Relief needs one more replica and not one on every node, so it clears room only where a
-            // viewer has asked.
-            let worth = if relayed.is_some() { worth.total() } else { worth.local };
-            self.replacement.clear_for(editor, &mut context, title, node, worth);
+            self.replacement.clear_for(editor, &mut context, title, node, worth.total());
         }
     }
 
@@ -146,13 +174,15 @@ impl Demand {
             node.keeps_copies()
                 && node.bandwidth.spare_for(ask.priority, now) >= title.rate
                 && title.replica(node.id).is_none()
+                // A node can turn a keep down, but not a copy, so a copy takes no room that viewers may be promised.
+                && (node.horizon.is_none() || node.free() < title.size)
                 && cluster.check_route(ended.source, node.id, ask, now).is_ok()
         });
         let target = able.max_by_key(|node| node.bandwidth.spare().0 / u64::from(1 + node.copies_in))?.id;
 
         let relief = self.estimator.worth(cluster, title, target).relief;
         let worth = relief - COPY_COST / replacement::PAYBACK;
-        if worth <= 0.0 {
+        if worth <= self.estimator.price(target).per_length() {
             return None;
         }
         let mut context = Context { estimator: &self.estimator, traffic: &mut self.traffic };

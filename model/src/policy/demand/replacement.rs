@@ -1,7 +1,7 @@
 //! Finding room on a node for a title, by giving up replicas that are worth clearly less.
 //!
 //! Idle replicas go at once. Busy ones are closed, their viewers are moved, and the room is set aside for
-//! the title that it was cleared for.
+//! the title that it was cleared for. A replica also makes way for parts, once it does not earn the price of its room.
 
 use rustc_hash::FxHashMap;
 
@@ -14,6 +14,10 @@ use crate::policy::{Editor, Reason};
 
 /// How many times more a title must be worth than a replica that it displaces.
 const MARGIN: f64 = 1.25;
+/// The same for parts. The price of room wavers, and a replica that is removed must cross the link again.
+const PRICE_MARGIN: f64 = 1.5;
+/// The same for a replica that is being read. While it is closed, its room serves no new viewer at all.
+const BUSY_PRICE_MARGIN: f64 = 3.0;
 /// The lengths within which a swap must repay the link that moving viewers costs.
 pub(super) const PAYBACK: f64 = 1.0;
 /// The viewers whom a slot loses while it stands cleared and waits for its new title.
@@ -35,8 +39,10 @@ pub(super) struct Victim {
     viewings_left: Option<f64>,
 }
 
+/// Replicas on one node that have been closed, so that they can be removed.
 struct Clearing {
-    title: Version,
+    /// The title that will have their room. `None` if parts will.
+    title: Option<Version>,
     closed: Vec<Version>,
     until: f64,
 }
@@ -94,7 +100,7 @@ impl Replacement {
     ) -> Option<f64> {
         let cluster = editor.cluster();
         let is_dearer = |clearing: &&Clearing| {
-            let rival = cluster.title(clearing.title).filter(|rival| rival.version != title);
+            let rival = clearing.title.filter(|&rival| rival != title).and_then(|rival| cluster.title(rival));
             rival.is_some_and(|rival| context.estimator.worth(cluster, rival, node).total() > worth)
         };
         // Room that is set aside for a dearer title is left alone, and other room may still be found.
@@ -144,7 +150,37 @@ impl Replacement {
             editor.set_closed(victim, node, true);
         }
         let until = context.estimator.forecast.clock() + CLEARING_LIFE;
-        self.clearings.insert(node, Clearing { title, closed, until });
+        self.clearings.insert(node, Clearing { title: Some(title), closed, until });
+        self.pursue(editor, context, node);
+        Some(())
+    }
+
+    /// Removes the cheapest spare replica on `node` if parts would do clearly more with its room. A busy one is closed,
+    /// and goes when its viewers have.
+    pub fn yield_to_parts(
+        &mut self,
+        editor: &mut Editor<'_>,
+        context: &mut Context<'_>,
+        node: NodeId,
+    ) -> Option<()> {
+        let price = context.estimator.price(node);
+        if price.per_length() == 0.0 || self.clearings.contains_key(&node) {
+            return None;
+        }
+
+        let cluster = editor.cluster();
+        let victims = self.look(editor, context, node, price.break_even())?;
+        let victim = victims.iter().filter_map(|victim| cluster.title(victim.title)).find(|title| {
+            let margin = if title.is_read_on(node) { BUSY_PRICE_MARGIN } else { PRICE_MARGIN };
+            !price.is_met_by(context.estimator.worth(cluster, title, node), margin)
+                && has_open_stand_in(cluster, title, node)
+        })?;
+
+        let (closed, until) = (vec![victim.version], context.estimator.forecast.clock() + CLEARING_LIFE);
+        if !editor.can_remove(victim, node) {
+            editor.set_closed(closed[0], node, true);
+        }
+        self.clearings.insert(node, Clearing { title: None, closed, until });
         self.pursue(editor, context, node);
         Some(())
     }
@@ -157,13 +193,24 @@ impl Replacement {
             cluster.title(title).map_or(0.0, |title| context.estimator.worth(cluster, title, node).total())
         };
 
-        let rival_worth = worth_of(editor, clearing.title);
+        let price = context.estimator.price(node);
+        let rival_worth = clearing.title.map_or(price.break_even(), |title| worth_of(editor, title));
         let worth = clearing.closed.iter().map(|&title| worth_of(editor, title)).fold(0.0, f64::max);
         let lapsed = context.estimator.forecast.clock() > clearing.until;
         if lapsed || worth >= rival_worth || !clearing.can_go_on(editor, node) {
             return self.release(editor, node);
         }
 
+        if let (None, &[title]) = (clearing.title, &clearing.closed[..]) {
+            if editor.remove(
+                title,
+                node,
+                Reason::new("parts", &[("worth", worth), ("price", price.per_length())]),
+            ) {
+                self.clearings.remove(&node);
+            }
+            return;
+        }
         let reason = Reason::new("displaced", &[("worth", worth), ("rival_worth", rival_worth)]);
         for &title in &clearing.closed {
             context.traffic.clear(editor, title, node, &reason);
@@ -194,13 +241,20 @@ impl Replacement {
         let mut weighed: Vec<_> =
             titles.map(|title| (context.estimator.worth(cluster, title, node).total(), title)).collect();
         weighed.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let floor = weighed.first().map_or(f64::INFINITY, |&(worth, _)| worth);
-        self.floors.insert(node, (floor, clock + FLOOR_LIFE));
         if weighed.len() == REPLICAS_PER_LOOK {
             for (_, title) in &weighed[REPLICAS_PER_LOOK / 2..] {
                 self.spares.send_to_back(title.version, node);
             }
         }
+        weighed.retain(|&(_, title)| {
+            let stays = context.estimator.should_stay(cluster, title, node);
+            if stays {
+                self.spares.send_to_back(title.version, node);
+            }
+            !stays
+        });
+        let floor = weighed.first().map_or(f64::INFINITY, |&(worth, _)| worth);
+        self.floors.insert(node, (floor, clock + FLOOR_LIFE));
 
         let mut victims = Vec::new();
         for (own_worth, title) in weighed {
@@ -227,7 +281,8 @@ impl Replacement {
 impl Clearing {
     fn can_go_on(&self, editor: &Editor<'_>, node: NodeId) -> bool {
         let cluster = editor.cluster();
-        let wanted = cluster.title(self.title).is_some_and(|title| title.replica(node).is_none());
+        let is_lacking = |title| cluster.title(title).is_some_and(|title| title.replica(node).is_none());
+        let wanted = self.title.is_none_or(is_lacking);
         let mut closed = self.closed.iter().filter_map(|&title| cluster.title(title));
         wanted && cluster.node(node).is_up() && closed.all(|title| has_open_stand_in(cluster, title, node))
     }

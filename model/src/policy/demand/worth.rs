@@ -4,6 +4,7 @@
 //! titles of any size can be compared by it.
 
 use super::forecast::Forecast;
+use super::price::Price;
 use super::traffic::NODE_RESERVE;
 use crate::cluster::{Cluster, NodeId, Title};
 use crate::policy::Arrival;
@@ -13,6 +14,10 @@ use crate::{Limit, Refusal};
 const FULLNESS_MEMORY: f64 = 1.0;
 /// The requests over which the causes of refusals are averaged.
 const REFUSAL_MEMORY: f64 = 2000.0;
+/// How many times better placed a newer replica must be for an older one to go first.
+const MIGRATION_MARGIN: f64 = 2.0;
+/// A worth or a price, in viewers per length, that is as good as none.
+const NEGLIGIBLE: f64 = 1e-4;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Worth {
@@ -42,6 +47,7 @@ struct Fullness {
 pub(super) struct Estimator {
     pub forecast: Forecast,
     fullness: Vec<Fullness>,
+    prices: Vec<Price>,
     link_refusals: f64,
     bandwidth_refusals: f64,
 }
@@ -61,7 +67,7 @@ impl Estimator {
         }
     }
 
-    /// Notes whether `node` is full at this moment.
+    /// Notes whether `node` is full at this moment, and what its room costs.
     pub fn sample(&mut self, cluster: &Cluster, node: NodeId) {
         self.fullness.resize(cluster.nodes().len(), Fullness::default());
         let (clock, rate) = (self.forecast.clock(), self.forecast.typical_rate());
@@ -69,10 +75,17 @@ impl Estimator {
         let spare = holder.bandwidth.spare_streams(rate).min(holder.uplink.spare_streams(rate));
 
         let fullness = &mut self.fullness[node.0];
+        self.prices.resize(cluster.nodes().len(), Price::default());
+        self.prices[node.0].follow(holder.horizon, self.forecast.length_s(), clock - fullness.updated);
+
         let weight = ((clock - fullness.updated) / FULLNESS_MEMORY).min(0.1);
         fullness.full += (f64::from(spare < 1.0) - fullness.full) * weight;
         fullness.slack += (f64::from(spare >= NODE_RESERVE) - fullness.slack) * weight;
         fullness.updated = clock;
+    }
+
+    pub fn price(&self, node: NodeId) -> Price {
+        self.prices.get(node.0).copied().unwrap_or_default()
     }
 
     pub fn fullness(&self, node: NodeId) -> f64 {
@@ -83,6 +96,26 @@ impl Estimator {
     /// turns away is a loss only as far as no other viewer wants their place on the link.
     fn holders_blame(&self) -> f64 {
         self.bandwidth_refusals / (self.bandwidth_refusals + self.link_refusals + 1.0)
+    }
+
+    /// Whether the replica on `node` is one of the title's oldest, and a newer one should go first.
+    ///
+    /// Removing it would leave a required copy on the newer one's node for good. If that happened by chance, some
+    /// nodes would come to have no room for their own viewers. So it is done only where the title is clearly better
+    /// placed: more wanted, or on cheaper room.
+    pub fn should_stay(&self, cluster: &Cluster, title: &Title, node: NodeId) -> bool {
+        let mut holders = title
+            .replicas
+            .iter()
+            .map(|replica| replica.node)
+            .filter(|&holder| cluster.node(holder).keeps_copies());
+        let is_among_oldest =
+            holders.by_ref().take(cluster.copies_of(title)).fold(false, |is, holder| is || holder == node);
+        let Some(newest) = holders.next_back().filter(|_| is_among_oldest) else { return false };
+
+        let local = |node| self.forecast.expected(title.version, node).here + NEGLIGIBLE;
+        let value = |node| local(node) / (self.price(node).per_length() + NEGLIGIBLE);
+        value(newest) < MIGRATION_MARGIN * value(node)
     }
 
     /// The worth of a replica of `title` on `node`, whether it is there yet or not.

@@ -2,6 +2,7 @@
 
 mod curves;
 mod link;
+mod parts;
 mod reliability;
 mod workloads;
 
@@ -10,6 +11,7 @@ use std::time::Duration;
 
 pub(super) use curves::{against_wide_striping, rotation, unequal_nodes};
 pub(super) use link::{link_needed, resources};
+pub(super) use parts::parts_and_leads;
 pub(super) use reliability::reliability;
 pub(super) use workloads::{other_workloads, overtaking};
 
