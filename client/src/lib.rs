@@ -35,7 +35,7 @@ pub use error::{Error, ErrorKind, Limit, Refusal};
 pub use library::{Progress, RenditionKind, Stored, Upload};
 pub use nodes::Client;
 pub use status::{
-    Admissions, Budget, Coordinator, Disk, DiskState, Line, Node, NodeState, Risk, Status, Upkeep,
+    Admissions, Budget, Coordinator, Disk, DiskState, Line, Node, NodeState, Parts, Risk, Status, Upkeep,
 };
 pub use stream::{Route, Stream};
 pub use title::{File, Replica, ReplicaState, Title};

@@ -87,6 +87,30 @@ pub struct Node {
     pub unreachable_at: Option<String>,
     /// What it has measured of its site's line.
     pub line: Line,
+    /// Its parts, and its viewers' leads. `None` while it is down, and if it or the leader is of release 0.1.0.
+    pub parts: Option<Parts>,
+}
+
+/// What a node has of the titles that it does not hold whole, and how its viewers of those titles fare.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Parts {
+    /// Their size. They give way to replicas, so it is not in [`Node::used_bytes`].
+    pub used_bytes: u64,
+    /// The room that replicas leave. What viewers are about to play may exceed it, in memory.
+    pub room_bytes: u64,
+    /// The titles of which there are parts.
+    pub titles: u64,
+    /// The viewers at this node who read through parts, and not from a whole replica.
+    pub viewers: u32,
+    /// Those of them who have all the rest of their title here, and so need nothing more from the link.
+    pub safe_viewers: u32,
+    /// Those who have run out, and are waiting for a source or a grant.
+    pub waiting_viewers: u32,
+    /// How long every viewer could play on with no link. `None` if all are safe.
+    pub least_lead_ms: Option<u64>,
+    /// How long half of those who are not safe could.
+    pub median_lead_ms: Option<u64>,
 }
 
 /// A site's line to the others. Each figure is `None` while it is unknown.
@@ -235,6 +259,7 @@ impl Node {
         let v1::Line { rtt_ms, measured_downlink_bps } = node.line.unwrap_or_default();
         Self {
             line: Line { rtt_ms, measured_downlink_bps, quota_left_bytes: None },
+            parts: node.parts.map(Parts::of),
             upkeep: Upkeep { degraded, to_scrub, mended_blocks, damaged },
             name: node.name,
             url: Some(node.url).filter(|url| !url.is_empty()),
@@ -250,6 +275,21 @@ impl Node {
             used_bytes: node.used_bytes,
             replicas: node.replicas,
             disks: node.disks.into_iter().map(Disk::of).collect(),
+        }
+    }
+}
+
+impl Parts {
+    fn of(parts: v1::Parts) -> Self {
+        Self {
+            used_bytes: parts.used_bytes,
+            room_bytes: parts.room_bytes,
+            titles: parts.titles,
+            viewers: parts.viewers,
+            safe_viewers: parts.safe_viewers,
+            waiting_viewers: parts.waiting_viewers,
+            least_lead_ms: parts.least_lead_ms,
+            median_lead_ms: parts.median_lead_ms,
         }
     }
 }

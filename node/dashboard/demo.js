@@ -5,7 +5,7 @@ import { tellFailure } from "./dialogs.js";
 import { button, find, setAvailable, setText } from "./dom.js";
 import { withToken } from "./token.js";
 
-const hit = find("hit");
+const [hit, cut] = [find("hit"), find("cut")];
 
 /** @type {Demo | null} */
 let demo = null;
@@ -15,8 +15,10 @@ let isOrdering = false;
 /** @param {Overview} overview */
 export function showDemo(overview) {
   [demo, here] = [overview.demo, overview.node];
-  hit.hidden = !demo;
+  [hit.hidden, cut.hidden] = [!demo, !demo];
   if (!demo) return;
+  cut.classList.toggle("danger", demo.is_cut);
+  setText(find("cut-label"), demo.is_cut ? "Mend the link" : "Cut the link");
   setAvailable(hit, !demo.hit);
   setText(find("hit-label"), demo.hit ? `Everyone wants ${demo.hit}` : "Start a sudden hit");
 }
@@ -61,3 +63,4 @@ async function order(text) {
 hit.addEventListener("click", () => {
   if (demo && !demo.hit) order("hit");
 });
+cut.addEventListener("click", () => order(demo && demo.is_cut ? "mend" : "cut"));

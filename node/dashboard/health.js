@@ -78,6 +78,7 @@ function troublesOf({ nodes: sites, coordinators, titles_at_risk: atRisk }) {
     ...["failed", "missing", "rebuilding"].map((state) => inState(disks, "disk", state)),
     [nodes.reduce((sum, site) => sum + site.degraded, 0), "replica", "degraded"],
     [damagedOn(nodes).length, "title", "damaged"],
+    [nodes.reduce((sum, { parts }) => sum + (parts ? parts.waiting_viewers : 0), 0), "viewer", "waiting"],
     [atRisk, "title", "at risk"],
   ];
   const found = tallies.filter(([amount]) => amount > 0);

@@ -37,7 +37,7 @@ export async function refreshPlayer(overview) {
   cluster = overview;
   const viewing = current;
   setText(find("player-hint"), viewing ? "" : `It plays through ${overview.node}, as for a viewer at that ` +
-    "site: locally from its disks, or remotely across the link.");
+    "site: locally from a replica or from parts, or remotely across the link.");
   if (!viewing || !viewing.route || !overview.status.leader || isRefreshing) return;
 
   isRefreshing = true;
@@ -117,14 +117,28 @@ function holdersOf({ replicas }) {
  */
 function showRoute({ route }, title) {
   if (!route) return;
-  const holders = title ? holdersOf(title) : [];
-  const remotely = holders.includes(here())
-    ? `It began across the link, and ${here()} has a copy of its own now.`
-    : `${here()} relays it across the link${holders.length ? `, from ${holders.join(" or ")}` : ""}.`;
-
   Object.assign(badge, { hidden: false, className: `badge ${route}` });
   setText(badge, route === "local" ? "Local" : "Remote");
-  setText(detail, route === "local" ? `From the disks of ${here()}, with no use of the link.` : remotely);
+  setText(detail, explain(route, title));
+}
+
+/**
+ * The node says only whether the viewing needed a grant on the link when it began. The rest follows from where the
+ * title lives.
+ * @param {string} route
+ * @param {Title | undefined} title
+ */
+function explain(route, title) {
+  const holders = title ? holdersOf(title) : [];
+  const isHeldHere = holders.includes(here());
+  if (route !== "local") {
+    if (isHeldHere) return `It began across the link, and ${here()} has a copy of its own now.`;
+    const sources = holders.length ? ` from ${holders.join(" or ")}` : "";
+    return `It began across the link. ${here()} fetches what it lacks${sources}, and plays it from its parts.`;
+  }
+  if (isHeldHere) return `From the disks of ${here()}, with no use of the link.`;
+  if (!title) return `It began from what ${here()} has, with no grant on the link.`;
+  return `${here()} has no whole copy. It began with no grant on the link, from parts that were there or on their way.`;
 }
 
 /**

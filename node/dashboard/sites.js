@@ -2,8 +2,9 @@
 
 import { powerSwitch } from "./demo.js";
 import { find, list, make, setText } from "./dom.js";
-import { count, rate, size } from "./format.js";
+import { count, rate } from "./format.js";
 import { dashboardOf } from "./health.js";
+import { leadsView, storageView } from "./parts.js";
 
 /** From this share on, a meter shows as nearly full. */
 const NEARLY_FULL = 0.9;
@@ -16,7 +17,7 @@ const NEARLY_FULL = 0.9;
  * @property {ClusterEvent[]} copies The events that began the copies that may still be coming in.
  */
 
-const linkMeter = meter("The link", rate, " reserved");
+const linkMeter = meter("The link", " reserved");
 const linkFlow = make("p", "quiet");
 find("link").append(linkMeter.element, linkFlow);
 
@@ -28,13 +29,16 @@ const listCoordinators = list(find("coordinators"), ({ name }) => name, coordina
  * @param {Overview} overview
  * @param {ClusterEvent[]} copies
  */
-export function showSites({ node, status }, copies) {
+export function showSites({ node, status, demo }, copies) {
   const { link, nodes, leader } = status;
   const settings = `policy ${status.policy} · at least ${count(status.copies, "copy", "copies")} of each title`;
   setText(find("settings"), status.policy ? settings : "");
 
   linkMeter.update(link.reserved_bps, link.capacity_bps);
-  setText(linkFlow, status.link_used_bps ? `${rate(status.link_used_bps)} is crossing now` : "Nothing is crossing");
+  const isCut = demo !== null && demo.is_cut;
+  const flow = status.link_used_bps ? `${rate(status.link_used_bps)} is crossing now` : "Nothing is crossing";
+  setText(linkFlow, isCut ? "It is cut. Viewers play on for as long as their leads last, and then wait." : flow);
+  find("cluster").classList.toggle("cut", isCut);
 
   const busiestBps = Math.max(1, ...nodes.flatMap((site) => [site.uplink, site.downlink]).map(reserved));
   listSites(nodes.map((site) => {
@@ -61,18 +65,17 @@ function reserved(budget) {
 
 /**
  * @param {string} label
- * @param {(amount: number) => string} unit
  * @param {string} [suffix]
  */
-function meter(label, unit, suffix = "") {
+function meter(label, suffix = "") {
   const [figure, fill] = [make("span"), make("div")];
   const element = make("div", "meter", make("p", "", make("span", "", label), figure), make("div", "track", fill));
   /** @type {(used: number, capacity: number | null) => void} */
   const update = (used, capacity) => {
     const share = capacity ? Math.min(1, used / capacity) : 0;
     // A leader that has never heard from a node gives its capacities as zero.
-    const whole = capacity ? ` of ${unit(capacity)}` : "";
-    setText(figure, `${unit(used)}${whole}${suffix}${capacity === null ? ", no limit" : ""}`);
+    const whole = capacity ? ` of ${rate(capacity)}` : "";
+    setText(figure, `${rate(used)}${whole}${suffix}${capacity === null ? ", no limit" : ""}`);
     fill.style.width = used && capacity ? `max(3px, ${100 * share}%)` : "0";
     element.classList.toggle("full", share >= NEARLY_FULL);
   };
@@ -98,8 +101,7 @@ function lane(direction) {
 /** @param {SiteState} first */
 function siteView({ site: { name } }) {
   const [sends, receives, power] = [lane("sends"), lane("receives"), powerSwitch(name)];
-  const [load, storage] = [meter("Load", rate), meter("Storage", size)];
-  // Spare copies fill the storage by design, so only the load warns when it is full.
+  const [load, storage, leads] = [meter("Load"), storageView(), leadsView()];
   load.element.classList.add("load");
   const [title, state, here] = [make("a", "", name), make("span"), make("span", "quiet", "this page")];
   const [streams, replicas, copying] = [tally(), tally(), tally()];
@@ -112,6 +114,7 @@ function siteView({ site: { name } }) {
     make("div", "tallies", streams.element, replicas.element, copying.element),
     load.element,
     storage.element,
+    leads.element,
     make("p", "disk-row", make("span", "", "Disks"), disks, diskNote),
     make("p", "disk-row", make("span", "", "Line"), lineNote),
     incoming);
@@ -139,7 +142,8 @@ function siteView({ site: { name } }) {
     const arriving = site.copies_in > 0 ? copies : [];
     copying.update(site.copies_in, "copy coming", "copies coming");
     load.update(site.bandwidth.reserved_bps, site.bandwidth.capacity_bps);
-    storage.update(site.used_bytes, site.storage_bytes);
+    storage.update(site);
+    leads.update(site);
 
     listDisks(site.disks);
     setText(diskNote, isDown ? "not known" : diskSummary(site.disks));

@@ -54,6 +54,21 @@ interface Site {
   disks: Disk[];
   /** The address that it gave for other nodes, if none has got through. */
   unreachable_at: string | null;
+  /** Null while it is down or out of touch, and for a node of release 0.1.0. */
+  parts: Parts | null;
+}
+
+interface Parts {
+  used_bytes: number;
+  room_bytes: number;
+  titles: number;
+  /** Those who read through parts. The safe ones have all the rest here, and the waiting ones have run out. */
+  viewers: number;
+  safe_viewers: number;
+  waiting_viewers: number;
+  /** Of the viewers who are not safe. Null if there are none. */
+  least_lead_ms: number | null;
+  median_lead_ms: number | null;
 }
 
 interface Disk {
@@ -81,6 +96,8 @@ interface Demo {
   stopped: string[];
   /** The title that is a sudden hit now. */
   hit: string | null;
+  /** Whether the link between the nodes is. */
+  is_cut: boolean;
 }
 
 interface Title {

@@ -275,6 +275,7 @@ impl Pieces {
             leader: self.leader.clone(),
             reporter: self.reporter.clone(),
             throttle: self.throttle.clone(),
+            home: self.delivery.home.clone(),
         });
 
         let admin =
@@ -305,6 +306,7 @@ impl Pieces {
             throttle: self.throttle.clone(),
             store: self.store.clone(),
             lines: self.lines.clone(),
+            home: self.delivery.home.clone(),
         });
         let health = http::health::router(self.leader.clone(), self.stopping.clone());
         let titles = Titles {

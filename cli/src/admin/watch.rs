@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use matinee_client::{Budget, DiskState, Line, Node, NodeState, Status};
+use matinee_client::{Budget, DiskState, Line, Node, NodeState, Parts, Status};
 use matinee_model::{Rate, Size};
 
 use crate::Options;
@@ -40,9 +40,10 @@ pub async fn status(options: &Options) -> anyhow::Result<()> {
     let heading =
         ["node", "state", "streams", "bandwidth", "storage", "replicas", "disks", "line"].map(String::from);
     let nodes: Vec<_> = [heading].into_iter().chain(status.nodes.iter().map(node_row)).collect();
-    let text =
-        format!("{}\n{}\n{}", columns(&summary(&status)), columns(&nodes), troubles(&status).join("\n"));
-    output::print(options.json, &status, &text)
+    let mut sections = vec![columns(&summary(&status)), columns(&nodes)];
+    sections.extend(parts_table(&status));
+    sections.push(troubles(&status).join("\n"));
+    output::print(options.json, &status, &sections.join("\n"))
 }
 
 fn summary(status: &Status) -> Vec<[String; 2]> {
@@ -95,6 +96,29 @@ fn node_row(node: &Node) -> [String; 8] {
     ]
 }
 
+/// Of the nodes that have parts, or viewers who read through them, if there are any.
+fn parts_table(status: &Status) -> Option<String> {
+    let lead =
+        |lead_ms: Option<u64>| lead_ms.map_or("-".into(), |ms| output::clock(Duration::from_millis(ms)));
+    let row = |node: &Node| {
+        let parts: Parts = node.parts.filter(|parts| parts.used_bytes > 0 || parts.viewers > 0)?;
+        Some([
+            format!("  {}", node.name),
+            format!("{} of {}", Size(parts.used_bytes), Size(parts.room_bytes)),
+            parts.titles.to_string(),
+            parts.viewers.to_string(),
+            parts.safe_viewers.to_string(),
+            parts.waiting_viewers.to_string(),
+            lead(parts.least_lead_ms),
+            lead(parts.median_lead_ms),
+        ])
+    };
+    let heading = ["parts", "storage", "titles", "viewers", "safe", "waiting", "least lead", "median lead"];
+    let rows: Vec<_> =
+        [heading.map(String::from)].into_iter().chain(status.nodes.iter().filter_map(row)).collect();
+    (rows.len() > 1).then(|| columns(&rows))
+}
+
 fn state(node: &Node) -> String {
     match (node.edge, node.state) {
         (false, state) => word(&state),
@@ -125,6 +149,10 @@ fn troubles(status: &Status) -> Vec<String> {
                 "{}: no other node reaches it at {address:?}; check its --advertise and its firewall",
                 node.name
             )
+        }));
+        let waiting = node.parts.map(|parts| parts.waiting_viewers).filter(|&viewers| viewers > 0);
+        lines.extend(waiting.map(|viewers| {
+            format!("{}: {} waiting for a source or a grant", node.name, count(viewers.into(), "viewer"))
         }));
         let ailing = node.disks.iter().filter(|disk| disk.state != DiskState::Ok);
         lines.extend(

@@ -2,6 +2,7 @@
 
 mod children;
 mod description;
+mod link;
 mod shape;
 
 use std::fs::File;
@@ -17,6 +18,7 @@ use tokio::time::Instant;
 
 use self::children::{Children, Switches};
 pub use self::description::{Description, write_private};
+pub use self::link::Link;
 use self::shape::Shape;
 pub use self::shape::ShapeOptions;
 use crate::titles::{Inputs, Placement};
@@ -150,7 +152,8 @@ impl LocalCluster {
         let mut attempt = 1;
         let cluster = loop {
             let shape = Shape::settle(dir, options)?;
-            let description = shape.launch(dir, settings, token.clone(), children)?;
+            let description =
+                shape.launch(dir, settings, token.clone(), options.demo_link.as_ref(), children)?;
             let client = Client::new(description.urls())?.with_token(&token)?;
             let cluster = Self { dir: dir.into(), description, client, switches: children.switches() };
             let death = tokio::select! {

@@ -9,9 +9,9 @@ use matinee_model::stripe::Layout;
 use matinee_model::{Rate, Size};
 use serde::{Deserialize, Serialize};
 
-use super::SettingOptions;
 use super::children::Children;
 use super::description::{self, Description, write_private};
+use super::{Link, SettingOptions};
 use crate::config::read_text;
 use crate::exit::wrong_usage;
 
@@ -56,6 +56,9 @@ pub struct ShapeOptions {
     /// It is not remembered, so `up` on the demo's folder has no demo buttons.
     #[arg(skip)]
     pub demo_socket: Option<std::path::PathBuf>,
+    /// What the nodes reach each other through, if not directly. Nor is this remembered.
+    #[arg(skip)]
+    pub demo_link: Option<Link>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -129,6 +132,7 @@ impl Shape {
         dir: &Path,
         settings: SettingOptions,
         token: String,
+        link: Option<&Link>,
         children: &mut Children,
     ) -> anyhow::Result<Description> {
         let text =
@@ -174,6 +178,11 @@ impl Shape {
             ];
             flags.extend(coordinators.iter().map(|(_, address)| ("coordinator", address.clone())));
             flags.extend(disks.iter().map(|disk| ("disk", disk.clone())));
+            if let Some(link) = link {
+                let relay_port =
+                    link.relay_to(peer_port).with_context(|| format!("cannot relay to {name}"))?;
+                flags.push(("advertise", address(relay_port)));
+            }
 
             let mut argv = command("node", &name, flags);
             argv.extend(self.private.then(|| "--private".to_owned()));

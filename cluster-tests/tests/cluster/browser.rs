@@ -1,7 +1,7 @@
 //! The dashboard in headless Chromium, and the routes behind it.
 
-use cluster_tests::{Browser, Cluster, Plan, Shell, TOKEN, Up, http, noise, until};
-use matinee_client::{NodeState, Setting, Status, Upload};
+use cluster_tests::{Browser, Cluster, Plan, Process, Shell, TOKEN, Up, http, noise, read_all, until};
+use matinee_client::{Client, NodeState, Parts, Setting, Status, Upload};
 use serde_json::Value;
 
 use crate::MBIT;
@@ -134,7 +134,7 @@ async fn the_library_pages_searches_and_deletes_and_shows_names_as_text() {
     browser.sees("#titles", odd).await;
     browser.sees("#events", odd).await;
     assert_eq!(browser.texts("#titles tr").await.len(), 15);
-    assert_eq!(browser.texts("main img, #hit, .power").await, [""; 0]);
+    assert_eq!(browser.texts("main img, #hit, #cut, .power").await, [""; 0]);
     browser.click("#next").await;
     browser.sees("#titles", "film 20").await;
     assert_eq!(browser.texts("#titles .title").await[0], "film 15");
@@ -224,16 +224,90 @@ async fn a_private_cluster_shows_nothing_without_the_token_and_plays_with_it() {
 }
 
 #[tokio::test]
-async fn the_demos_buttons_kill_restart_and_start_a_hit_and_need_the_token() {
-    let mut shell = Shell::default();
+async fn the_page_shows_parts_and_says_when_a_viewer_plays_from_them() {
+    // The film is too large for a replica on n2, so only parts of it can be kept there.
+    let mut plan = Plan::new(2, "", "--copies 1");
+    plan.nodes[1] = "--storage 40MB".into();
+    let cluster = plan.start().await;
+    let mut film = std::fs::read(SAMPLE).unwrap();
+    let sample_bytes = film.len();
+    film.resize(41_000_000, 0);
+    let upload = Upload::new("film.mp4", film.len() as u64).rate_bps(4 * MBIT).node("n1");
+    cluster.client_at("n1").put(upload, &film[..]).await.unwrap();
+    let browser = Browser::start(&cluster.shell).await;
+    browser.open(&cluster.url("n2")).await;
+    browser.sees(".site:nth-child(2) .leads", "nobody needs the link").await;
+
+    let _first = cluster.watch("film.mp4", "n2", &film.into()).await;
+    browser.sees(".site:nth-child(2) .leads", "1 viewer on parts").await;
+    browser.sees(".site:nth-child(2) .leads", "median 0:").await;
+    let has_sample =
+        |status: &Status| status.nodes[1].parts.is_some_and(|parts| parts.used_bytes > sample_bytes as u64);
+    cluster.status_when("the start of the film is at n2", has_sample).await;
+    browser.sees(".site:nth-child(2) .key.parts", "MiB").await;
+    assert!(seconds(&browser, "document.querySelectorAll('.track .parts')[1].offsetWidth").await > 3.0);
+
+    browser.click(&labelled("Play film.mp4")).await;
+    browser.sees("#route-detail", "n2 has no whole copy. It began with no grant on the link").await;
+    starts_to_play(&browser).await;
+    assert_eq!(browser.complaints().await, [""; 0]);
+}
+
+/// Returns the address that it prints, with the token.
+async fn start_demo(shell: &mut Shell) -> (Process, String) {
     shell.variables.push(("TMPDIR".into(), shell.path("").to_str().unwrap().into()));
     let argv =
         [Shell::binary().to_str().unwrap(), "demo", "--port", "0", "--dir", "cluster"].map(String::from);
-    let _demo = shell.start("demo", &argv);
+    let demo = shell.start("demo", &argv);
     let printed = async || {
         shell.log("demo").split_whitespace().find(|word| word.contains("/#token=")).map(String::from)
     };
-    let address = until("the demo prints the dashboard's address", printed).await;
+    (demo, until("the demo prints the dashboard's address", printed).await)
+}
+
+#[tokio::test]
+async fn the_demos_link_is_cut_and_mended_and_its_viewers_wait_and_go_on() {
+    let mut shell = Shell::default();
+    let (_demo, address) = start_demo(&mut shell).await;
+    let (url, _) = address.split_once("/#").unwrap();
+    let (browser, client) = (Browser::start(&shell).await, Client::new([url]).unwrap());
+    let sites_when = async |what: &str, condition: fn(&[Parts]) -> bool| {
+        let look = async || {
+            let sites: Option<Vec<_>> =
+                client.status().await.ok()?.nodes.iter().map(|node| node.parts).collect();
+            sites.filter(|sites| condition(sites))
+        };
+        until(what, look).await
+    };
+    browser.open(&address).await;
+
+    // A reel is the clip ten times over, and every frame of it decodes.
+    let reel = read_all(client.get("reel-01.mp4").await).await.unwrap();
+    shell.write("reel.mp4", reel);
+    let count =
+        "ffprobe -v error -count_frames -show_entries stream=nb_read_frames,duration -of csv=p=0 reel.mp4";
+    let probed = shell.run_program(&count.split(' ').collect::<Vec<_>>()).await.text();
+    assert_eq!(probed.trim(), "60.000000,1440");
+
+    sites_when("a site has leads", |sites| sites.iter().any(|site| site.median_lead_ms > Some(2000))).await;
+    assert_eq!(http::send("POST", &format!("{url}/dashboard/demo/cut"), &[], &[]).await.status, 401);
+    browser.click("#cut").await;
+    browser.sees("#link", "It is cut").await;
+    browser.sees("#sites .waiting", "waiting").await;
+    browser.sees("#health", "waiting").await;
+    browser.sees("#health", "3 nodes unreachable").await;
+
+    browser.click("#cut").await;
+    browser.sees("#cut", "Cut the link").await;
+    sites_when("nobody waits", |sites| sites.iter().all(|site| site.waiting_viewers == 0)).await;
+    browser.sees("#health", "Healthy").await;
+    assert_eq!(browser.complaints().await, [""; 0]);
+}
+
+#[tokio::test]
+async fn the_demos_buttons_kill_restart_and_start_a_hit_and_need_the_token() {
+    let mut shell = Shell::default();
+    let (_demo, address) = start_demo(&mut shell).await;
     let (url, _) = address.split_once("/#").unwrap();
     let described = || std::fs::read(shell.path("cluster/cluster.json")).unwrap();
     let pid_of_n2 = || serde_json::from_slice::<Value>(&described()).unwrap()["nodes"][1]["pid"].clone();
@@ -244,7 +318,7 @@ async fn the_demos_buttons_kill_restart_and_start_a_hit_and_need_the_token() {
     let preflight = http::send("OPTIONS", &kill, &[("origin", "http://elsewhere.invalid")], &[]).await;
     assert_eq!(preflight.header("access-control-allow-origin"), "");
 
-    let (browser, client) = (Browser::start(&shell).await, matinee_client::Client::new([url]).unwrap());
+    let (browser, client) = (Browser::start(&shell).await, Client::new([url]).unwrap());
     let n2_is = async |state| client.status().await.ok().filter(|status| status.nodes[1].state == state);
     browser.open(&address).await;
     browser.click("#hit").await;

@@ -2,7 +2,8 @@
 
 use std::io::Write;
 
-use cluster_tests::{Plan, Shell, http, noise, read_all, repository, until};
+use cluster_tests::{Plan, Release, Shell, http, noise, read_all, repository, until};
+use matinee_client::Parts;
 
 use crate::{MB, MBIT};
 
@@ -101,6 +102,8 @@ async fn metrics_and_the_example_alerts_pass_promtool_and_agree() {
         "matinee_admissions_total{result=\"remote\"} 1",
         "matinee_admissions_total{result=\"refused\"} 1",
         "matinee_cluster_link_reserved_bytes_per_second 125000",
+        "matinee_parts_viewers 1",
+        "matinee_parts_least_lead_seconds ",
     ] {
         assert!(metrics.contains(line), "{line} is not in {metrics}");
     }
@@ -119,6 +122,68 @@ async fn metrics_and_the_example_alerts_pass_promtool_and_agree() {
     for name in words.filter(|word| word.starts_with("matinee_")) {
         assert!(metrics.lines().any(|line| line.split([' ', '{']).next() == Some(name)), "{name}");
     }
+}
+
+#[tokio::test]
+async fn the_status_shows_parts_and_a_lead_that_runs_out_even_on_a_node_that_is_cut_off() {
+    let cluster = Plan::new(2, "", "--copies 1 --policy static --ahead 4s").start().await;
+    let film = cluster.put("film", 30 * MB, MBIT, "n1").await;
+    let parts_when = async |asked: &str, what: &str, condition: fn(&Parts) -> bool| {
+        let client = cluster.client_at(asked);
+        until(what, async || client.status().await.ok()?.nodes[1].parts.filter(condition)).await
+    };
+    let idle = parts_when("n1", "an idle node has told of its room", |parts| parts.room_bytes > 0).await;
+    assert_eq!((idle.used_bytes, idle.viewers, idle.least_lead_ms), (0, 0, None));
+
+    let mut viewer = cluster.watch("film", "n2", &film).await;
+    let ahead = parts_when("n1", "there is a lead", |parts| parts.least_lead_ms > Some(3000)).await;
+    assert_eq!((ahead.titles, ahead.viewers, ahead.safe_viewers, ahead.waiting_viewers), (1, 1, 0, 0));
+    assert!(ahead.used_bytes >= 3 * MBIT / 8 && ahead.median_lead_ms == ahead.least_lead_ms, "{ahead:?}");
+    assert!(cluster.shell.run("status").await.text().contains("least lead"));
+    let json = cluster.shell.run("status --json").await.json();
+    assert_eq!([0, 1].map(|node| json["nodes"][node]["parts"]["viewers"].as_u64()), [Some(0), Some(1)]);
+
+    cluster.isolate("n2");
+    let client = cluster.client_at("n2");
+    until("n2 has no leader", async || client.status().await.ok().filter(|status| status.leader.is_none()))
+        .await;
+    let dry = parts_when("n2", "the viewer waits", |parts| parts.waiting_viewers == 1).await;
+    assert_eq!(dry.least_lead_ms, Some(0));
+    assert_eq!(client.status().await.unwrap().nodes[0].parts, None, "what it knew of n1 is stale");
+    let text = cluster.shell.run(&format!("status --server {}", cluster.url("n2"))).await.text();
+    assert!(text.contains("n2: 1 viewer waiting for a source or a grant"), "{text}");
+    let metrics = http::get(&format!("{}/metrics", cluster.url("n2")), &[]).await.text();
+    assert!(metrics.contains("matinee_parts_waiting_viewers 1"), "{metrics}");
+
+    cluster.wires.heal();
+    parts_when("n1", "the lead is back", |parts| parts.least_lead_ms > Some(1000)).await;
+    viewer.goes_on(100_000).await;
+}
+
+#[tokio::test]
+async fn a_viewer_who_has_all_the_rest_is_safe_and_has_no_lead_to_run_down() {
+    let cluster = Plan::new(2, "", "--copies 1 --policy static").start().await;
+    cluster.put("film", 4 * MB, MBIT, "n1").await;
+    // It lasts half a minute, and the lead grows faster than the viewer plays.
+    let home = cluster.client_at("n2");
+    let mut stream = home.play_steady("film", 0).await.unwrap();
+    let is_safe = async || {
+        stream.next().await.unwrap().expect("the film has ended, and its viewer was never safe");
+        home.status().await.ok()?.nodes[1].parts.filter(|parts| parts.safe_viewers == 1)
+    };
+    let parts = until("the viewer is safe", is_safe).await;
+    assert_eq!((parts.viewers, parts.least_lead_ms, parts.median_lead_ms), (1, None, None));
+}
+
+#[tokio::test]
+async fn a_node_of_the_first_release_has_no_parts_in_the_status() {
+    if Release::Old.is_missing() {
+        return;
+    }
+    let cluster = Plan::new(2, "", "").old(&["n2"]).start().await;
+    let status =
+        cluster.status_when("n1 has told of its parts", |status| status.nodes[0].parts.is_some()).await;
+    assert_eq!(status.nodes[1].parts, None);
 }
 
 #[tokio::test]

@@ -126,9 +126,9 @@ async fn a_port_in_use_is_named() {
 #[tokio::test]
 async fn the_demo_streams_video_with_no_input_and_leaves_other_folders_alone() {
     let shell = Shell::default();
-    let printed = shell.run("demo --port 0 --duration 6s").await.text();
+    let printed = shell.run("demo --port 0 --duration 9s").await.text();
     let mut rows = printed.lines().filter(|line| line.starts_with(" 0:0"));
-    assert!(rows.any(|row| row.contains('█') && row.contains(" 2")), "{printed}");
+    assert!(rows.any(|row| row.contains('█') && row.contains("iB ")), "{printed}");
     assert!(printed.contains("MiB of video was streamed"), "{printed}");
 
     shell.write("mine/film.mp4", "");

@@ -142,6 +142,7 @@ impl State {
             url: member.url.clone(),
             line: condition.line,
             edge: node.is_edge,
+            parts: self.session(node.id).and_then(|session| session.parts),
             unreachable_at: member.is_out_of_reach.then(|| member.address.clone()),
         }
     }

@@ -66,6 +66,7 @@ impl State {
             wants: Vec::new(),
             sending: Rate::ZERO,
             calls: Vec::new(),
+            parts: None,
             loans: internal::Loans::default(),
             has_parts_of: HashSet::new(),
         });
@@ -161,6 +162,7 @@ impl State {
                 wants.iter().any(|want| !session.wants.iter().any(|old| old.home == want.home));
             (session.wants, session.sending) = (wants, Rate(pulse.sending_bps));
             session.calls = pulse.calls;
+            session.parts = pulse.parts.or(session.parts);
         }
         Ok(())
     }

@@ -82,6 +82,8 @@ pub struct Session {
     pub wants: Vec<Want>,
     pub sending: Rate,
     pub calls: Vec<internal::pulse::Call>,
+    /// As its pulses last had them. A node of release 0.1.0 has none.
+    pub parts: Option<v1::Parts>,
     pub loans: internal::Loans,
     /// The titles for which it has asked for a forecast.
     pub has_parts_of: HashSet<Version>,

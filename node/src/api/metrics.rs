@@ -24,6 +24,7 @@ use super::status::ClusterStatus;
 use crate::cluster::Reporter;
 use crate::counters::{Labels, METRICS, label};
 use crate::delivery::Throttle;
+use crate::delivery::home::Home;
 use crate::lines::{Lines, Measures};
 
 /// Where the page's figures come from.
@@ -34,6 +35,7 @@ pub struct MetricsPage {
     pub throttle: Arc<Throttle>,
     pub store: Arc<Store>,
     pub lines: Arc<Lines>,
+    pub home: Arc<Home>,
 }
 
 pub fn router(page: MetricsPage) -> Router {
@@ -51,6 +53,7 @@ fn render(page: &MetricsPage, status: &v1::StatusResponse) -> String {
     let mut registry = Registry::with_prefix("matinee");
     counts(&mut registry);
     own_state(&mut registry, page);
+    parts(registry.sub_registry_with_prefix("parts"), page.home.summary());
     lines(registry.sub_registry_with_prefix("line"), &page.lines);
     cluster_state(registry.sub_registry_with_prefix("cluster"), status);
 
@@ -150,6 +153,38 @@ fn own_state(registry: &mut Registry, page: &MetricsPage) {
     registry.register("disk_up", "Whether a disk is in service", by("disk", disks));
     let queues = page.store.queued().map(|(path, queued)| (path.to_string_lossy().into(), queued as i64));
     registry.register("disk_queue_length", "The reads and writes that wait for a disk", by("disk", queues));
+}
+
+fn parts(registry: &mut Registry, parts: v1::Parts) {
+    let gauges = [
+        ("used_bytes", "What is here of titles that are not here whole", parts.used_bytes),
+        ("room_bytes", "The room that replicas leave for that", parts.room_bytes),
+        ("titles", "The titles of which there are parts", parts.titles),
+        ("viewers", "The viewers here who read through parts", parts.viewers.into()),
+        ("safe_viewers", "Those who have all the rest of their title here", parts.safe_viewers.into()),
+        (
+            "waiting_viewers",
+            "Those who have run out, and wait for a source or a grant",
+            parts.waiting_viewers.into(),
+        ),
+    ];
+    for (name, help, value) in gauges {
+        registry.register(name, help, ConstGauge::new(value as f64));
+    }
+
+    let leads = [
+        (
+            "least_lead_seconds",
+            "How long every viewer could play on with no link, unless all are safe",
+            parts.least_lead_ms,
+        ),
+        ("median_lead_seconds", "How long half of those who are not safe could", parts.median_lead_ms),
+    ];
+    for (name, help, lead_ms) in leads {
+        if let Some(lead_ms) = lead_ms {
+            registry.register(name, help, ConstGauge::new(Duration::from_millis(lead_ms).as_secs_f64()));
+        }
+    }
 }
 
 fn lines(registry: &mut Registry, lines: &Lines) {

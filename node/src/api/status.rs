@@ -7,6 +7,7 @@ use matinee_proto::v1;
 
 use crate::cluster::{Leader, Reporter};
 use crate::delivery::Throttle;
+use crate::delivery::home::Home;
 
 pub struct ClusterStatus {
     pub name: MemberName,
@@ -15,6 +16,7 @@ pub struct ClusterStatus {
     pub leader: Arc<Leader>,
     pub reporter: Arc<Reporter>,
     pub throttle: Arc<Throttle>,
+    pub home: Arc<Home>,
 }
 
 impl ClusterStatus {
@@ -31,6 +33,8 @@ impl ClusterStatus {
         let condition = self.reporter.condition();
         let mut status = v1::StatusResponse { leader: None, link_used_bps: 0, ..self.leader.last_status() };
         status.coordinators.iter_mut().for_each(|coordinator| coordinator.up = false);
+        // Leads change by the second, so those that were last heard of would mislead.
+        status.nodes.iter_mut().for_each(|other| other.parts = None);
 
         let name = self.name.to_string();
         let known =
@@ -51,6 +55,7 @@ impl ClusterStatus {
             upkeep: condition.upkeep,
             line: condition.line,
             edge: self.is_edge,
+            parts: Some(self.home.summary()),
             ..known
         });
         status.nodes.sort_by(|one, other| one.name.cmp(&other.name));

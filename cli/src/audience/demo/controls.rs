@@ -1,4 +1,4 @@
-//! What the dashboard's buttons do in the demo: kill a process, start it again, and start a sudden hit.
+//! What the dashboard's buttons do in the demo: kill a process, start it again, cut the link, and start a sudden hit.
 //!
 //! A node that has checked the token writes one order to a Unix socket, and reads the state back as JSON.
 
@@ -14,26 +14,27 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::watch;
 
 use crate::audience::crowd::Crowd;
-use crate::local::{LocalCluster, write_private};
+use crate::local::{Link, LocalCluster, write_private};
 use crate::output;
 
 const HIT_LASTS: Duration = Duration::from_secs(20);
 /// The time from one of the hit's viewers to the next, which about doubles the audience.
-const HIT_GAP: Duration = Duration::from_millis(100);
+const HIT_GAP: Duration = Duration::from_millis(250);
 const MAX_ORDER_BYTES: u64 = 256;
 /// A node that is frozen in mid-order holds up the others for no longer.
 const ORDER_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Controls<'a> {
     cluster: &'a LocalCluster,
+    link: &'a Link,
     crowd: &'a Crowd,
     /// The place among the crowd's titles of the one that is a hit now.
     hit: watch::Sender<Option<usize>>,
 }
 
 impl<'a> Controls<'a> {
-    pub fn new(cluster: &'a LocalCluster, crowd: &'a Crowd) -> Self {
-        Self { cluster, crowd, hit: watch::Sender::new(None) }
+    pub fn new(cluster: &'a LocalCluster, link: &'a Link, crowd: &'a Crowd) -> Self {
+        Self { cluster, link, crowd, hit: watch::Sender::new(None) }
     }
 
     /// If the socket fails, the demo goes on without its buttons.
@@ -68,12 +69,14 @@ impl<'a> Controls<'a> {
         match order.split_once('/').unwrap_or((order, "")) {
             ("state", "") => {}
             ("hit", "") => self.start_hit().await?,
+            ("cut", "") => self.link.set_cut(true),
+            ("mend", "") => self.link.set_cut(false),
             ("kill", name) => self.cluster.switches.kill(name).await?,
             ("restart", name) => self.note_pid(name, self.cluster.switches.restart(name).await?)?,
-            _ => anyhow::bail!("{order:?} is none of kill/NAME, restart/NAME and hit"),
+            _ => anyhow::bail!("{order:?} is none of kill/NAME, restart/NAME, cut, mend and hit"),
         }
         let hit = self.hit.borrow().map(|title| &self.crowd.titles[title]);
-        Ok(json!({"stopped": self.cluster.switches.stopped(), "hit": hit}))
+        Ok(json!({"stopped": self.cluster.switches.stopped(), "hit": hit, "is_cut": self.link.is_cut()}))
     }
 
     /// Keeps `cluster.json` true, for those who try faults by hand as well.

@@ -1,11 +1,13 @@
 //! `matinee demo`: three sites, a thin link, and an audience whose taste keeps shifting.
 
 mod controls;
+mod reel;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use matinee_client::{Client, Title, Upload};
+use anyhow::Context;
+use matinee_client::{Client, Parts, Upload};
 use matinee_model::{Rate, Size, parse_duration};
 use matinee_planner::workload::{Audience, Film, Shift, Synthetic};
 use matinee_planner::{DAY, Scenario};
@@ -13,19 +15,21 @@ use tokio::time::Instant;
 
 use self::controls::Controls;
 use super::crowd::{Crowd, Tally};
-use crate::local::{LocalCluster, SettingOptions, ShapeOptions};
+use crate::local::{Link, LocalCluster, SettingOptions, ShapeOptions};
 use crate::{Options, output, signals};
 
 /// Made by `scripts/make-demo-clip`.
 const CLIP: &[u8] = include_bytes!("../../../assets/clip.mp4");
 const RATE: Rate = Rate(250_000);
 const NODES: u16 = 3;
-const REELS: usize = 12;
-/// What each node has room for, the welcome included.
-const SLOTS: u64 = 8;
+const REELS: usize = 24;
+/// A reel is the clip so many times over: long enough for a viewer to gain a lead, and to run out of it.
+const CLIPS_PER_REEL: u32 = 10;
+/// The whole reels that each node has room for. It has room for most of one more, which only parts can use.
+const SLOTS: u64 = 12;
 const LINK_STREAMS: u64 = 14;
-const VIEWERS: f64 = 40.0;
-const TASTE_LASTS: Duration = Duration::from_secs(20);
+const VIEWERS: f64 = 80.0;
+const TASTE_LASTS: Duration = Duration::from_secs(60);
 const ROW_EVERY: Duration = Duration::from_secs(2);
 const ROWS_PER_HEADING: u32 = 20;
 /// On every node, so that whoever runs the demo is never refused.
@@ -59,12 +63,14 @@ impl Demo {
         );
         crate::local::write_private(&mark, b"")?;
 
-        let storage = Size(CLIP.len() as u64 * SLOTS);
+        let reel = reel::looped(CLIP, CLIPS_PER_REEL).context("the embedded clip cannot be looped")?;
+        let (storage, link) = (Size(reel.len() as u64 * (SLOTS + 1)), Link::default());
         let shape = ShapeOptions {
             port: Some(self.port),
             nodes: Some(NODES),
             storage: Some(storage),
             demo_socket: Some(socket.clone()),
+            demo_link: Some(link.clone()),
             ..Default::default()
         };
         let settings = SettingOptions {
@@ -73,13 +79,17 @@ impl Demo {
             policy: None,
             ahead: None,
         };
-        let show = async |cluster: &LocalCluster| show(cluster, &socket, self.duration, options.json).await;
+        let show = async |cluster: &LocalCluster| {
+            show(cluster, &link, &reel, &socket, self.duration, options.json).await
+        };
         LocalCluster::run(&dir, &shape, settings, signals::stop()?, show).await
     }
 }
 
 async fn show(
     cluster: &LocalCluster,
+    link: &Link,
+    reel: &[u8],
     socket: &Path,
     duration: Option<Duration>,
     json: bool,
@@ -88,9 +98,9 @@ async fn show(
     let home = |url| Client::new([url])?.with_token(token);
     let homes: Vec<_> = urls.iter().map(home).collect::<Result<_, _>>()?;
     let titles: Vec<_> = (1..=REELS).map(|reel| format!("reel-{reel:02}.mp4")).collect();
-    stock(&homes, &titles).await?;
+    stock(&homes, &titles, reel).await?;
 
-    let film = Film { length: RATE.time_for(CLIP.len() as u64), rate: RATE };
+    let film = Film { length: RATE.time_for(reel.len() as u64), rate: RATE };
     let audience = Synthetic {
         rotate: Some(TASTE_LASTS),
         shift: Shift::Abrupt,
@@ -105,22 +115,21 @@ async fn show(
     let crowd = Crowd { homes, titles, warm_up: Duration::ZERO, tally: Default::default() };
     if !json {
         output::line(format_args!(
-            "{NODES} sites share a link of {}, enough for {LINK_STREAMS} of their {VIEWERS} viewers. Each has room for {} of the {REELS} reels.\n\
-             Taste shifts every {TASTE_LASTS:?}, and the copies follow it.\n\n\
-             Open the dashboard, where you can kill a node or start a hit:\n  {url}/#token={token}\n\
+            "{NODES} sites share a link of {}, enough for {LINK_STREAMS} of their {VIEWERS} viewers. Each has room for {SLOTS} of the {REELS} reels.\n\
+             Taste shifts every {TASTE_LASTS:?}, and the copies and parts follow it.\n\n\
+             Open the dashboard, where you can cut the link, kill a node or start a hit:\n  {url}/#token={token}\n\
              Or watch {url}/v/{WELCOME} in any player, or try `matinee status` and `matinee events --follow`.\n\
              Ctrl-C stops it.",
             Rate(RATE.0 * LINK_STREAMS),
-            SLOTS - 1,
             url = urls[0],
         ))?;
     }
-    let controls = Controls::new(cluster, &crowd);
+    let controls = Controls::new(cluster, link, &crowd);
     tokio::select! {
         never = controls.run(socket) => match never {},
         () = crowd.run(scenario.requests()?) => {}
         () = tokio::time::sleep(duration.unwrap_or(scenario.duration)) => {}
-        outcome = narrate(&cluster.client, &crowd), if !json => outcome?,
+        outcome = narrate(&cluster.client, link, &crowd), if !json => outcome?,
     }
 
     let tally = crowd.tally.borrow().clone();
@@ -134,51 +143,51 @@ async fn show(
 }
 
 /// Each reel goes in at the node that is to hold it, and so need not cross the thin link.
-async fn stock(homes: &[Client], titles: &[String]) -> anyhow::Result<()> {
+async fn stock(homes: &[Client], titles: &[String], reel: &[u8]) -> anyhow::Result<()> {
     for old in homes[0].list("").await? {
         homes[0].delete(&old.name).await?;
     }
-    let upload = |name: &str| Upload::new(name, CLIP.len() as u64).rate_bps(RATE.0);
-    homes[0].put(upload(WELCOME).copies(NODES.into()), CLIP).await?;
+    let upload = |name: &str, video: &[u8]| Upload::new(name, video.len() as u64).rate_bps(RATE.0);
+    homes[0].put(upload(WELCOME, CLIP).copies(NODES.into()), CLIP).await?;
     for (index, name) in titles.iter().enumerate() {
         let site = index % homes.len();
-        homes[site].put(upload(name).node(format!("n{}", site + 1)), CLIP).await?;
+        homes[site].put(upload(name, reel).node(format!("n{}", site + 1)), reel).await?;
     }
     Ok(())
 }
 
 /// Prints a row every few seconds. A node that has been killed by hand only leaves a gap.
-async fn narrate(client: &Client, crowd: &Crowd) -> anyhow::Result<()> {
+async fn narrate(client: &Client, link: &Link, crowd: &Crowd) -> anyhow::Result<()> {
     let (start, mut before) = (Instant::now(), Tally::default());
     for row in 1.. {
         if row % ROWS_PER_HEADING == 1 {
-            output::line("\n time  accepted  local  link in use      copies of each reel")?;
+            output::line("\n time  accepted  local  link in use        parts  waiting  copies of each reel")?;
         }
         tokio::time::sleep_until(start + ROW_EVERY * row).await;
         let (Ok(status), Ok(reels)) = tokio::join!(client.status(), client.list("reel-")) else { continue };
 
         let now = crowd.tally.borrow().clone();
-        let lately = Tally {
-            requests: now.requests - before.requests,
-            admitted: now.admitted - before.admitted,
-            local: now.local - before.local,
-            ..Tally::default()
-        };
+        let accepted = percent(now.admitted - before.admitted, now.requests - before.requests);
+        let local = percent(now.local - before.local, now.admitted - before.admitted);
         before = now;
 
         let used = (status.link.reserved_bps / RATE.0).min(LINK_STREAMS) as usize;
-        let copies: Vec<_> = reels.iter().map(|reel: &Title| reel.replicas.len().to_string()).collect();
+        let in_use = if link.is_cut() { "cut ".into() } else { "█".repeat(used) };
+        let parts: Vec<Parts> = status.nodes.iter().filter_map(|node| node.parts).collect();
+        let copies: String = reels.iter().map(|reel| reel.replicas.len().to_string()).collect();
         let shifts = (ROW_EVERY * row).as_secs().is_multiple_of(TASTE_LASTS.as_secs());
         output::line(format_args!(
-            "{:>5}  {:7.0}%  {:4.0}%  {:·<width$}   {}{}",
+            "{:>5}  {accepted:>8}  {local:>5}  {in_use:·<width$}  {:>8}  {:7}  {copies}{}",
             output::clock(ROW_EVERY * row),
-            100.0 * lately.acceptance(),
-            100.0 * lately.local_share(),
-            "█".repeat(used),
-            copies.join(" "),
-            if shifts { "   taste shifts" } else { "" },
+            Size(parts.iter().map(|parts| parts.used_bytes).sum()).to_string(),
+            parts.iter().map(|parts| parts.waiting_viewers).sum::<u32>(),
+            if shifts { "  taste shifts" } else { "" },
             width = LINK_STREAMS as usize,
         ))?;
     }
     Ok(())
+}
+
+fn percent(some: u64, all: u64) -> String {
+    if all == 0 { "-".into() } else { format!("{:.0}%", 100.0 * some as f64 / all as f64) }
 }

@@ -24,6 +24,7 @@ const FILES: &[(&str, &str)] = embed![
     "main.js",
     "page.css",
     "panels.css",
+    "parts.js",
     "player.js",
     "sites.css",
     "sites.js",

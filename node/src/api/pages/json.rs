@@ -78,6 +78,20 @@ fn node(node: &v1::NodeStatus) -> Value {
         "disks": node.disks.iter().map(disk).collect::<Value>(),
         "unreachable_at": node.unreachable_at,
         "line": {"rtt_ms": line.rtt_ms, "measured_downlink_bps": line.measured_downlink_bps},
+        "parts": node.parts.map(parts),
+    })
+}
+
+fn parts(parts: v1::Parts) -> Value {
+    json!({
+        "used_bytes": parts.used_bytes,
+        "room_bytes": parts.room_bytes,
+        "titles": parts.titles,
+        "viewers": parts.viewers,
+        "safe_viewers": parts.safe_viewers,
+        "waiting_viewers": parts.waiting_viewers,
+        "least_lead_ms": parts.least_lead_ms,
+        "median_lead_ms": parts.median_lead_ms,
     })
 }
 

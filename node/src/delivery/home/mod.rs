@@ -20,6 +20,7 @@ mod hold;
 mod pump;
 mod seats;
 mod state;
+mod summary;
 mod supply;
 mod track;
 mod upkeep;
