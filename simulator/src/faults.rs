@@ -100,8 +100,9 @@ fn part_sites(_: &mut Cluster, world: &mut World, node: NodeId) -> Option<()> {
 fn shrink_line(cluster: &mut Cluster, world: &mut World, node: NodeId) -> Option<()> {
     let (now, site) = (world.now, &mut world.network.sites[node.0]);
     site.fade.is_none_or(|fade| fade.until <= now).then_some(())?;
-    let span = world.dice.span(0.5, 70.0);
-    let rate = Rate((cluster.full_link.0 as f64 * world.dice.between(0.2, 0.9)) as u64);
+    // Only a long fade shows who is kept.
+    let span = if world.dice.chance(0.3) { world.dice.span(40.0, 100.0) } else { world.dice.span(0.5, 20.0) };
+    let rate = Rate((cluster.full_link.0 as f64 * world.dice.between(0.2, 0.7)) as u64);
     site.fade = Some(Fade { since: now, until: now + span, rate });
     note!(world, None, "FAULT: the line of n{} shrinks to {rate} for {span:.1?}", node.0);
     Some(())

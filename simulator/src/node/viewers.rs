@@ -93,7 +93,7 @@ impl Node {
         self.viewers.get_mut(&id).expect("only a viewer who is here is acted for")
     }
 
-    pub(super) fn open_reader(&mut self, world: &World, id: ViewerId, track: TrackId) -> ReaderId {
+    pub(super) fn open_reader(&mut self, world: &mut World, id: ViewerId, track: TrackId) -> ReaderId {
         self.note_dropped_want(world, track);
         let Viewer { player, is_new, .. } = &self.viewers[&id];
         let role = if player.habit == Habit::Download { Role::Download } else { Role::Viewer };
@@ -101,6 +101,14 @@ impl Node {
         let opening =
             Opening { track, size, rate, position: player.read, role, rank: id.0, is_new_viewer: *is_new };
         let reader = self.home.open(world.now, opening);
+        let given = self.home.track_of(reader);
+        if given != track {
+            world.fail(
+                "bytes",
+                self.me.node,
+                format!("v{} is given {} for {}", id.0, Named(given), Named(track)),
+            );
+        }
         self.owners.insert(reader, Owner::Viewer(id));
         self.viewer_mut(id).reader = Some(reader);
         reader
@@ -183,20 +191,13 @@ impl Node {
 
         let track = self.home.track_of(reader);
         if end > start {
-            let asked = viewer.visit.track;
-            let is_right_track = track == asked || (track.is_relayed() && track.version == asked.version);
-            if !is_right_track
-                || self.home.readable(reader).start != start
+            if self.home.readable(reader).start != start
                 || !self.store.has(track, start..end, self.home.in_replica(reader))
             {
                 world.fail(
                     "bytes",
                     node,
-                    format!(
-                        "v{} is given {start}..{end} of {}, which is not here or not theirs",
-                        id.0,
-                        Named(track)
-                    ),
+                    format!("v{} is given {start}..{end} of {}, which is not here", id.0, Named(track)),
                 );
             }
             self.home.advance(now, reader, end);

@@ -30,9 +30,9 @@ pub struct Title {
 }
 
 impl Title {
-    /// A title of a minute or a few, whose rate or lowest rendition is at most `stream`.
+    /// A title of one to ten minutes, whose rate or lowest rendition is at most `stream`.
     pub fn draw(dice: &mut Dice, stream: Rate) -> Self {
-        let length = dice.span(40.0, 240.0);
+        let length = dice.span(45.0, 600.0);
         let shape = |share: f64| {
             let rate = Rate((stream.0 as f64 * share) as u64);
             Shape { size: rate.bytes_in(length), rate }
