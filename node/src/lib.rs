@@ -40,7 +40,7 @@ use crate::api::pages::{self, Dashboard, History};
 use crate::api::peer::PeerService;
 use crate::api::status::ClusterStatus;
 use crate::api::ticket::Tickets;
-use crate::cluster::{Leader, Member, Neighbours, Reporter};
+use crate::cluster::{LeaderClient, Member, Neighbours, Reporter};
 pub use crate::config::{Config, Error};
 use crate::delivery::home::Home;
 use crate::delivery::serving::{self, Holds, Source};
@@ -116,7 +116,7 @@ struct Pieces {
     stopping: Arc<Stopping>,
     peers: Arc<Peers>,
     lines: Arc<Lines>,
-    leader: Arc<Leader>,
+    leader: Arc<LeaderClient>,
     reporter: Arc<Reporter>,
     neighbours: Arc<Neighbours>,
     store: Arc<Store>,
@@ -141,7 +141,7 @@ impl Pieces {
 
         let reporter = Arc::new(Reporter::default());
         let store = Store::open(name.clone(), &config.store, reporter.clone())?;
-        let leader = Arc::new(Leader::new(name.clone(), peers.clone()));
+        let leader = Arc::new(LeaderClient::new(name.clone(), peers.clone()));
         let neighbours =
             Arc::new(Neighbours::new(leader.clone(), peers.clone(), lines.clone(), capacity.downlink));
 

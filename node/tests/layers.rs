@@ -24,7 +24,11 @@ fn no_folder_imports_one_above_it() {
 #[test]
 fn an_upward_import_is_found_however_it_is_written() {
     let cases: [(&str, &str, &[&str]); 8] = [
-        ("cluster/leader.rs", "use crate::lines::Peers; use crate::cluster::Leader; use super::api;", &[]),
+        (
+            "cluster/leader.rs",
+            "use crate::lines::Peers; use crate::cluster::LeaderClient; use super::api;",
+            &[],
+        ),
         ("cluster/leader.rs", "use crate::delivery::Delivery;", &["delivery"]),
         ("cluster/leader.rs", "fn f() { crate::api::f() }", &["api"]),
         (

@@ -186,9 +186,9 @@ impl Store {
             let sharers = disks.iter().filter(|other| other.shares_file_system(disk));
             let free_bytes =
                 sharers.clone().map(|other| other.free_bytes.load(Ordering::Relaxed)).min().unwrap_or(0);
-            let promised_bytes =
-                sharers.clone().map(|other| other.promised_bytes.load(Ordering::Relaxed)).sum();
-            (free_bytes.saturating_sub(promised_bytes) / sharers.count() as u64).saturating_sub(RESERVE_BYTES)
+            let reserved_bytes =
+                sharers.clone().map(|other| other.reserved_bytes.load(Ordering::Relaxed)).sum();
+            (free_bytes.saturating_sub(reserved_bytes) / sharers.count() as u64).saturating_sub(RESERVE_BYTES)
         };
         let room = disks.iter().map(room_on).collect();
         (disks, room)

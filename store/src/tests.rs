@@ -1,6 +1,7 @@
 use std::fs;
 use std::path::PathBuf;
 
+use futures::FutureExt;
 use matinee_model::cluster::Capacity;
 use matinee_model::stripe::{PIECE_BYTES, Place};
 use matinee_model::{Limit, Rate, Size, Version};
@@ -128,6 +129,20 @@ async fn read_at(pace: Pace, replica: &Replica, start: usize, end: usize) -> Res
 
 async fn open(store: &Store) -> Arc<Replica> {
     store.replica(VERSION, Need::Complete).await.unwrap().unwrap()
+}
+
+#[tokio::test]
+async fn a_read_that_is_cancelled_loses_no_bytes() {
+    let (mut site, data) = (Site::new(4), video(8 * PIECE));
+    // Nothing is at hand on a throttled disk, so the first read is sure to wait.
+    site.plan.disk_rate = Rate::mbit(20);
+    let store = site.open().await;
+    put(&store, &data).await;
+    let (replica, mut reading, pace) = (open(&store).await, Reading::default(), Pace::Stream(Rate::mbit(4)));
+
+    let all = 0..data.len() as u64;
+    assert!(reading.next(&replica, all.clone(), pace, true).now_or_never().is_none());
+    assert!(data.starts_with(&reading.next(&replica, all, pace, true).await.unwrap()));
 }
 
 #[tokio::test]
@@ -376,7 +391,7 @@ async fn a_replica_that_is_found_with_a_short_file_is_in_doubt() {
 }
 
 #[tokio::test]
-async fn room_that_is_promised_to_one_replica_is_not_offered_to_another() {
+async fn room_that_is_reserved_for_one_replica_is_not_offered_to_another() {
     let mut site = Site::new(3);
     site.plan.capacity.storage = Size::UNLIMITED;
     let store = site.open().await;
@@ -386,7 +401,7 @@ async fn room_that_is_promised_to_one_replica_is_not_offered_to_another() {
     store.report();
     assert!(matches!(store.create(Version(2), most, Origin::Upload(None)).await, Err(Failure::Refused(_))));
     drop(first);
-    assert!(store.disks.iter().all(|disk| disk.promised_bytes.load(Ordering::Relaxed) == 0));
+    assert!(store.disks.iter().all(|disk| disk.reserved_bytes.load(Ordering::Relaxed) == 0));
 }
 
 #[tokio::test]

@@ -174,10 +174,12 @@ impl Load {
             strategy: status.policy.parse::<Strategy>()?,
             copies: status.copies.try_into()?,
             early_acceptance: Share(status.early_acceptance),
+            ahead: status.ahead_s.and_then(|s| Duration::try_from_secs_f64(s).ok()).unwrap_or_default(),
             film,
             audience,
             habits: Habits::default(),
             failure: None,
+            outage: None,
             duration: self.duration.unwrap_or(usual_duration),
             warm_up: self.warm_up,
             seed: self.seed,
@@ -241,10 +243,14 @@ fn report(json: bool, tally: &Tally, planned: Option<Outcome>) -> anyhow::Result
     let mut value = serde_json::to_value(tally)?;
     value["acceptance"] = tally.acceptance().into();
     value["local_share"] = tally.local_share().into();
-    value["planned"] = planned
-        .as_ref()
-        .map(|plan| serde_json::json!({"acceptance": plan.acceptance(), "local_share": plan.local_share()}))
-        .into();
+    let figures = |plan: &Outcome| {
+        serde_json::json!({
+            "acceptance": plan.acceptance(),
+            "local_share": plan.local_share(),
+            "link_used_bps": plan.link_used_bps as u64,
+        })
+    };
+    value["planned"] = planned.as_ref().map(figures).into();
 
     let beside = |figure: fn(&Outcome) -> f64| {
         planned.as_ref().map_or(String::new(), |plan| format!(", planned {:.3}", figure(plan)))

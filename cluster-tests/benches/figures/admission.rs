@@ -91,33 +91,3 @@ pub async fn measure() {
         println!("framing and TLS add {framing:.1}% to streams of {rate_bps} bit/s");
     }
 }
-
-/// Five real nodes beside the planner, on the same requests.
-///
-/// A live copy grows by whole pieces and a planned one smoothly, so each title is many pieces long.
-pub async fn beside_the_plan() {
-    for policy in ["threshold", "demand"] {
-        for seed in 1..=3 {
-            let settings = format!("--policy {policy} --copies 1 --link 60Mbit");
-            let cluster = Plan::new(5, "--bandwidth 40Mbit --storage 14MB", &settings).start().await;
-            let audience = "--titles 40 --length 4s --rate 2Mbit --viewers 90 --duration 50s --warm-up 10s";
-            let run =
-                cluster.shell.run(&format!("load --stock {audience} --seed {seed} --json")).await.json();
-
-            let both = |field: &str| {
-                format!(
-                    "{:.3} live and {:.3} planned",
-                    run[field].as_f64().unwrap(),
-                    run["planned"][field].as_f64().unwrap()
-                )
-            };
-            println!(
-                "{policy}, seed {seed}: acceptance {}, local share {}; {} stalled, {} broken",
-                both("acceptance"),
-                both("local_share"),
-                run["stalled"],
-                run["broken"]
-            );
-        }
-    }
-}

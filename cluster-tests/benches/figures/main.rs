@@ -10,6 +10,7 @@ mod large;
 mod leader;
 mod lines;
 mod nginx;
+mod plan;
 mod scale;
 mod speed;
 
@@ -27,7 +28,7 @@ async fn main() {
         "large" => large::measure(number(1, 5)).await,
         "slow-disks" => disks::slow().await,
         "lost-disk" => disks::lost().await,
-        "plan" => admission::beside_the_plan().await,
+        "plan" => plan::measure(number(1, 20)).await,
         "failover" => faults::failover().await,
         "calm" => faults::calm(Duration::from_secs(number(1, 300))).await,
         "chaos" => faults::chaos(number(1, 1), number(2, 500) as usize).await,

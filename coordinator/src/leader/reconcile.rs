@@ -7,7 +7,7 @@ use matinee_model::cluster::{NodeId, NodeState, ReplicaState};
 use matinee_model::{MemberName, Version};
 use matinee_proto::internal::holding::State as Held;
 use matinee_proto::internal::{self, command, order};
-use matinee_proto::{Mark, Wire};
+use matinee_proto::{Mark, Record, Wire};
 
 use super::notices::Notice;
 use super::state::{Receipt, State};
@@ -74,12 +74,17 @@ impl State {
         self.reconcile_head();
     }
 
+    pub fn add_title(&mut self, title: &Record) {
+        self.engine.add_title(title.version, title.size, title.rate, title.copies);
+        if title.folder.is_some() {
+            self.engine.mark_folder(title.version);
+        }
+    }
+
     pub fn reconcile_title(&mut self, version: Version) {
         let entry = self.group.catalog().titles.by_version(version);
         match entry {
-            Ok(Some(Entry { title, .. })) => {
-                self.engine.add_title(version, title.size, title.rate, title.copies)
-            }
+            Ok(Some(Entry { title, .. })) => self.add_title(&title),
             Ok(None) => {
                 self.engine.remove_title(self.now(), version);
                 self.announce_deletion(version);

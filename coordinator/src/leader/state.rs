@@ -141,7 +141,7 @@ impl State {
         for entry in catalog.titles.all() {
             let entry = entry?;
             let title = entry.title;
-            state.engine.add_title(title.version, title.size, title.rate, title.copies);
+            state.add_title(&title);
             for holder in &entry.holders {
                 let id = state.id_of(holder);
                 state.engine.set_replica(Time::ORIGIN, title.version, id, Some(ReplicaState::Complete));

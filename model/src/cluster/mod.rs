@@ -215,6 +215,7 @@ impl Cluster {
             size,
             rate,
             copies,
+            is_folder: false,
             replicas,
             last_request: None,
             readers,
@@ -225,6 +226,10 @@ impl Cluster {
         self.titles.insert(version, title);
         self.totals.library_bytes += u128::from(size.0);
         self.classify(version);
+    }
+
+    pub(crate) fn mark_folder(&mut self, version: Version) {
+        self.titles.entry(version).and_modify(|title| title.is_folder = true);
     }
 
     /// Grants on the title stay, because its viewers finish it.

@@ -41,6 +41,8 @@ pub struct Title {
     pub rate: Rate,
     /// The title's own number of copies, if it does not follow the cluster's.
     pub copies: Option<u8>,
+    /// Its viewers play some of its files, so what they fetch never adds up to a replica.
+    pub is_folder: bool,
     pub replicas: Vec<Replica>,
     pub last_request: Option<Time>,
     pub(super) readers: BTreeSet<(NodeId, GrantId)>,

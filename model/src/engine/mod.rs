@@ -128,6 +128,11 @@ impl Engine {
         self.cluster.add_title(version, size, rate, copies);
     }
 
+    /// Says that a title which has been added is a folder of files.
+    pub fn mark_folder(&mut self, version: Version) {
+        self.cluster.mark_folder(version);
+    }
+
     pub fn remove_title(&mut self, now: Time, version: Version) {
         self.cluster.remove_title(version);
         self.tell_policy(now);

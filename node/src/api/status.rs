@@ -5,7 +5,7 @@ use std::sync::Arc;
 use matinee_model::{MemberName, Rate, Size};
 use matinee_proto::v1;
 
-use crate::cluster::{Leader, Reporter};
+use crate::cluster::{LeaderClient, Reporter};
 use crate::delivery::Throttle;
 use crate::delivery::home::Home;
 
@@ -13,7 +13,7 @@ pub struct ClusterStatus {
     pub name: MemberName,
     pub url: Option<String>,
     pub is_edge: bool,
-    pub leader: Arc<Leader>,
+    pub leader: Arc<LeaderClient>,
     pub reporter: Arc<Reporter>,
     pub throttle: Arc<Throttle>,
     pub home: Arc<Home>,

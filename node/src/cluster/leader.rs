@@ -36,7 +36,7 @@ enum Contact {
     Made(ControlClient<Channel>),
 }
 
-pub struct Leader {
+pub struct LeaderClient {
     /// This node.
     here: MemberName,
     contact: watch::Sender<Contact>,
@@ -63,7 +63,7 @@ pub fn no_leader() -> Failure {
     )
 }
 
-impl Leader {
+impl LeaderClient {
     pub fn new(here: MemberName, peers: Arc<Peers>) -> Self {
         let started = Instant::now();
         Self {

@@ -7,7 +7,7 @@ mod neighbours;
 mod reporter;
 mod session;
 
-pub use self::leader::{Leader, Listing, no_leader};
+pub use self::leader::{LeaderClient, Listing, no_leader};
 pub use self::neighbours::{Neighbours, keep_measuring};
 pub use self::reporter::{Booking, Granted, Reporter};
 pub use self::session::{Follower, Member};

@@ -16,7 +16,7 @@ use matinee_proto::{internal, v1};
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
-use super::{Leader, Reporter};
+use super::{LeaderClient, Reporter};
 use crate::lines::{Lines, Peers};
 
 const NEIGHBOURS: usize = 3;
@@ -26,7 +26,7 @@ const MEASURE_EVERY: Duration = Duration::from_secs(1);
 const NEAR: Duration = Duration::from_millis(5);
 
 pub struct Neighbours {
-    leader: Arc<Leader>,
+    leader: Arc<LeaderClient>,
     peers: Arc<Peers>,
     lines: Arc<Lines>,
     downlink: Rate,
@@ -34,7 +34,7 @@ pub struct Neighbours {
 }
 
 impl Neighbours {
-    pub fn new(leader: Arc<Leader>, peers: Arc<Peers>, lines: Arc<Lines>, downlink: Rate) -> Self {
+    pub fn new(leader: Arc<LeaderClient>, peers: Arc<Peers>, lines: Arc<Lines>, downlink: Rate) -> Self {
         Self { leader, peers, lines, downlink, last_calls: Mutex::default() }
     }
 
@@ -94,7 +94,7 @@ impl Neighbours {
 }
 
 /// Tells the leader what has been measured of this site's line. Never returns.
-pub async fn keep_measuring(lines: Arc<Lines>, leader: Arc<Leader>, reporter: Arc<Reporter>) {
+pub async fn keep_measuring(lines: Arc<Lines>, leader: Arc<LeaderClient>, reporter: Arc<Reporter>) {
     loop {
         lines.share_connections();
         let round_trip = lines.round_trip().unwrap_or_else(|| leader.round_trip()).median();

@@ -17,7 +17,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 use tonic::transport::Channel;
 
-use super::{Leader, Reporter};
+use super::{LeaderClient, Reporter};
 use crate::counters::METRICS;
 use crate::lines::Peers;
 
@@ -56,7 +56,7 @@ pub struct Member {
     pub url: Option<String>,
     pub is_edge: bool,
     pub coordinators: Vec<String>,
-    pub leader: Arc<Leader>,
+    pub leader: Arc<LeaderClient>,
     pub reporter: Arc<Reporter>,
     pub peers: Arc<Peers>,
     pub store: Arc<Store>,

@@ -31,10 +31,10 @@ pub fn serve(
             source.stopping.check_running()?;
             let pull = async {
                 let held = source.holds.get(hold).map(|(_, held)| held);
-                let Some(Held::Replica { tap, .. }) = held.as_deref() else {
+                let Some(Held::Replica { paced, .. }) = held.as_deref() else {
                     return Err(Failure::Unavailable("the hold has ended".into()));
                 };
-                Ok((tap.replica.version(), tap.pull(&mut ahead, start..end, follow).await?))
+                Ok((paced.replica.version(), paced.pull(&mut ahead, start..end, follow).await?))
             };
             let mut pull = Box::pin(pull);
             let (version, bytes) = loop {

@@ -9,7 +9,7 @@ use matinee_proto::internal::{self, lookup_request::Key};
 use matinee_proto::{Failure, Record, Wire};
 use matinee_store::Store;
 
-use crate::cluster::{Leader, Listing, Reporter};
+use crate::cluster::{LeaderClient, Listing, Reporter};
 use crate::delivery::Audience;
 use crate::delivery::home::{Home, Offer, is_a_seek};
 
@@ -32,7 +32,7 @@ pub struct Found {
 }
 
 pub struct Finder {
-    pub leader: Arc<Leader>,
+    pub leader: Arc<LeaderClient>,
     pub reporter: Arc<Reporter>,
     pub store: Arc<Store>,
     pub home: Arc<Home>,

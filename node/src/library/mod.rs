@@ -16,11 +16,11 @@ pub use self::find::{Finder, Found, Intent};
 use self::folder::Indexes;
 use self::upload::Uploads;
 pub use self::viewings::{Playback, Viewer, Viewings};
-use crate::cluster::Leader;
+use crate::cluster::LeaderClient;
 use crate::delivery::{Delivery, Use, Viewing};
 
 pub struct Library {
-    leader: Arc<Leader>,
+    leader: Arc<LeaderClient>,
     delivery: Arc<Delivery>,
     pub finder: Finder,
     pub indexes: Indexes,
@@ -29,7 +29,7 @@ pub struct Library {
 }
 
 impl Library {
-    pub fn new(leader: Arc<Leader>, delivery: Arc<Delivery>, finder: Finder, uploads: Uploads) -> Self {
+    pub fn new(leader: Arc<LeaderClient>, delivery: Arc<Delivery>, finder: Finder, uploads: Uploads) -> Self {
         Self {
             indexes: Indexes::new(delivery.clone()),
             viewings: Arc::new(Viewings::new(delivery.clone())),

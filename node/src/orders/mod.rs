@@ -11,11 +11,11 @@ use matinee_proto::internal::order;
 use matinee_proto::{Failure, Record, Wire};
 use matinee_store::Store;
 
-use crate::cluster::{Follower, Leader, Neighbours, Reporter};
+use crate::cluster::{Follower, LeaderClient, Neighbours, Reporter};
 use crate::delivery::{Delivery, Throttle, copy};
 
 pub struct Orders {
-    pub leader: Arc<Leader>,
+    pub leader: Arc<LeaderClient>,
     pub reporter: Arc<Reporter>,
     pub neighbours: Arc<Neighbours>,
     pub store: Arc<Store>,

@@ -57,7 +57,7 @@ pub struct Disk {
     /// The bytes that were free there at the last look, or taken by parts, which give way.
     pub free_bytes: AtomicU64,
     /// What replicas that are being written have yet to put on this disk.
-    pub promised_bytes: AtomicU64,
+    pub reserved_bytes: AtomicU64,
     pub remnants: Mutex<Vec<Remnant>>,
     _lock: std::fs::File,
 }
@@ -83,7 +83,7 @@ impl Disk {
             health: watch::Sender::new(Health::Ok),
             file_system,
             free_bytes: 0.into(),
-            promised_bytes: 0.into(),
+            reserved_bytes: 0.into(),
             remnants: Mutex::default(),
             _lock: lock,
         };

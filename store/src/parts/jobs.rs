@@ -17,7 +17,7 @@ use crate::disk::Disk;
 use crate::parts::file::{PartFile, range_of};
 use crate::parts::format::{HEADER_BYTES, PIECE_BYTES};
 use crate::parts::index::{FileId, Index, OnDisk};
-use crate::parts::limits::{Limits, promised_bytes};
+use crate::parts::limits::{Limits, reserved_bytes};
 use crate::parts::ranges::{Ranges, length, total, widen};
 
 /// The least that is cut off a file at once to make room.
@@ -80,11 +80,11 @@ impl Files {
         let free_bytes = disk.measure().map_err(io::Error::other)?;
 
         // The space is counted as that of parts before it is taken, so that it never seems to be somebody else's, and
-        // before the promises are read, so that either this write sees a new promise or its maker sees this write.
+        // before the reservations are read, so either this write sees a new reservation or its maker sees this write.
         let pieces: Ranges = fresh.iter().map(|part| widen(&range_of(part), PIECE_BYTES)).collect();
         let (bytes, part_bytes) = (total(&pieces) + HEADER_BYTES, &disk.file_system.part_bytes);
         let after_bytes = part_bytes.fetch_add(bytes, Ordering::SeqCst) + bytes;
-        let result = if after_bytes > Limits::new(free_bytes, promised_bytes(disk, &self.disks)).writable {
+        let result = if after_bytes > Limits::new(free_bytes, reserved_bytes(disk, &self.disks)).writable {
             Err(ErrorKind::StorageFull.into())
         } else {
             self.update(id, fresh)
@@ -99,12 +99,12 @@ impl Files {
         self.update(id, &[])
     }
 
-    /// Deletes the parts that the file system of `disk` has no room for, given what replicas have been promised.
+    /// Deletes the parts that the file system of `disk` has no room for, given what replicas have reserved.
     pub fn evict_excess(&self, disk: &Disk) -> io::Result<()> {
         let _turn = disk.file_system.part_changes.lock();
-        // The promises are read first: a replica's write in between is then counted twice, and never not at all.
-        let promised_bytes = promised_bytes(disk, &self.disks);
-        let limits = Limits::new(disk.measure().map_err(io::Error::other)?, promised_bytes);
+        // The reservations are read first: a replica's write in between is then counted twice, and never not at all.
+        let reserved_bytes = reserved_bytes(disk, &self.disks);
+        let limits = Limits::new(disk.measure().map_err(io::Error::other)?, reserved_bytes);
         self.evict_down_to(disk, limits.tolerated);
         Ok(())
     }

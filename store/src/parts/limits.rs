@@ -20,7 +20,7 @@ const LONGEST_JOB: Duration = Duration::from_millis(100);
 const MARGIN_SHARE: u64 = 10;
 const LEAST_MARGIN_BYTES: u64 = 8 * 1024 * 1024;
 const MOST_MARGIN_BYTES: u64 = 32 * 1024 * 1024 * 1024;
-/// A replica takes a little more than it is promised, for checksums and the file system's own records.
+/// A replica takes a little more than it reserves, for checksums and the file system's own records.
 const OVERHEAD_SHARE: u64 = 256;
 
 /// For all the parts on one file system, in bytes.
@@ -36,12 +36,12 @@ pub struct Limits {
 impl Limits {
     /// For the file system of `disk`, as that last measured it. `disks` are all of the store's.
     pub fn of(disk: &Disk, disks: &[Arc<Disk>]) -> Self {
-        Self::new(disk.free_bytes.load(Ordering::SeqCst), promised_bytes(disk, disks))
+        Self::new(disk.free_bytes.load(Ordering::SeqCst), reserved_bytes(disk, disks))
     }
 
     /// `free_bytes` includes those of parts.
-    pub fn new(free_bytes: u64, promised_bytes: u64) -> Self {
-        let left = free_bytes.saturating_sub(promised_bytes).saturating_sub(promised_bytes / OVERHEAD_SHARE);
+    pub fn new(free_bytes: u64, reserved_bytes: u64) -> Self {
+        let left = free_bytes.saturating_sub(reserved_bytes).saturating_sub(reserved_bytes / OVERHEAD_SHARE);
         let margin = (left / MARGIN_SHARE).clamp(LEAST_MARGIN_BYTES, MOST_MARGIN_BYTES);
         Self {
             offered: left.saturating_sub(margin),
@@ -52,9 +52,9 @@ impl Limits {
 }
 
 /// What replicas have yet to write to the file system of `disk`.
-pub fn promised_bytes(disk: &Disk, disks: &[Arc<Disk>]) -> u64 {
+pub fn reserved_bytes(disk: &Disk, disks: &[Arc<Disk>]) -> u64 {
     let sharers = disks.iter().filter(|other| other.shares_file_system(disk));
-    sharers.map(|other| other.promised_bytes.load(Ordering::SeqCst)).sum()
+    sharers.map(|other| other.reserved_bytes.load(Ordering::SeqCst)).sum()
 }
 
 /// The bytes of parts that the working disks may hold in all.

@@ -214,7 +214,7 @@ impl Parts {
         }
     }
 
-    /// Deletes the parts whose space has just been promised to a replica.
+    /// Deletes the parts whose space has just been reserved for a replica.
     pub(crate) async fn make_way(self: &Arc<Self>) {
         let disks = &self.files.disks;
         let working = disks.iter().filter(|disk| disk.is_ok());
@@ -256,7 +256,7 @@ impl Parts {
         self.files.evict(disk, EVICTION_BYTES)
     }
 
-    /// The node's storage, less what replicas have and have been promised.
+    /// The node's storage, less what replicas have and have reserved.
     fn storage_bytes(&self) -> u64 {
         self.storage.0.saturating_sub(self.space.used_bytes())
     }

@@ -66,7 +66,8 @@ impl Reading {
         self.run_bytes = 0;
     }
 
-    /// The next verified bytes of `range`: at least one. Each call must go on where the last one ended.
+    /// The next verified bytes of `range`: at least one. It is safe to cancel. What has been read ahead is lost unless
+    /// each call goes on where the last one ended.
     ///
     /// `OutOfRange` means that they cannot be had here in time, unless the reader `is_patient`.
     pub async fn next(
@@ -79,6 +80,9 @@ impl Reading {
         let start = range.start - range.start % PIECE_BYTES;
         if self.last_taken.is_some_and(|taken| taken.elapsed() > DAWDLE) {
             self.slow_down();
+        }
+        if self.fetches.front().is_some_and(|fetch| fetch.range.start != start) {
+            self.fetches.clear();
         }
         if self.fetches.is_empty() {
             replica.wait_for(range.start, is_patient).await?;
@@ -128,7 +132,7 @@ impl Reading {
                 .get(replica.version(), written, range.start..end, |span| stripes.read_all_cached(span))
         });
 
-        // A start takes in a range that straddles two pieces.
+        // A player's short range seldom begins on a piece's boundary. Reading two pieces at first serves it in one go.
         let least = if self.clock.is_none() { 2 * PIECE_BYTES } else { PIECE_BYTES };
         let length = (self.run_bytes / 4).next_multiple_of(PIECE_BYTES).clamp(least, LARGE_READ_BYTES);
         let bytes = at_hand

@@ -28,7 +28,7 @@ const SYNC_EVERY_BYTES: u64 = 64 * 1024 * 1024;
 pub struct Striper {
     pub stripes: Arc<Stripes>,
     drafts: Vec<Draft>,
-    promises: Vec<Promise>,
+    reservations: Vec<Reservation>,
     /// They give way if a disk turns out to be full.
     parts: Arc<Parts>,
     class: Class,
@@ -46,7 +46,7 @@ struct Draft {
 }
 
 /// Room on one disk, which nothing else may count on.
-struct Promise {
+struct Reservation {
     disk: Arc<Disk>,
     bytes: u64,
 }
@@ -82,7 +82,8 @@ impl Store {
             let map =
                 fits.then(deal).flatten().ok_or_else(|| self.space.refusal(size.0, shape.capacity(&room)))?;
 
-            let promises = disks.iter().zip(map.bytes_on_disks(disks.len())).map(Promise::new).collect();
+            let reservations =
+                disks.iter().zip(map.bytes_on_disks(disks.len())).map(Reservation::new).collect();
             self.parts.make_way().await;
 
             // Counting by the clock keeps it above any on a disk that is away.
@@ -106,7 +107,7 @@ impl Store {
                     return Ok(Striper {
                         stripes,
                         drafts,
-                        promises,
+                        reservations,
                         parts: self.parts.clone(),
                         class,
                         written: 0,
@@ -176,7 +177,7 @@ impl Striper {
             });
         join_all(jobs).await.into_iter().collect::<Result<(), _>>()?;
 
-        writes.iter().for_each(|(place, _)| self.promises[place.disk].keep(place.length));
+        writes.iter().for_each(|(place, _)| self.reservations[place.disk].spend(place.length));
 
         if start / SYNC_EVERY_BYTES != self.written / SYNC_EVERY_BYTES {
             self.on_every_disk(|_, file, draft| file.sync_data().at(draft)).await?;
@@ -239,21 +240,21 @@ impl Striper {
     }
 }
 
-impl Promise {
+impl Reservation {
     fn new((disk, bytes): (&Arc<Disk>, u64)) -> Self {
-        disk.promised_bytes.fetch_add(bytes, Ordering::SeqCst);
+        disk.reserved_bytes.fetch_add(bytes, Ordering::SeqCst);
         Self { disk: disk.clone(), bytes }
     }
 
-    fn keep(&mut self, bytes: u64) {
+    fn spend(&mut self, bytes: u64) {
         self.bytes -= bytes;
-        self.disk.promised_bytes.fetch_sub(bytes, Ordering::Relaxed);
+        self.disk.reserved_bytes.fetch_sub(bytes, Ordering::Relaxed);
     }
 }
 
-impl Drop for Promise {
+impl Drop for Reservation {
     fn drop(&mut self) {
-        self.keep(self.bytes);
+        self.spend(self.bytes);
     }
 }
 

@@ -138,7 +138,8 @@ impl Demand {
         }
 
         let cluster = editor.cluster();
-        let lacking = cluster.title(title).filter(|title| title.replica(node).is_none());
+        // A folder title stays as parts, so no replica is given up for it.
+        let lacking = cluster.title(title).filter(|title| title.replica(node).is_none() && !title.is_folder);
         let Some(lacking) = lacking.filter(|_| cluster.node(node).is_up()) else { return };
         // Relief needs one more replica and not one on every node, so it counts only where a viewer has asked.
         let worth = self.estimator.worth(cluster, lacking, node);

@@ -57,6 +57,17 @@ fn a_home_with_room_keeps_what_it_relays_and_later_viewers_share_it() {
 }
 
 #[test]
+fn a_folder_title_is_not_kept_and_displaces_nothing() {
+    let mut bench = one_slot(10);
+    bench.engine.mark_folder(Version(1));
+    for _ in 0..20 {
+        assert_eq!(bench.watch(1, 1).unwrap().purpose, Purpose::Viewing);
+        bench.wait_minutes(10);
+    }
+    assert!(bench.holds(0, 1) && !bench.is_closed(0, 1));
+}
+
+#[test]
 fn one_request_does_not_displace_a_popular_title() {
     let mut bench = one_slot(10);
     (0..50).for_each(|_| bench.glance(10, 0, 1));

@@ -13,14 +13,14 @@ use tonic::{Request, Response, Streaming};
 use super::{Answer, Answers, authorized, permitted};
 use crate::api::access::Access;
 use crate::api::status::ClusterStatus;
-use crate::cluster::Leader;
+use crate::cluster::LeaderClient;
 
 const REJOIN_PAUSE: Duration = Duration::from_millis(250);
 const BACKUP_PART_BYTES: usize = 1024 * 1024;
 
 #[derive(Clone)]
 pub struct AdminService {
-    pub leader: Arc<Leader>,
+    pub leader: Arc<LeaderClient>,
     pub status: Arc<ClusterStatus>,
     pub access: Arc<Access>,
 }

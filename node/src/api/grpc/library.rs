@@ -15,7 +15,7 @@ use tonic::{Request, Response, Streaming};
 use super::{Answer, Answers, authorized, permitted};
 use crate::api::access::Access;
 use crate::api::ticket::Tickets;
-use crate::cluster::Leader;
+use crate::cluster::LeaderClient;
 use crate::delivery::{Use, messages};
 use crate::library::{Intent, Library};
 use crate::stopping::Stopping;
@@ -26,7 +26,7 @@ const NOTICE_EVERY: Duration = Duration::from_secs(5);
 #[derive(Clone)]
 pub struct LibraryService {
     pub library: Arc<Library>,
-    pub leader: Arc<Leader>,
+    pub leader: Arc<LeaderClient>,
     pub access: Arc<Access>,
     pub tickets: Arc<Tickets>,
     pub stopping: Arc<Stopping>,

@@ -7,17 +7,17 @@ use axum::extract::State;
 use axum::routing::get;
 use http::StatusCode;
 
-use crate::cluster::Leader;
+use crate::cluster::LeaderClient;
 use crate::stopping::Stopping;
 
-pub fn router(leader: Arc<Leader>, stopping: Arc<Stopping>) -> Router {
+pub fn router(leader: Arc<LeaderClient>, stopping: Arc<Stopping>) -> Router {
     let alive = Router::new().route("/healthz", get("alive\n"));
     alive.route("/readyz", get(readiness)).with_state((leader, stopping))
 }
 
 /// A node without a leader still serves what it holds, so it is ready once it has looked for one.
 async fn readiness(
-    State((leader, stopping)): State<(Arc<Leader>, Arc<Stopping>)>,
+    State((leader, stopping)): State<(Arc<LeaderClient>, Arc<Stopping>)>,
 ) -> (StatusCode, &'static str) {
     if stopping.has_begun() || leader.is_draining() {
         return (StatusCode::SERVICE_UNAVAILABLE, "draining or stopping\n");

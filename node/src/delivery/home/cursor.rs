@@ -136,6 +136,8 @@ impl Home {
 
 impl Cursor {
     /// The next bytes, however long they take. The range must not be at its end.
+    ///
+    /// It is safe to cancel: the position moves only as bytes are returned.
     pub async fn read(&mut self) -> Result<Bytes, Failure> {
         loop {
             if let Step::Bytes(bytes) = self.step().await? {

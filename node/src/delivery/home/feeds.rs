@@ -14,7 +14,7 @@ use super::Home;
 use super::hold::Hold;
 use super::pump::Pump;
 use super::state::{Obstacle, State, Task, will_pass};
-use super::supply::{Supply, Tap, Wishes};
+use super::supply::{Supply, Turns, Wishes};
 
 pub(super) struct Feeding {
     /// For its pump.
@@ -28,7 +28,7 @@ pub(super) struct Feeding {
     pub leans_on: Option<FeedId>,
     /// The track that it has last been in trouble on.
     troubled: Option<TrackId>,
-    tap: Tap,
+    turns: Turns,
     wishes: Option<watch::Sender<Wishes>>,
     _task: Task,
 }
@@ -71,15 +71,15 @@ impl Home {
         };
 
         let news = Arc::<Notify>::default();
-        let pump = |tap: &Tap| Pump::new(self.clone(), feed, tap.clone(), news.clone()).run();
+        let pump = |turns: &Turns| Pump::new(self.clone(), feed, turns.clone(), news.clone()).run();
         let seated = entry.seats.iter().filter_map(|seat| state.model.booking(seat.reader).feed);
         let leans_on = seated
             .filter(|other| state.model.role(reader) == Role::Aside && other.rate > Rate::ZERO)
             .max_by_key(|other| other.rate)
             .map(|other| other.id);
 
-        let (tap, wishes, task) = match leans_on.and_then(|other| state.feeds.get(&other)) {
-            Some(other) => (other.tap.clone(), None, Task::spawn(pump(&other.tap))),
+        let (turns, wishes, task) = match leans_on.and_then(|other| state.feeds.get(&other)) {
+            Some(other) => (other.turns.clone(), None, Task::spawn(pump(&other.turns))),
             None => {
                 let priority = match entry.purpose {
                     Purpose::Repair => Priority::Repair,
@@ -89,9 +89,9 @@ impl Home {
                 let terms = Terms { floor: rate, borrows: entry.purpose != Purpose::Copy, rank: entry.rank };
                 let grant = entry.booking.as_ref().map_or(0, |booking| booking.id);
                 let (wishes, wished) = watch::channel(Wishes { terms, grant, move_to: None });
-                let (supply, tap) = Supply::new(self.clone(), feed, entry, priority, wished);
-                let pump = pump(&tap);
-                (tap, Some(wishes), Task::spawn(async move { tokio::join!(supply.run(), pump).0 }))
+                let (supply, turns) = Supply::new(self.clone(), feed, entry, priority, wished);
+                let pump = pump(&turns);
+                (turns, Some(wishes), Task::spawn(async move { tokio::join!(supply.run(), pump).0 }))
             }
         };
         let feeding = Feeding {
@@ -101,7 +101,7 @@ impl Home {
             fixed_rate: Rate::ZERO,
             leans_on,
             troubled: None,
-            tap,
+            turns,
             wishes,
             _task: task,
         };

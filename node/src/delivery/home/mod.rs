@@ -40,12 +40,12 @@ pub use self::state::will_pass;
 use self::state::{Obstacle, State};
 pub use self::track::Track;
 use super::Throttle;
-use crate::cluster::{Leader, Reporter};
+use crate::cluster::{LeaderClient, Reporter};
 use crate::lines::{Lines, Peers};
 
 pub struct Home {
     name: MemberName,
-    leader: Arc<Leader>,
+    leader: Arc<LeaderClient>,
     reporter: Arc<Reporter>,
     peers: Arc<Peers>,
     lines: Arc<Lines>,
@@ -58,7 +58,7 @@ impl Home {
     /// It starts with the parts that are on the disks.
     pub fn new(
         name: MemberName,
-        leader: Arc<Leader>,
+        leader: Arc<LeaderClient>,
         reporter: Arc<Reporter>,
         peers: Arc<Peers>,
         lines: Arc<Lines>,

@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 
 use super::hold::Incoming;
 use super::state::State;
-use super::supply::{Complaint, Tap, Turn};
+use super::supply::{Complaint, Turn, Turns};
 use super::{Home, Track};
 
 /// What is asked for in front of a reader until the line says that it needs more.
@@ -25,7 +25,7 @@ const REVIEW_BYTES: u64 = 8 * 1024 * 1024;
 pub(super) struct Pump {
     home: Arc<Home>,
     feed: FeedId,
-    tap: Tap,
+    turns: Turns,
     /// What it should fetch may have changed.
     news: Arc<Notify>,
     had_bytes: bool,
@@ -41,13 +41,13 @@ struct Want {
 }
 
 impl Pump {
-    pub fn new(home: Arc<Home>, feed: FeedId, tap: Tap, news: Arc<Notify>) -> Self {
-        Self { home, feed, tap, news, had_bytes: false }
+    pub fn new(home: Arc<Home>, feed: FeedId, turns: Turns, news: Arc<Notify>) -> Self {
+        Self { home, feed, turns, news, had_bytes: false }
     }
 
     /// Returns when the supply has ended.
     pub async fn run(mut self) {
-        let mut turns = self.tap.turn.clone();
+        let mut turns = self.turns.current.clone();
         loop {
             let turn = turns.borrow_and_update().clone();
             let work = async {
@@ -56,7 +56,7 @@ impl Pump {
                     let cause = self.fetch(&turn).await;
                     let complaint =
                         Complaint { turn: turn.number, feed: self.feed, cause, had_bytes: self.had_bytes };
-                    self.tap.complaints.send(complaint).ok();
+                    self.turns.complaints.send(complaint).ok();
                 }
                 std::future::pending().await
             };

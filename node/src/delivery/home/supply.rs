@@ -32,11 +32,11 @@ pub(super) struct Wishes {
     pub move_to: Option<(MemberName, u64)>,
 }
 
-/// A pump's side of a supply.
+/// A pump's side of a supply: it hears of each turn, and says when one has failed.
 #[derive(Clone)]
-pub(super) struct Tap {
+pub(super) struct Turns {
     /// `None` while there is no source to ask.
-    pub turn: watch::Receiver<Option<Turn>>,
+    pub current: watch::Receiver<Option<Turn>>,
     pub complaints: mpsc::UnboundedSender<Complaint>,
 }
 
@@ -85,7 +85,7 @@ impl Supply {
         account: &Entry,
         priority: Priority,
         wishes: watch::Receiver<Wishes>,
-    ) -> (Self, Tap) {
+    ) -> (Self, Turns) {
         let ((turn, turns), (complain, complaints)) = (watch::channel(None), mpsc::unbounded_channel());
         let (title, sources, is_viewing) =
             (account.title.clone(), account.sources.clone(), account.is_viewing());
@@ -101,7 +101,7 @@ impl Supply {
             turn,
             complaints,
         };
-        (supply, Tap { turn: turns, complaints: complain })
+        (supply, Turns { current: turns, complaints: complain })
     }
 
     /// Returns when the feed has ended.

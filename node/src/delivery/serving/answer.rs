@@ -97,9 +97,9 @@ async fn read(
 
     let (version, data) = match &*held {
         Held::Upload(outbox) => (outbox.version, outbox.read(ask.start..ask.end)?),
-        Held::Replica { tap, cursors } => {
+        Held::Replica { paced, cursors } => {
             source.stopping.check_running()?;
-            (tap.replica.version(), cursors.read(tap, ask).await?)
+            (paced.replica.version(), cursors.read(paced, ask).await?)
         }
     };
     source.throttle.note_fetched(&home, data.len() as u64, ask.is_lent);

@@ -42,7 +42,7 @@ struct Cursor {
 }
 
 impl Cursors {
-    pub async fn read(&self, tap: &PacedReplica, ask: &internal::Ask) -> Result<Bytes, Failure> {
+    pub async fn read(&self, paced: &PacedReplica, ask: &internal::Ask) -> Result<Bytes, Failure> {
         let (extent, cursor) = (ask.start..ask.end, self.of(ask));
         let mut cursor = cursor.lock().await;
         if let Some(data) = cursor.behind.get(extent.clone()) {
@@ -54,14 +54,14 @@ impl Cursors {
         if ask.start < cursor.offset && cursor.behind.get(ask.start..cursor.offset.min(ask.end)).is_none() {
             drop(cursor);
             return Cursor { offset: ask.start, ..Cursor::default() }
-                .read(tap, extent, ask.end, ask.follow)
+                .read(paced, extent, ask.end, ask.follow)
                 .await;
         }
 
         if !ask.is_lent {
             cursor.reading.slow_down();
         }
-        let data = cursor.read(tap, extent, ask.rest_end.max(ask.end), ask.follow).await;
+        let data = cursor.read(paced, extent, ask.rest_end.max(ask.end), ask.follow).await;
         let still_wanted = ask.rest_start.max(cursor.offset.saturating_sub(NEAR_BYTES)).min(ask.end);
         cursor.behind.forget_before(still_wanted);
         data
@@ -90,12 +90,12 @@ impl Cursor {
     /// Reads on to the end of `extent`, and ahead as far as `end`.
     async fn read(
         &mut self,
-        tap: &PacedReplica,
+        paced: &PacedReplica,
         extent: Range<u64>,
         end: u64,
         follow: bool,
     ) -> Result<Bytes, Failure> {
-        let size = tap.replica.size();
+        let size = paced.replica.size();
         self.end = self.end.max(end.min(size).next_multiple_of(PIECE_BYTES).min(size));
         let end = self.end;
         if extent.end > end {
@@ -105,7 +105,7 @@ impl Cursor {
             if let Some(cause) = &self.failure {
                 return Err(cause.clone());
             }
-            match self.reading.next(&tap.replica, self.offset..end, tap.flow.pace(), follow).await {
+            match self.reading.next(&paced.replica, self.offset..end, paced.flow.pace(), follow).await {
                 Ok(data) => {
                     let start = self.offset;
                     self.offset += data.len() as u64;

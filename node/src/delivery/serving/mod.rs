@@ -22,7 +22,7 @@ use crate::delivery::paced::PacedReplica;
 /// What another node may ask for.
 pub enum Held {
     Replica {
-        tap: PacedReplica,
+        paced: PacedReplica,
         cursors: Cursors,
     },
     /// An upload that is coming in here, and that the other node is to store.
@@ -80,9 +80,9 @@ impl Lease {
 impl Drop for Lease {
     fn drop(&mut self) {
         self.holds.open.lock().remove(&self.id);
-        // A read that is under way may still have the tap.
-        if let Held::Replica { tap, .. } = &*self.held {
-            tap.flow.give_back();
+        // A read that is under way may still have the flow.
+        if let Held::Replica { paced, .. } = &*self.held {
+            paced.flow.give_back();
         }
     }
 }

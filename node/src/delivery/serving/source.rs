@@ -25,15 +25,15 @@ impl Source {
     pub async fn hold(&self, request: internal::HoldRequest) -> Result<Lease, Failure> {
         let id = Some(request.hold).filter(|&id| id != 0).unwrap_or_else(rand::random);
         let home: MemberName = request.home.parse()?;
-        let tap = self.open_replica(home.clone(), request).await?;
-        Ok(self.holds.add(id, home, Held::Replica { tap, cursors: Cursors::default() }))
+        let paced = self.open_replica(home.clone(), request).await?;
+        Ok(self.holds.add(id, home, Held::Replica { paced, cursors: Cursors::default() }))
     }
 
     /// A hold that grows is a viewer's who is already watching.
     pub fn resize(&self, request: internal::ResizeRequest) -> Result<(), Failure> {
         match self.holds.get(request.hold).as_ref().map(|(_, held)| &**held) {
-            Some(Held::Replica { tap, .. }) => {
-                Ok(tap.flow.resize(request.hold, Priority::Returning, Rate(request.rate_bps))?)
+            Some(Held::Replica { paced, .. }) => {
+                Ok(paced.flow.resize(request.hold, Priority::Returning, Rate(request.rate_bps))?)
             }
             _ => Err(Failure::Unavailable("the hold has ended".into())),
         }

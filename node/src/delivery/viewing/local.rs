@@ -16,7 +16,7 @@ use crate::cluster::Booking;
 use crate::delivery::paced::PacedReplica;
 
 pub(super) struct Local {
-    pub tap: PacedReplica,
+    pub paced: PacedReplica,
     /// A download has none.
     pub booking: Option<Arc<Booking>>,
     /// The rates of the picture and the sound that were last asked for, of a ladder.
@@ -36,8 +36,8 @@ impl Viewing {
     ) -> Result<Local, Failure> {
         let (delivery, version) = (&self.delivery, self.title.version);
         if self.is_download() {
-            let tap = PacedReplica { replica, flow: delivery.throttle.bulk(None) };
-            return Ok(Local { tap, booking: None, played: Mutex::default() });
+            let paced = PacedReplica { replica, flow: delivery.throttle.bulk(None) };
+            return Ok(Local { paced, booking: None, played: Mutex::default() });
         }
 
         let is_new = !self.is_returning();
@@ -54,7 +54,7 @@ impl Viewing {
             || delivery.reporter.book_local(version, &delivery.name, ask.rate, Purpose::Viewing, is_new);
         let booking = booking.inspect(|booking| booking.set_shares(&delivery.name, ask.rate, Rate::ZERO));
         Ok(Local {
-            tap: PacedReplica { replica, flow },
+            paced: PacedReplica { replica, flow },
             booking: Some(booking.unwrap_or_else(book)),
             played: Mutex::default(),
         })
@@ -73,8 +73,8 @@ impl Viewing {
         }
 
         let rate = picture.plus(*sound).max(self.title.least_rate()).min(self.title.rate);
-        if local.tap.flow.resize(self.rank, Priority::New, rate).is_ok() {
-            local.tap.flow.set_floor(rate);
+        if local.paced.flow.resize(self.rank, Priority::New, rate).is_ok() {
+            local.paced.flow.set_floor(rate);
             booking.set_shares(&self.delivery.name, rate, Rate::ZERO);
         }
     }

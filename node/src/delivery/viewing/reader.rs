@@ -92,7 +92,7 @@ impl Reader {
                     if is_new {
                         viewing.note_request(local, &range);
                     }
-                    match local.tap.pull(&mut self.place.ahead, range, self.place.is_patient).await {
+                    match local.paced.pull(&mut self.place.ahead, range, self.place.is_patient).await {
                         Ok(bytes) => return Ok(bytes),
                         // Only a download is refused in mid-stream, and no other node would feed it better.
                         Err(starved @ Failure::Refused(_)) => return Err(starved),

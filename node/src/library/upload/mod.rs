@@ -28,7 +28,7 @@ pub use self::receive::Receiver;
 use self::sink::Sink;
 use super::folder::Index;
 use crate::clock::unix_s;
-use crate::cluster::Leader;
+use crate::cluster::LeaderClient;
 use crate::delivery::Throttle;
 use crate::delivery::serving::Holds;
 use crate::lines::Peers;
@@ -45,7 +45,7 @@ const CHUNK_BYTES: usize = 1024 * 1024;
 /// The uploads that come in at this node.
 pub struct Uploads {
     pub name: MemberName,
-    pub leader: Arc<Leader>,
+    pub leader: Arc<LeaderClient>,
     pub peers: Arc<Peers>,
     pub holds: Arc<Holds>,
     pub store: Arc<Store>,
@@ -169,7 +169,7 @@ impl Transfer {
         Ok(())
     }
 
-    async fn commit(self, leader: &Leader) -> Result<v1::PutResponse, Failure> {
+    async fn commit(self, leader: &LeaderClient) -> Result<v1::PutResponse, Failure> {
         let Self { header, version, mut sinks, content, folder, least_rate, .. } = self;
         let hash = |hasher: &blake3::Hasher| Bytes::copy_from_slice(hasher.finalize().as_bytes());
         let stored = folder.as_ref().map_or(&content, |(_, stored)| stored);
