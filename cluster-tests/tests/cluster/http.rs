@@ -151,8 +151,8 @@ async fn a_stream_that_is_not_read_holds_up_no_other_and_is_not_cut_off() {
 
     // They share the connection to the home, and the line between the nodes.
     let unread = home.play("film", 0).await.unwrap();
-    until("its buffers are full", async || (cluster.wires.bytes_between_nodes() > 1_500_000).then_some(()))
-        .await;
+    let window = u64::from(matinee_proto::peer::STREAM_WINDOW);
+    until("its window is full", async || (cluster.wires.bytes_between_nodes() > window).then_some(())).await;
     assert!(read_all(home.play("film", 0).await).await.unwrap() == film);
 
     let mut late = Viewer::watch(unread, film);

@@ -3,7 +3,7 @@ use matinee_model::{Rate, Share};
 use super::*;
 use crate::log::RequestLog;
 use crate::workload::{Audience, Habits, Hit, Shift, Synthetic};
-use crate::{DAY, Failure, Search};
+use crate::{DAY, Failure, Outage, Search};
 
 const FILM: Film = Film::FEATURE;
 const STATIC: Strategy = Strategy::Policy(PolicyKind::Static);
@@ -71,10 +71,31 @@ fn a_relayed_title_crosses_the_link_once_and_is_shared_at_once() {
     let scenario = replaying("0,a,x\n0,a,y\n10,a,x\n10,a,y\n9000,a,x\n9000,a,y\n");
     let one_stream = FILM.rate.0 as f64 * FILM.length.div_duration_f64(DAY);
     for (strategy, crossings) in [(Strategy::DEMAND, 1), (Strategy::LRU, 1), (STATIC, 3)] {
-        let outcome = under(strategy, &scenario);
+        // With no lead, a home that keeps nothing has nothing to share.
+        let outcome = under(strategy, &Scenario { ahead: Duration::ZERO, ..scenario.clone() });
         assert_eq!((outcome.admitted, outcome.local), (6, 6 - crossings), "{strategy}");
         assert!((outcome.link_used_bps - one_stream * crossings as f64).abs() < 1.0, "{strategy}");
     }
+}
+
+#[test]
+fn a_lead_plays_through_an_outage_that_is_shorter_and_through_no_other() {
+    let share_through = |ahead_s, lasts_s| {
+        let outage = Outage { node: None, at: FILM.length / 2, lasts: Duration::from_secs(lasts_s) };
+        let (ahead, outage) = (Duration::from_secs(ahead_s), Some(outage));
+        let cost = under(STATIC, &Scenario { ahead, outage, ..replaying("0,a,x\n0,a,y\n") }).outage.unwrap();
+        assert_eq!(cost.viewers, 1, "only one of the two is across the link");
+        cost.played_through_share()
+    };
+    assert_eq!([share_through(600, 300), share_through(600, 800), share_through(0, 45)], [1.0, 0.0, 0.0]);
+}
+
+#[test]
+fn what_is_fetched_ahead_and_never_watched_is_charged() {
+    let habits = Habits { leave_early: Share(1.0), ..Habits::default() };
+    let rows: String = (0..20).map(|hour| format!("{0},a,x\n{0},a,y\n", hour * 4000)).collect();
+    let used = |ahead| under(STATIC, &Scenario { ahead, habits, ..replaying(&rows) }).link_used_bps;
+    assert!(used(Duration::from_secs(600)) > 1.1 * used(Duration::ZERO));
 }
 
 #[test]
@@ -116,7 +137,9 @@ fn demand_scales_with_the_titles_length_and_not_with_the_clock() {
         ..watched_by(Synthetic { rotate: Some(DAY / 900), ..audience() })
     };
     let (short, long) = (under(Strategy::DEMAND, &short), under(Strategy::DEMAND, &small()));
-    assert_eq!((short.admitted, short.local, short.copies), (long.admitted, long.local, long.copies));
+    // Only a home's own few seconds, of settling and of lead, do not scale.
+    assert!((short.acceptance() - long.acceptance()).abs() < 0.01, "{short:?} {long:?}");
+    assert!((short.local_share() - long.local_share()).abs() < 0.02, "{short:?} {long:?}");
 }
 
 #[test]

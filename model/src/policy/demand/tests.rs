@@ -60,10 +60,8 @@ fn a_home_with_room_keeps_what_it_relays_and_later_viewers_share_it() {
 fn a_folder_title_is_not_kept_and_displaces_nothing() {
     let mut bench = one_slot(10);
     bench.engine.mark_folder(Version(1));
-    for _ in 0..20 {
-        assert_eq!(bench.watch(1, 1).unwrap().purpose, Purpose::Viewing);
-        bench.wait_minutes(10);
-    }
+    (0..20).for_each(|_| bench.glance(10, 1, 1));
+    assert!(!bench.holds(1, 1));
     assert!(bench.holds(0, 1) && !bench.is_closed(0, 1));
 }
 

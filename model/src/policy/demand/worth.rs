@@ -109,8 +109,8 @@ impl Estimator {
             .iter()
             .map(|replica| replica.node)
             .filter(|&holder| cluster.node(holder).keeps_copies());
-        let is_among_oldest =
-            holders.by_ref().take(cluster.copies_of(title)).fold(false, |is, holder| is || holder == node);
+        let oldest = holders.by_ref().take(cluster.copies_of(title));
+        let is_among_oldest = oldest.filter(|&holder| holder == node).count() > 0;
         let Some(newest) = holders.next_back().filter(|_| is_among_oldest) else { return false };
 
         let local = |node| self.forecast.expected(title.version, node).here + NEGLIGIBLE;
