@@ -1,7 +1,7 @@
 //! The one rule of eviction: drop the part whose next use is expected last.
 //!
-//! If a reader is behind a part, its next use is their distance. In any case it is no later than the part's time into
-//! the track plus the mean wait for a new viewer. Both grow with the offset, so between two readers the last byte
+//! If a reader is behind a part, its next use is their distance. In any case it is no later than the mean wait for a
+//! new viewer plus half of the part's time into the track. Both grow with the offset, so between two readers the last byte
 //! always goes first. The openings of popular titles, and the windows between viewers who are close, are what stays.
 //!
 //! The one exception is in [`Track::next_new_use_s`]: of titles that are seldom watched, an incomplete one goes first.
@@ -18,7 +18,7 @@ use crate::Time;
 /// Once the last part of a stretch has been chosen, up to this share of its track goes without another look.
 const BITE: u64 = 64;
 /// The seconds by which the horizon moves out each second, until eviction pulls it back.
-const HORIZON_GROWTH: f64 = 0.25;
+const HORIZON_GROWTH: f64 = 2.0;
 
 /// The next use beyond which parts have lately had to go. It is the price of room: a part that will be used sooner is
 /// worth keeping.

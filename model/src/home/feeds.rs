@@ -13,7 +13,9 @@ use super::{Command, ReaderId, Role};
 use crate::{Rate, Time};
 
 /// A grant changes in steps of this share of its track's rate, so that the leader does not hear of every byte.
-const STEPS: u64 = 32;
+const STEPS: u64 = 128;
+/// Players read in bursts, so a lead wavers. A shortfall of one part in this many is not worth asking for.
+const TOLERANCE: u64 = 64;
 /// With less than this in front of a viewer, any shortfall is asked for, or they would slowly run dry.
 const LEAST_LEAD_S: f64 = 1.0;
 const ASK_EVERY: Duration = Duration::from_secs(1);
@@ -137,11 +139,11 @@ impl Feeds {
                 continue;
             }
 
-            // Players read in bursts, so a lead wavers. A little too little is not worth asking for.
             let has = viewer.rate();
             let has_lead =
                 || track.first_missing(viewer.position) - viewer.position > track.bytes_in(LEAST_LEAD_S);
-            let tolerance = if viewer.is_admitted && has > Rate::ZERO && has_lead() { step / 2 } else { 0 };
+            let may_wait = viewer.is_admitted && has > Rate::ZERO && has_lead();
+            let tolerance = if may_wait { track.rate.0 / TOLERANCE } else { 0 };
             if viewer.wish.0 > has.0.saturating_add(tolerance) && now >= viewer.next_ask {
                 viewer.next_ask = now + ASK_EVERY;
                 commands.push(Command::Ask(id));

@@ -23,6 +23,8 @@ use crate::{Rate, Size, Time};
 const SAFETY_S: f64 = 2.0;
 /// Parts that are fetched ahead push cached ones out, so on the disks a lead is at most this share of the horizon.
 const LEAD_SHARE_OF_HORIZON: f64 = 0.1;
+/// A promise cannot be taken back when the horizon draws in, so it reaches only this share of the way there.
+const PROMISE_SHARE_OF_HORIZON: f64 = 0.75;
 /// A follower whose window has grown to this many times what would be promised anew asks for a grant of their own.
 const STRETCH: f64 = 2.0;
 /// Once promises take this share of the room, nothing is fetched that would make them grow.
@@ -151,8 +153,8 @@ impl Promises {
         replica_front: u64,
     ) -> bool {
         let lead_bytes = self.lead_bytes(track, viewer);
-        let reach =
-            if self.is_caching() { track.bytes_in(self.horizon_s).max(lead_bytes) } else { lead_bytes };
+        let reach_s = if self.is_caching() { PROMISE_SHARE_OF_HORIZON * self.horizon_s } else { 0.0 };
+        let reach = track.bytes_in(reach_s).max(lead_bytes);
 
         if let Some(anchor) = anchor.filter(|_| viewer.role == Role::Viewer) {
             // What a replica is about to hold takes no room.

@@ -9,6 +9,9 @@ use crate::{Rate, Time, Version};
 
 /// For each second in which nothing new is heard of a track's demand, its next viewer is expected this much later.
 const AGEING: f64 = 0.5;
+/// How much a part's time into its track counts towards its next use. It is less than 1 because a long opening does
+/// more than play: it lets a new viewer reach one in front, and follow them with no grant at all.
+const DEPTH_WEIGHT: f64 = 0.5;
 /// The share by which the next use of an incomplete track is put off, as far as its viewers come singly.
 const REMNANT_PENALTY: f64 = 0.5;
 /// The wait for a track's next viewer where nothing is known.
@@ -103,10 +106,10 @@ impl Track {
         self.present.count_within(range.start.max(self.in_replica)..range.end)
     }
 
-    /// In how many seconds a viewer who has not yet come is expected to reach `offset`.
+    /// How many seconds away the use of `offset` by a viewer who has not yet come is taken to be.
     pub fn next_new_use_s(&self, now: Time, offset: u64) -> f64 {
         let ageing_s = AGEING * (now.as_secs() - self.estimated.as_secs());
-        offset as f64 / self.bytes_per_s + self.wait_s + ageing_s + self.remnant_penalty_s()
+        DEPTH_WEIGHT * offset as f64 / self.bytes_per_s + self.wait_s + ageing_s + self.remnant_penalty_s()
     }
 
     /// A viewer needs a grant for a track that is not all here, unless there is someone to follow. Where viewers come

@@ -14,8 +14,8 @@ const MEMORY: f64 = 2.0;
 const MAX_WEIGHT: f64 = 0.1;
 /// A horizon that is shorter than this many lengths says only that there is no room at all.
 const LEAST_HORIZON: f64 = 0.01;
-/// With this many viewers to a horizon, one gap in twenty is longer than it, and parts would be nearly the whole title.
-const VIEWERS_PER_HORIZON: f64 = 3.0;
+/// With this many viewers to a horizon, one gap in twelve is longer than it, and parts would be nearly the whole title.
+const VIEWERS_PER_HORIZON: f64 = 2.5;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Price(f64);

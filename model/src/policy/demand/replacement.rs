@@ -15,9 +15,9 @@ use crate::policy::{Editor, Reason};
 /// How many times more a title must be worth than a replica that it displaces.
 const MARGIN: f64 = 1.25;
 /// The same for parts. The price of room wavers, and a replica that is removed must cross the link again.
-const PRICE_MARGIN: f64 = 1.5;
+const PRICE_MARGIN: f64 = 1.8;
 /// The same for a replica that is being read. While it is closed, its room serves no new viewer at all.
-const BUSY_PRICE_MARGIN: f64 = 3.0;
+const BUSY_PRICE_MARGIN: f64 = 8.0;
 /// The lengths within which a swap must repay the link that moving viewers costs.
 pub(super) const PAYBACK: f64 = 1.0;
 /// The viewers whom a slot loses while it stands cleared and waits for its new title.
