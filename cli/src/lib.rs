@@ -78,6 +78,17 @@ enum Command {
     /// Print an address at which to watch a title
     Url(titles::Url),
 
+    /// Keep titles whole at some sites, fetched on capacity that is spare
+    Pin(admin::Pin),
+    /// Let pinned titles give way to others again
+    Unpin(admin::Unpin),
+    /// Show how far each pin has come
+    Pins,
+    /// Give a site's line a timetable, a window for filling, or a quota
+    Line(admin::Line),
+    /// Give a node the titles that were carried to its site on a disk
+    Seed(titles::Seed),
+
     /// Show the leader, the link and the nodes
     Status,
     /// Show recent copies, removals and refusals, with the figures that decided them
@@ -136,6 +147,11 @@ impl Command {
             Self::Info(command) => command.run(options).await,
             Self::Rm(command) => command.run(options).await,
             Self::Url(command) => command.run(options).await,
+            Self::Pin(command) => command.run(options).await,
+            Self::Unpin(command) => command.run(options).await,
+            Self::Pins => admin::pins(options).await,
+            Self::Line(command) => command.run(options).await,
+            Self::Seed(command) => command.run(options).await,
             Self::Status => admin::status(options).await,
             Self::Events(command) => command.run(options).await,
             Self::Set(command) => command.run(options).await,

@@ -68,6 +68,26 @@ pub fn clock(span: Duration) -> String {
     }
 }
 
+/// As in `40 s`, `25 min`, `7.5 h` or `3.1 days`.
+pub fn roughly(span: Duration) -> String {
+    match span.as_secs_f64() {
+        seconds @ ..100.0 => format!("{} s", seconds.ceil()),
+        seconds @ ..6000.0 => format!("{:.0} min", seconds / 60.0),
+        seconds @ ..172_800.0 => format!("{:.1} h", seconds / 3600.0),
+        seconds => format!("{:.1} days", seconds / 86_400.0),
+    }
+}
+
+/// How old the knowledge is of a node that is cut off.
+pub fn as_of(unix_s: i64) -> String {
+    let age = (UNIX_EPOCH + Duration::from_secs(unix_s.clamp(0, 1 << 40) as u64)).elapsed();
+    match age {
+        _ if unix_s <= 0 => "as it last knew it".into(),
+        Ok(age) => format!("as of {}, {} ago", date(unix_s), roughly(age)),
+        Err(_) => format!("as of {}", date(unix_s)),
+    }
+}
+
 /// A bar for `bytes`. It is shown on a terminal only, and cleared when dropped.
 pub fn progress(label: &str, bytes: u64) -> ProgressBar {
     let style =

@@ -66,6 +66,8 @@ pub enum Limit {
     Holders,
     /// The viewings that one address may have at a node.
     Address,
+    /// What a site's line may carry in a day or a month.
+    Quota,
 }
 
 impl Error {
@@ -86,7 +88,7 @@ impl Error {
             Failure::NoSuchTitle(_) => ErrorKind::NoSuchTitle,
             Failure::Conflict(_) => ErrorKind::Conflict,
             Failure::Refused(refusal) => ErrorKind::Refused(Refusal::of(refusal)),
-            Failure::Unavailable(_) => ErrorKind::Unavailable,
+            Failure::Unavailable(_) | Failure::UnheardOf(_) => ErrorKind::Unavailable,
             Failure::Damaged(_) => ErrorKind::Damaged,
             Failure::Internal(_) => ErrorKind::Internal,
         };
@@ -104,6 +106,7 @@ impl Refusal {
             matinee_model::Limit::Storage => Limit::Storage,
             matinee_model::Limit::Holders => Limit::Holders,
             matinee_model::Limit::Address => Limit::Address,
+            matinee_model::Limit::Quota => Limit::Quota,
         };
         let node = refusal.node.as_ref().map(ToString::to_string);
         Self { limit, node, needed: refusal.needed, spare: refusal.spare }

@@ -26,6 +26,7 @@ mod admin;
 mod error;
 mod library;
 mod nodes;
+mod sites;
 mod status;
 mod stream;
 mod title;
@@ -34,6 +35,7 @@ pub use admin::{Event, Events, Restored, Setting};
 pub use error::{Error, ErrorKind, Limit, Refusal};
 pub use library::{Progress, RenditionKind, Stored, Upload};
 pub use nodes::Client;
+pub use sites::{At, LineRules, Pin, Pinned};
 pub use status::{
     Admissions, Budget, Coordinator, Disk, DiskState, Line, Node, NodeState, Parts, Risk, Status, Upkeep,
 };

@@ -8,6 +8,7 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
+use crate::nodes::Connection;
 use crate::title::hex;
 use crate::{Client, Error, ErrorKind, File, Title};
 
@@ -109,6 +110,33 @@ impl Upload {
     }
 }
 
+impl Upload {
+    /// Streams it and its `data` into a `call`.
+    pub(crate) async fn send<T, Call>(
+        self,
+        data: impl AsyncRead,
+        connection: &Connection,
+        call: impl FnOnce(ReceiverStream<v1::PutRequest>) -> Call,
+    ) -> Result<T, Error>
+    where
+        Call: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+    {
+        let (parts, queue) = mpsc::channel(2);
+        let mut answer = std::pin::pin!(call(ReceiverStream::new(queue)));
+
+        // The sender outlives a failed read, so that the node never takes the failure for the data's end.
+        let answer = tokio::select! {
+            answer = &mut answer => answer,
+            sent = send_parts(self, data, &parts) => {
+                sent.map_err(|cause| Error::new(ErrorKind::Input, format!("cannot read the upload: {cause}")))?;
+                drop(parts);
+                answer.await
+            }
+        };
+        Ok(answer.map_err(|status| connection.error(status))?.into_inner())
+    }
+}
+
 /// An upload that is on disk on all of its nodes.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -133,22 +161,9 @@ impl Client {
     /// Stores `data`, which must be exactly as long as `upload` says. If not, nothing is stored.
     pub async fn put(&self, upload: Upload, data: impl AsyncRead) -> Result<Stored, Error> {
         let connection = self.reach().await?;
-        let (parts, queue) = mpsc::channel(2);
         let mut library = connection.library();
-        let answer = library.put(ReceiverStream::new(queue));
-        let mut answer = std::pin::pin!(answer);
-
-        // The sender outlives a failed read, so that the node never takes the failure for the data's end.
-        let answer = tokio::select! {
-            answer = &mut answer => answer,
-            sent = send(upload, data, &parts) => {
-                sent.map_err(|cause| Error::new(ErrorKind::Input, format!("cannot read the upload: {cause}")))?;
-                drop(parts);
-                answer.await
-            }
-        };
         let v1::PutResponse { title, warnings } =
-            answer.map_err(|status| connection.error(status))?.into_inner();
+            upload.send(data, &connection, |parts| library.put(parts)).await?;
         Ok(Stored { title: Title::of(title.unwrap_or_default()), warnings })
     }
 
@@ -169,12 +184,32 @@ impl Client {
     }
 
     /// The titles whose names begin with `prefix`, in order.
+    ///
+    /// If every node is cut off, they are as the first of them last knew them: see [`Title::as_of_unix_s`].
     pub async fn list(&self, prefix: &str) -> Result<Vec<Title>, Error> {
-        let mut request = v1::ListRequest { prefix: prefix.into(), ..Default::default() };
+        self.list_pages(v1::ListRequest { prefix: prefix.into(), ..Default::default() }).await
+    }
+
+    /// Those of them that the node which answers can play with no link. Their replicas on other nodes are left out.
+    pub async fn list_here(&self, prefix: &str) -> Result<Vec<Title>, Error> {
+        let titles = self
+            .list_pages(v1::ListRequest { prefix: prefix.into(), here: true, ..Default::default() })
+            .await?;
+        if titles.iter().any(|title| title.here.is_none()) {
+            let cause =
+                "`ls --here` needs the node that is asked to be upgraded, and it runs an earlier release";
+            return Err(Error::new(ErrorKind::Conflict, cause));
+        }
+        Ok(titles)
+    }
+
+    async fn list_pages(&self, mut request: v1::ListRequest) -> Result<Vec<Title>, Error> {
         let mut titles = Vec::new();
         loop {
             let asked = &request;
-            let (page, _) = self.call(|node| async move { node.library().list(asked.clone()).await }).await?;
+            let list = |node: Connection| async move { node.library().list(asked.clone()).await };
+            let (page, _) =
+                self.call_for_best(list, |page| page.as_of_unix_s.is_some() && !asked.here).await?;
             titles.extend(page.titles.into_iter().map(Title::of));
             if page.next_page_token.is_empty() {
                 return Ok(titles);
@@ -185,9 +220,10 @@ impl Client {
 
     /// One title, with its replicas.
     pub async fn info(&self, name: &str) -> Result<Title, Error> {
-        let info =
-            self.call(|node| async move { node.library().info(v1::InfoRequest { name: name.into() }).await });
-        Ok(Title::of(info.await?.0))
+        let info = |node: Connection| async move {
+            node.library().info(v1::InfoRequest { name: name.into() }).await
+        };
+        Ok(Title::of(self.call_for_best(info, |title| title.as_of_unix_s.is_some()).await?.0))
     }
 
     /// Removes a title. Those who are watching it finish.
@@ -208,7 +244,7 @@ impl Client {
 }
 
 /// Returns at the end of `data`, or when the node has stopped listening.
-async fn send(
+async fn send_parts(
     upload: Upload,
     data: impl AsyncRead,
     parts: &mpsc::Sender<v1::PutRequest>,

@@ -76,6 +76,10 @@ impl Client {
         after.iter().chain(before).map(|node| Connection { node: node.clone(), token: self.token.clone() })
     }
 
+    pub(crate) fn first_connection(&self) -> Connection {
+        Connection { node: self.nodes[0].clone(), token: self.token.clone() }
+    }
+
     /// Makes a call that may be repeated, on each node in turn until one can answer it.
     pub(crate) async fn call<T, Call>(
         &self,
@@ -84,7 +88,19 @@ impl Client {
     where
         Call: Future<Output = Result<Response<T>, Status>>,
     {
-        let (mut unreachable, mut unable) = (None, None);
+        self.call_for_best(call, |_| false).await
+    }
+
+    /// The same, but an answer that `is_stale` is taken only if no other node has a better one.
+    pub(crate) async fn call_for_best<T, Call>(
+        &self,
+        call: impl Fn(Connection) -> Call,
+        is_stale: impl Fn(&T) -> bool,
+    ) -> Result<(T, Connection), Error>
+    where
+        Call: Future<Output = Result<Response<T>, Status>>,
+    {
+        let (mut unreachable, mut unable, mut stale) = (None, None, None);
         for connection in self.connections() {
             match call(connection.clone()).await {
                 Err(status) if is_unanswered(&status) => {
@@ -93,6 +109,9 @@ impl Client {
                 Err(status) if status.code() == Code::Unavailable => {
                     unable = unable.or(Some(Error::of(status)))
                 }
+                Ok(answer) if is_stale(answer.get_ref()) => {
+                    stale = stale.or(Some((answer.into_inner(), connection)))
+                }
                 answer => {
                     let index = self.nodes.iter().position(|node| node.url == connection.node.url);
                     self.current.store(index.unwrap_or_default(), Ordering::Relaxed);
@@ -100,7 +119,8 @@ impl Client {
                 }
             }
         }
-        Err(unable.or(unreachable).unwrap_or_else(|| Error::new(ErrorKind::Unavailable, "no node answers")))
+        let none = || Error::new(ErrorKind::Unavailable, "no node answers");
+        stale.ok_or_else(|| unable.or(unreachable).unwrap_or_else(none))
     }
 
     /// A node that is alive, for a call that must not be repeated.

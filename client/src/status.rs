@@ -3,6 +3,8 @@
 use matinee_proto::v1;
 use serde::Serialize;
 
+use crate::LineRules;
+
 /// The cluster as its leader sees it or, with no leader, as the node that was asked last knew it.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
@@ -37,6 +39,8 @@ pub struct Status {
     pub at_risk: Vec<Risk>,
     /// New viewers since the leader was elected.
     pub admissions: Admissions,
+    /// Present while there is no leader: when the node was last in touch with one, or 0 if it cannot tell.
+    pub as_of_unix_s: Option<i64>,
 }
 
 /// A capacity, and how much of it is granted.
@@ -89,6 +93,8 @@ pub struct Node {
     pub line: Line,
     /// Its parts, and its viewers' leads. `None` while it is down, and if it or the leader is of release 0.1.0.
     pub parts: Option<Parts>,
+    /// The rules that have been set for its line.
+    pub line_rules: LineRules,
 }
 
 /// What a node has of the titles that it does not hold whole, and how its viewers of those titles fare.
@@ -121,7 +127,7 @@ pub struct Line {
     pub rtt_ms: Option<u32>,
     /// The video that arrived in a second while the line was full.
     pub measured_downlink_bps: Option<u64>,
-    /// Always `None`, as no line has a quota.
+    /// What is left of its quota for the day or the month, as it last said.
     pub quota_left_bytes: Option<u64>,
 }
 
@@ -227,6 +233,7 @@ impl Status {
             early_acceptance: status.early_acceptance,
             repair_after_s: status.repair_after_s,
             ahead_s: status.ahead_s,
+            as_of_unix_s: status.as_of_unix_s,
             link: Budget::of(status.link),
             link_used_bps: status.link_used_bps,
             nodes: status.nodes.into_iter().map(Node::of).collect(),
@@ -256,9 +263,10 @@ impl Node {
             v1::node_status::State::Unspecified => NodeState::Unknown,
         };
         let v1::Upkeep { degraded, to_scrub, mended_blocks, damaged } = node.upkeep.unwrap_or_default();
-        let v1::Line { rtt_ms, measured_downlink_bps } = node.line.unwrap_or_default();
+        let v1::Line { rtt_ms, measured_downlink_bps, quota_left_bytes } = node.line.unwrap_or_default();
         Self {
-            line: Line { rtt_ms, measured_downlink_bps, quota_left_bytes: None },
+            line: Line { rtt_ms, measured_downlink_bps, quota_left_bytes },
+            line_rules: LineRules::of(node.line_rules.unwrap_or_default()),
             parts: node.parts.map(Parts::of),
             upkeep: Upkeep { degraded, to_scrub, mended_blocks, damaged },
             name: node.name,

@@ -31,6 +31,12 @@ pub struct Title {
     pub copies: u32,
     /// Where it is. Empty in a [`Stream`](crate::Stream)'s title.
     pub replicas: Vec<Replica>,
+    /// Whether the node that answered can play all of it with no link. `None` in a [`Stream`](crate::Stream)'s title, and
+    /// from a node of release 0.1.0.
+    pub here: Option<bool>,
+    /// Present if the node that answered is cut off: when it was last in touch, or 0 if it cannot tell. It then knows of
+    /// no replica but its own.
+    pub as_of_unix_s: Option<i64>,
 }
 
 /// One file of a folder title.
@@ -85,6 +91,8 @@ impl Title {
             created_unix_s: title.created_unix_s,
             copies: title.copies,
             replicas: title.replicas.into_iter().map(Replica::of).collect(),
+            here: title.here,
+            as_of_unix_s: title.as_of_unix_s,
         }
     }
 }
@@ -99,6 +107,11 @@ impl Replica {
         };
         Self { node: replica.node, state, layout: Some(replica.layout).filter(|layout| !layout.is_empty()) }
     }
+}
+
+/// Reads a hash.
+pub(crate) fn unhex(text: &str) -> Option<bytes::Bytes> {
+    Some(blake3::Hash::from_hex(text).ok()?.as_bytes().to_vec().into())
 }
 
 pub(crate) fn hex(bytes: &[u8]) -> String {

@@ -20,7 +20,7 @@ use matinee_proto::durable::{self, FileError};
 use matinee_proto::internal::control_server::ControlServer;
 use matinee_proto::internal::raft_client::RaftClient;
 use matinee_proto::internal::raft_server::RaftServer;
-use matinee_proto::peer::{self, Credentials};
+use matinee_proto::peer::{self, Credentials, Pings};
 use matinee_proto::{Failure, internal};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
@@ -80,12 +80,13 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
     let (group, consensus) = Group::start(&config).await?;
     tracing::info!(name = %config.name, %address, "coordinator started");
 
-    let connections = config.credentials.admit(listener);
+    let connections = config.credentials.admit(listener, Pings::Off);
     let coordinator =
         Arc::new(Coordinator { config, group, events: Arc::default(), leader: watch::Sender::default() });
     let control = ControlServer::from_arc(coordinator.clone()).max_decoding_message_size(peer::MAX_BACKUP);
     let raft = RaftServer::new(coordinator.group.clone()).max_decoding_message_size(peer::MAX_MESSAGE);
-    let server = peer::server().add_service(control).add_service(raft).serve_with_incoming(connections);
+    let server =
+        peer::server(Pings::Off).add_service(control).add_service(raft).serve_with_incoming(connections);
 
     // As tasks, they are woken on the thread that has their news, and neither holds up the other.
     let (mut tasks, candidate) = (tokio::task::JoinSet::new(), coordinator.clone());

@@ -70,7 +70,8 @@ impl Control for Coordinator {
 
     async fn attend(&self, request: Request<Streaming<internal::Report>>) -> Answer<Self::AttendStream> {
         let leader = self.leader().await?;
-        let orders = leader.clone().attend(Health::of(&request), request.into_inner()).await?;
+        let (credentials, health) = (self.config.credentials.clone(), Health::of(&request));
+        let orders = leader.clone().attend(credentials, health, request.into_inner()).await?;
         Ok(Response::new(self.while_leading(leader, orders)))
     }
 
@@ -134,6 +135,23 @@ impl Control for Coordinator {
     ) -> Answer<v1::ChangeQuorumResponse> {
         self.leader().await?.change_quorum(request.into_inner()).await?;
         Ok(Response::new(v1::ChangeQuorumResponse {}))
+    }
+
+    async fn pin(&self, request: Request<v1::PinRequest>) -> Answer<v1::PinResponse> {
+        Ok(Response::new(self.leader().await?.pin(request.into_inner()).await?))
+    }
+
+    async fn unpin(&self, request: Request<v1::UnpinRequest>) -> Answer<v1::UnpinResponse> {
+        self.leader().await?.unpin(request.into_inner()).await?;
+        Ok(Response::new(v1::UnpinResponse {}))
+    }
+
+    async fn pins(&self, _: Request<v1::PinsRequest>) -> Answer<v1::PinsResponse> {
+        Ok(Response::new(self.leader().await?.settled().await?.read(|state| state.pins())?))
+    }
+
+    async fn set_line(&self, request: Request<v1::SetLineRequest>) -> Answer<v1::LineRules> {
+        Ok(Response::new(self.leader().await?.set_line(request.into_inner()).await?))
     }
 
     async fn backup(&self, _: Request<v1::BackupRequest>) -> Answer<v1::BackupPart> {

@@ -15,6 +15,7 @@ pub mod playback;
 pub mod policy;
 mod refusal;
 mod round_trip;
+pub mod site;
 pub mod stripe;
 mod time;
 mod units;

@@ -49,6 +49,12 @@ impl TitleName {
     }
 }
 
+impl std::borrow::Borrow<str> for TitleName {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
 impl FromStr for TitleName {
     type Err = NameError;
 

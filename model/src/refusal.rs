@@ -15,6 +15,8 @@ pub enum Limit {
     Holders,
     /// The viewings that one address may have at a node.
     Address,
+    /// What a site's line may carry in a day or a month.
+    Quota,
 }
 
 impl Limit {
@@ -27,6 +29,7 @@ impl Limit {
             Self::Storage => "storage",
             Self::Holders => "holders",
             Self::Address => "address",
+            Self::Quota => "quota",
         }
     }
 }
@@ -64,6 +67,9 @@ impl fmt::Display for Refusal {
                     "this address already has {} viewings here, which is the limit",
                     self.needed.saturating_sub(1)
                 );
+            }
+            Limit::Quota => {
+                return write!(formatter, "the quota of {node} has run out, so only what is there plays");
             }
             Limit::Holders => return write!(formatter, "no node that holds the title can be reached"),
         }

@@ -72,10 +72,13 @@ export const overview = (token, afterMs) => read(token, "overview", { after: Str
 /** @type {(token: string, afterSequence: number) => Promise<ClusterEvent[]>} */
 export const events = (token, afterSequence) => read(token, "events", { after: String(afterSequence) });
 
-/** @type {(token: string, prefix: string, size: number, page: string) => Promise<TitlePage>} */
-export const titles = (token, prefix, size, page) => {
-  return read(token, "titles", { prefix, size: String(size), page });
+/** @type {(token: string, prefix: string, size: number, page: string, here?: boolean) => Promise<TitlePage>} */
+export const titles = (token, prefix, size, page, here = false) => {
+  return read(token, "titles", { prefix, size: String(size), page, here: String(here) });
 };
+
+/** @type {(token: string) => Promise<Pin[]>} */
+export const pins = (token) => read(token, "pins", {});
 
 /**
  * Asks by prefix, because a 404 would count as an error in the browser's console.

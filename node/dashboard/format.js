@@ -41,6 +41,18 @@ export function timeOfDay(unixMs) {
   return TIME_OF_DAY.format(unixMs);
 }
 
+/** @param {number} unixMs */
+export function dateAndTime(unixMs) {
+  return new Date(unixMs).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short", hourCycle: "h23" });
+}
+
+/** @param {number} seconds As in 40 s, 25 min, 7.5 h or 3.1 days. */
+export function roughly(seconds) {
+  if (seconds < 100) return `${Math.ceil(seconds)}\u00a0s`;
+  if (seconds < 6000) return `${Math.round(seconds / 60)}\u00a0min`;
+  return seconds < 172800 ? `${(seconds / 3600).toFixed(1)}\u00a0h` : `${(seconds / 86400).toFixed(1)}\u00a0days`;
+}
+
 /**
  * @param {number} amount
  * @param {string} one

@@ -1,7 +1,7 @@
 // The verdict at the top of the page, and the banner for when the page cannot show the truth.
 
 import { find, make, setText } from "./dom.js";
-import { count, sentence, timeOfDay } from "./format.js";
+import { count, dateAndTime, sentence, timeOfDay } from "./format.js";
 import { currentToken } from "./token.js";
 
 const RISKS_NAMED = 3;
@@ -31,9 +31,9 @@ export function showHealth(overview) {
 
   if (!status.leader) {
     showVerdict("bad", "No leader");
-    return showAlert("bad", "The cluster has no leader.", `Streams go on, and ${node} still admits viewers ` +
-      "to the titles that it holds. The rest needs more than half of the coordinators. This is the last " +
-      "state that the node knew.");
+    const age = status.as_of_unix_s ? `as of ${dateAndTime(1000 * status.as_of_unix_s)}` : "as it last knew them";
+    return showAlert("bad", `${node} finds no leader.`, "Streams go on, and the titles that are here still play. " +
+      `The rest needs more than half of the coordinators. The sites and the library are shown ${age}.`);
   }
 
   const troubles = troublesOf(status);

@@ -14,6 +14,7 @@ const SITES_IN_COLUMNS = 6;
 /** @typedef {{node: string, state: string, description: string}} Place */
 
 const search = find("search", HTMLInputElement);
+const onlyHere = find("only-here", HTMLInputElement);
 const [previous, next, note] = [find("previous"), find("next"), find("library-note")];
 const listTitles = list(find("titles"), (/** @type {Title} */ title) => title.name, titleView);
 
@@ -22,6 +23,7 @@ let pages = [""];
 let nextPage = "";
 /** @type {Site[]} */
 let sites = [];
+let isCutOff = false;
 /** Counts requests, so that the answer to an older search never replaces that to a newer. */
 let [asked, answered] = [0, 0];
 
@@ -29,14 +31,14 @@ let [asked, answered] = [0, 0];
 export function refreshLibrary({ status }) {
   sites = status.nodes;
   setText(find("library-size"), `${count(status.titles, "title")} · ${size(status.library_bytes)}`);
-  if (!status.leader) setText(note, "The library cannot be listed while there is no leader.");
-  else if (asked === answered) load();
+  isCutOff = !status.leader;
+  if (asked === answered) load();
 }
 
 async function load() {
   const [request, prefix] = [++asked, search.value];
   try {
-    const page = await api.titles(currentToken(), prefix, PAGE_SIZE, pages[pages.length - 1]);
+    const page = await api.titles(currentToken(), prefix, PAGE_SIZE, pages[pages.length - 1], onlyHere.checked);
     if (request === asked) show(page, prefix);
   } catch (cause) {
     if (request === asked) setText(note, `The library cannot be listed. ${sentence(cause)}`);
@@ -55,7 +57,7 @@ function show({ titles, next_page: following }, prefix) {
   listTitles(titles);
   find("title-table").hidden = titles.length === 0;
   const nothing = prefix ? `No name starts with “${prefix}”. Upper and lower case differ.` : "No titles yet.";
-  setText(note, titles.length ? "" : nothing);
+  setText(note, titles.length ? "" : onlyHere.checked ? "No such title is here." : nothing);
 
   find("pages").hidden = pages.length === 1 && !nextPage;
   setText(find("page-number"), `Page ${pages.length}`);
@@ -80,12 +82,15 @@ function titleView({ name }) {
   const places = make("div", "places");
   const listPlaces = list(places, (/** @type {Place} */ place) => place.node, placeView);
   const [length, bytes, bits] = [make("td", "figure"), make("td", "figure"), make("td", "figure")];
-  const heading = Object.assign(make("th", "", start), { scope: "row" });
+  const whereabouts = make("span", "whereabouts");
+  const heading = Object.assign(make("th", "", start, whereabouts), { scope: "row" });
   const element = make("tr", "", heading, make("td", "", places), length, bytes, bits, make("td", "", discard));
 
   /** @param {Title} title */
   const update = (title) => {
     listPlaces(placesOf(title));
+    setText(whereabouts, !isCutOff ? "" : title.here ? "here" : "not here");
+    element.classList.toggle("elsewhere", isCutOff && !title.here);
     setText(length, title.duration_s === null ? "–" : clock(title.duration_s));
     setText(bytes, size(title.size_bytes));
     setText(bits, rate(title.rate_bps));
@@ -132,5 +137,6 @@ async function remove(name) {
 }
 
 search.addEventListener("input", () => turnTo([""]));
+onlyHere.addEventListener("change", () => turnTo([""]));
 previous.addEventListener("click", () => pages.length > 1 && turnTo(pages.slice(0, -1)));
 next.addEventListener("click", () => nextPage && turnTo([...pages, nextPage]));

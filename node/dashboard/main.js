@@ -6,6 +6,7 @@ import { find } from "./dom.js";
 import { copiesInFlight, refreshEvents } from "./events.js";
 import { showHealth, showLocked, showLost } from "./health.js";
 import { refreshLibrary } from "./library.js";
+import { refreshPins } from "./pins.js";
 import { refreshPlayer } from "./player.js";
 import { showSites } from "./sites.js";
 import { askForToken, currentToken, setToken } from "./token.js";
@@ -29,7 +30,7 @@ async function refresh() {
     showSites(overview, copiesInFlight());
     showTrends(overview);
     // These need the leader, and may have to wait for one. The picture does not wait with them.
-    [refreshEvents, refreshLibrary, refreshPlayer].forEach((refreshPanel) => refreshPanel(overview));
+    [refreshEvents, refreshLibrary, refreshPins, refreshPlayer].forEach((refreshPanel) => refreshPanel(overview));
   } catch (cause) {
     if (!api.hasStatus(cause, 401)) return showLost(cause);
     needsToken = true;

@@ -55,7 +55,7 @@ async function start(viewing, positionS) {
   reset(viewing);
   drawCurtain("", "Asking for a stream…");
   try {
-    // With no leader there is no listing, but what this node holds still plays.
+    // A node with no leader and no mirror lists nothing, but what it holds still plays.
     const listing = api.title(currentToken(), viewing.name).catch(() => undefined);
     viewing.address = viewing.address || await api.ticket(currentToken(), viewing.name);
     const title = await listing;

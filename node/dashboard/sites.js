@@ -2,7 +2,7 @@
 
 import { powerSwitch } from "./demo.js";
 import { find, list, make, setText } from "./dom.js";
-import { count, rate } from "./format.js";
+import { count, rate, size } from "./format.js";
 import { dashboardOf } from "./health.js";
 import { leadsView, storageView } from "./parts.js";
 
@@ -107,7 +107,8 @@ function siteView({ site: { name } }) {
   const [streams, replicas, copying] = [tally(), tally(), tally()];
   const [disks, diskNote, incoming] = [make("span", "disks"), make("span"), make("p", "incoming")];
   const listDisks = list(disks, (/** @type {Disk} */ disk) => disk.path, diskView);
-  const lineNote = make("span");
+  const [lineNote, rulesNote] = [make("span"), make("span")];
+  const rules = make("p", "disk-row", make("span", "", "Rules"), rulesNote);
 
   const card = make("div", "card",
     make("header", "", make("h3", "", title), state, here, power.element),
@@ -117,6 +118,7 @@ function siteView({ site: { name } }) {
     leads.element,
     make("p", "disk-row", make("span", "", "Disks"), disks, diskNote),
     make("p", "disk-row", make("span", "", "Line"), lineNote),
+    rules,
     incoming);
   const element = make("li", "", make("div", "lanes", sends.element, receives.element), card);
 
@@ -148,6 +150,8 @@ function siteView({ site: { name } }) {
     listDisks(site.disks);
     setText(diskNote, isDown ? "not known" : diskSummary(site.disks));
     setText(lineNote, isDown ? "not known" : lineSummary(site.line));
+    setText(rulesNote, rulesSummary(site));
+    rules.hidden = !rulesNote.textContent;
     incoming.title = arriving.map((copy) => `${copy.title} from ${copy.source}`).join(", ");
     setText(incoming, incoming.title && `↓ ${incoming.title}`);
   };
@@ -181,6 +185,13 @@ function diskSummary(disks) {
   const states = disks.map((disk) => disk.state).filter((state) => state !== "ok");
   const parts = [...new Set(states)].map((state) => `${states.filter((one) => one === state).length} ${state}`);
   return parts.join(", ") || `${disks.length} ok`;
+}
+
+/** @param {Site} site */
+function rulesSummary({ line: { quota_left_bytes: left }, line_rules: { downlink, uplink, fill, quota } }) {
+  const ofQuota = quota && (left === null ? quota : `${size(left)} left of ${quota}`);
+  const rules = [ofQuota, fill && `fills ${fill}`, downlink && `in ${downlink}`, uplink && `out ${uplink}`];
+  return rules.filter(Boolean).join("; ");
 }
 
 /** @param {Site["line"]} line */

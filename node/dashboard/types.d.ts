@@ -13,6 +13,8 @@ interface Overview {
 
 interface Status {
   leader: string | null;
+  /** With no leader: when the node was last in touch with one, or 0 if it cannot tell. */
+  as_of_unix_s: number | null;
   policy: string;
   copies: number;
   link: Budget;
@@ -43,7 +45,9 @@ interface Site {
   uplink: Budget;
   downlink: Budget;
   /** As measured. Null while it is unknown. */
-  line: { rtt_ms: number | null; measured_downlink_bps: number | null };
+  line: { rtt_ms: number | null; measured_downlink_bps: number | null; quota_left_bytes: number | null };
+  /** Each is text, as on the command line. */
+  line_rules: Record<"downlink" | "uplink" | "fill" | "quota", string | null>;
   storage_bytes: number | null;
   used_bytes: number;
   replicas: number;
@@ -106,7 +110,20 @@ interface Title {
   rate_bps: number;
   duration_s: number | null;
   content_type: string;
+  /** Whether the node that answered can play all of it with no link. */
+  here: boolean | null;
   replicas: Replica[];
+}
+
+interface Pin {
+  prefix: string;
+  node: string;
+  titles: number;
+  size_bytes: number;
+  present_bytes: number;
+  /** Null if it cannot be told. */
+  eta_s: number | null;
+  by_unix_s: number | null;
 }
 
 interface Replica {

@@ -22,12 +22,12 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use matinee_proto::internal::peer_server::PeerServer;
-use matinee_proto::peer;
+use matinee_proto::peer::{self, Pings};
 use matinee_store::Store;
 pub use matinee_store::{DiskError, Plan as StorePlan};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::api::access::Access;
 pub use crate::api::access::{BadTokens, Tokens};
@@ -40,13 +40,14 @@ use crate::api::pages::{self, Dashboard, History};
 use crate::api::peer::PeerService;
 use crate::api::status::ClusterStatus;
 use crate::api::ticket::Tickets;
-use crate::cluster::{LeaderClient, Member, Neighbours, Reporter};
+use crate::cluster::{LeaderClient, Member, Mirror, MirrorFile, Neighbours, Reporter, Rest, Site, SiteFile};
 pub use crate::config::{Config, Error};
 use crate::delivery::home::Home;
+use crate::delivery::pins::Filler;
 use crate::delivery::serving::{self, Holds, Source};
-use crate::delivery::{AccessLog, Audience, Delivery, Owners, Throttle};
+use crate::delivery::{AccessLog, Audience, Delivery, Owners, Throttle, limits};
 use crate::library::upload::{Receiver, Uploads};
-use crate::library::{Finder, Library, Viewings};
+use crate::library::{Finder, Library};
 use crate::lines::{Lines, Peers};
 use crate::orders::Orders;
 use crate::stopping::Stopping;
@@ -62,31 +63,18 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
     tracing::info!(name = %config.name, address = %config.listen, "node started");
 
     let mut workers = Workers::default();
-    pieces.start_upkeep(&mut workers);
+    pieces.start_upkeep(&config, &mut workers);
     pieces.join_cluster(&config, &mut workers);
     pieces.serve_nodes(&config, others, &mut workers);
     pieces.serve_clients(config, clients, &mut workers)?;
     tokio::select! {
         outcome = workers.first_to_end() => outcome,
-        () = hand_over(stop, &pieces.stopping, &pieces.library.viewings, &pieces.store) => Ok(()),
+        () = pieces.hand_over(stop) => Ok(()),
     }
 }
 
 async fn listen(address: SocketAddr, flag: &'static str) -> Result<TcpListener, Error> {
     TcpListener::bind(address).await.map_err(|cause| Error::Listen { address, flag, cause })
-}
-
-/// Once `stop` resolves, gRPC viewers and other nodes go elsewhere at their next bytes, and new HTTP
-/// requests are sent to another node.
-async fn hand_over(stop: impl Future<Output = ()>, stopping: &Stopping, viewings: &Viewings, store: &Store) {
-    stop.await;
-    stopping.begin();
-    tracing::info!("handing over");
-    let deadline = Instant::now() + FAREWELL;
-    while viewings.has_open_responses() && Instant::now() < deadline {
-        sleep(Duration::from_millis(20)).await;
-    }
-    store.parts().flush().await;
 }
 
 /// The tasks that last as long as the node. When one ends the node does, and they all end when this is dropped.
@@ -123,7 +111,11 @@ struct Pieces {
     throttle: Arc<Throttle>,
     holds: Arc<Holds>,
     delivery: Arc<Delivery>,
+    filler: Arc<Filler>,
     library: Arc<Library>,
+    mirror: Arc<Mirror>,
+    mirror_file: Arc<MirrorFile>,
+    site_file: Arc<SiteFile>,
 }
 
 impl Pieces {
@@ -133,7 +125,7 @@ impl Pieces {
         let stopping = Arc::new(Stopping::new(name.clone()));
 
         // An address that is malformed is refused now, before the disks are touched.
-        let peers = Arc::new(Peers::new(config.credentials.clone()));
+        let peers = Arc::new(Peers::new(config.credentials.clone(), config.is_edge));
         for address in config.coordinators.iter().chain([&config.advertise]) {
             peers.channels.to(address)?;
         }
@@ -141,7 +133,12 @@ impl Pieces {
 
         let reporter = Arc::new(Reporter::default());
         let store = Store::open(name.clone(), &config.store, reporter.clone())?;
-        let leader = Arc::new(LeaderClient::new(name.clone(), peers.clone()));
+        let leader =
+            Arc::new(LeaderClient::new(name.clone(), peers.clone(), Rest::new(config.is_edge).into()));
+        let (mirror, site) =
+            (Arc::<Mirror>::default(), Arc::new(Site::new(name.clone(), config.credentials.traffic.clone())));
+        let mirror_file = MirrorFile::open(mirror.clone(), store.clone()).into();
+        let site_file = SiteFile::open(site.clone(), leader.clone(), store.clone()).into();
         let neighbours =
             Arc::new(Neighbours::new(leader.clone(), peers.clone(), lines.clone(), capacity.downlink));
 
@@ -150,7 +147,7 @@ impl Pieces {
         let access_log =
             config.access_log.clone().map(AccessLog::open).transpose().map_err(Error::AccessLog)?;
         let home = Home::new(
-            name.clone(),
+            site.clone(),
             leader.clone(),
             reporter.clone(),
             peers.clone(),
@@ -162,6 +159,7 @@ impl Pieces {
             name: name.clone(),
             home: home.clone(),
             reporter: reporter.clone(),
+            site: site.clone(),
             store: store.clone(),
             throttle: throttle.clone(),
             audience: audience.clone(),
@@ -170,9 +168,13 @@ impl Pieces {
             begun: 0.into(),
         });
 
+        let filler = Arc::new(Filler::new(delivery.clone(), leader.clone(), mirror.clone()));
+
         let finder = Finder {
             leader: leader.clone(),
             reporter: reporter.clone(),
+            mirror: mirror.clone(),
+            site: site.clone(),
             store: store.clone(),
             home,
             audience,
@@ -182,11 +184,13 @@ impl Pieces {
             leader: leader.clone(),
             peers: peers.clone(),
             holds: holds.clone(),
+            site,
             store: store.clone(),
             throttle: throttle.clone(),
             paused: Arc::default(),
         };
-        let library = Arc::new(Library::new(leader.clone(), delivery.clone(), finder, uploads));
+        let library =
+            Arc::new(Library::new(leader.clone(), delivery.clone(), filler.clone(), finder, uploads));
 
         Ok(Self {
             stopping,
@@ -199,15 +203,27 @@ impl Pieces {
             throttle,
             holds,
             delivery,
+            filler,
             library,
+            mirror,
+            mirror_file,
+            site_file,
         })
     }
 
-    fn start_upkeep(&self, workers: &mut Workers) {
+    fn start_upkeep(&self, config: &Config, workers: &mut Workers) {
         let (store, delivery) = (self.store.clone(), self.delivery.clone());
         workers.start(async move { store.keep_up(&*delivery).await });
         workers.start(self.delivery.home.clone().keep_reviewing());
         workers.start(self.library.viewings.clone().release_quiet_ones());
+        workers.start(self.mirror_file.clone().keep_saving());
+        workers.start(self.site_file.clone().keep_saving(self.mirror.clone()));
+        workers.start(self.filler.clone().keep_filling());
+        workers.start(limits::keep_to_rules(self.delivery.clone(), config.store.capacity.uplink));
+        if config.is_edge {
+            let (lines, holds, rest) = (self.lines.clone(), self.holds.clone(), self.leader.rest.clone());
+            workers.start(limits::keep_awake(self.delivery.clone(), lines, holds, rest));
+        }
     }
 
     fn join_cluster(&self, config: &Config, workers: &mut Workers) {
@@ -220,6 +236,7 @@ impl Pieces {
             leader: self.leader.clone(),
             reporter: self.reporter.clone(),
             peers: self.peers.clone(),
+            site: self.delivery.site.clone(),
             store: self.store.clone(),
         };
         let orders = Orders {
@@ -229,6 +246,8 @@ impl Pieces {
             store: self.store.clone(),
             throttle: self.throttle.clone(),
             delivery: self.delivery.clone(),
+            mirror: self.mirror.clone(),
+            filler: self.filler.clone(),
         };
         workers.start_fallible(member.attend(orders).map(|fatal| Err(fatal.into())));
         workers.start(self.neighbours.clone().keep_calling());
@@ -237,6 +256,20 @@ impl Pieces {
             self.leader.clone(),
             self.reporter.clone(),
         ));
+    }
+
+    /// Once `stop` resolves, gRPC viewers and other nodes go elsewhere at their next bytes, and new HTTP
+    /// requests are sent to another node.
+    async fn hand_over(&self, stop: impl Future<Output = ()>) {
+        stop.await;
+        self.stopping.begin();
+        tracing::info!("handing over");
+        let deadline = Instant::now() + FAREWELL;
+        while self.library.viewings.has_open_responses() && Instant::now() < deadline {
+            sleep(Duration::from_millis(20)).await;
+        }
+        let records = async { tokio::join!(self.mirror_file.save(), self.site_file.save()) };
+        _ = tokio::join!(self.store.parts().flush(), timeout(FAREWELL, records));
     }
 
     fn serve_nodes(&self, config: &Config, socket: TcpListener, workers: &mut Workers) {
@@ -259,8 +292,8 @@ impl Pieces {
             receiver,
         });
 
-        let (calls, lines) = config.credentials.admit_with_lines(socket);
-        let serving = peer::server().add_service(service).serve_with_incoming(calls);
+        let (calls, lines) = config.credentials.admit_with_lines(socket, Pings::On);
+        let serving = peer::server(Pings::On).add_service(service).serve_with_incoming(calls);
         workers.start_fallible(async move { Ok(serving.await?) });
         workers.start(serving::answer_lines(source, lines));
     }
@@ -274,12 +307,17 @@ impl Pieces {
             is_edge: config.is_edge,
             leader: self.leader.clone(),
             reporter: self.reporter.clone(),
+            site: self.delivery.site.clone(),
             throttle: self.throttle.clone(),
             home: self.delivery.home.clone(),
         });
 
-        let admin =
-            AdminService { leader: self.leader.clone(), status: status.clone(), access: access.clone() };
+        let admin = AdminService {
+            leader: self.leader.clone(),
+            status: status.clone(),
+            access: access.clone(),
+            filler: self.filler.clone(),
+        };
         let library = LibraryService {
             library: self.library.clone(),
             leader: self.leader.clone(),

@@ -60,13 +60,15 @@ impl Wire for Refusal {
             Limit::Link => v1::refusal::Limit::Link,
             Limit::Bandwidth => v1::refusal::Limit::Bandwidth,
             Limit::Uplink => v1::refusal::Limit::Uplink,
-            Limit::Downlink => v1::refusal::Limit::Downlink,
+            // A client of 0.1.0 would take a limit that it does not know for no refusal at all.
+            Limit::Downlink | Limit::Quota => v1::refusal::Limit::Downlink,
             Limit::Storage => v1::refusal::Limit::Storage,
             Limit::Address => v1::refusal::Limit::Address,
             Limit::Holders => v1::refusal::Limit::Holders,
         };
         let node = self.node.as_ref().map(ToString::to_string).unwrap_or_default();
-        v1::Refusal { limit: limit.into(), node, needed: self.needed, spare: self.spare }
+        let is_quota = self.limit == Limit::Quota;
+        v1::Refusal { limit: limit.into(), node, needed: self.needed, spare: self.spare, is_quota }
     }
 
     fn from_wire(form: v1::Refusal) -> Result<Self, Failure> {
@@ -74,6 +76,7 @@ impl Wire for Refusal {
             v1::refusal::Limit::Link => Limit::Link,
             v1::refusal::Limit::Bandwidth => Limit::Bandwidth,
             v1::refusal::Limit::Uplink => Limit::Uplink,
+            v1::refusal::Limit::Downlink if form.is_quota => Limit::Quota,
             v1::refusal::Limit::Downlink => Limit::Downlink,
             v1::refusal::Limit::Storage => Limit::Storage,
             v1::refusal::Limit::Address => Limit::Address,

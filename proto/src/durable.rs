@@ -48,8 +48,13 @@ pub fn create_folder(folder: &Path) -> Result<(), FileError> {
 
 /// Makes `path` hold `message`. After a crash it holds that or what it held before.
 pub fn save(path: &Path, message: &impl Framed) -> Result<(), FileError> {
+    replace(path, &frame::seal(message))
+}
+
+/// The same for bytes that are already framed.
+pub fn replace(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
     let draft = path.with_added_extension(DRAFT);
-    let write = |mut file: File| file.write_all(&frame::seal(message)).and_then(|()| file.sync_all());
+    let write = |mut file: File| file.write_all(bytes).and_then(|()| file.sync_all());
     File::create(&draft).and_then(write).at(&draft)?;
     fs::rename(&draft, path).at(path)?;
     sync_folder(parent(path))

@@ -11,6 +11,8 @@ use tonic::{Code, Status};
 
 use crate::{Wire, v1};
 
+const EARLIER_RELEASE: &str =
+    "this needs the node that is asked and every coordinator to be upgraded, and one runs an earlier release";
 const REFUSAL_KEY: &str = "matinee-refusal-bin";
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -22,6 +24,10 @@ pub enum Failure {
     Unauthorized(String),
     #[error("{0}")]
     NoSuchTitle(String),
+    /// A node that is cut off has never heard of the title. To a player that is as good as none, but a client with
+    /// other nodes should try those.
+    #[error("{0}")]
+    UnheardOf(String),
     /// The request does not fit the cluster's present state.
     #[error("{0}")]
     Conflict(String),
@@ -79,7 +85,7 @@ impl From<Failure> for Status {
             Failure::Conflict(_) => Code::FailedPrecondition,
             Failure::OutOfRange(_) => Code::OutOfRange,
             Failure::Refused(_) => Code::ResourceExhausted,
-            Failure::Unavailable(_) => Code::Unavailable,
+            Failure::Unavailable(_) | Failure::UnheardOf(_) => Code::Unavailable,
             Failure::Damaged(_) => Code::DataLoss,
             Failure::Internal(_) => Code::Internal,
         };
@@ -112,6 +118,7 @@ impl From<Status> for Failure {
             Code::Unauthenticated | Code::PermissionDenied => Self::Unauthorized(message),
             Code::NotFound => Self::NoSuchTitle(message),
             Code::FailedPrecondition => Self::Conflict(message),
+            Code::Unimplemented => Self::Conflict(EARLIER_RELEASE.into()),
             Code::OutOfRange => Self::OutOfRange(message),
             Code::Unavailable | Code::Cancelled | Code::DeadlineExceeded | Code::Unknown => {
                 Self::Unavailable(message)

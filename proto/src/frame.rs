@@ -24,6 +24,18 @@ impl Framed for internal::DiskIdentity {
     const KIND: [u8; 4] = *b"MTdk";
 }
 
+impl Framed for internal::Checkpoint {
+    const KIND: [u8; 4] = *b"MTcp";
+}
+
+impl Framed for internal::MirrorBatch {
+    const KIND: [u8; 4] = *b"MTmi";
+}
+
+impl Framed for internal::SiteRecord {
+    const KIND: [u8; 4] = *b"MTsi";
+}
+
 impl Framed for internal::CoordinatorIdentity {
     const KIND: [u8; 4] = *b"MTco";
 }

@@ -10,6 +10,7 @@ pub mod frame;
 pub mod ladder;
 pub mod peer;
 mod record;
+pub mod site;
 
 pub use convert::{Wire, check_copies, check_layout, piece_checksum};
 pub use failure::Failure;

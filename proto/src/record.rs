@@ -6,6 +6,7 @@ use bytes::Bytes;
 use matinee_model::playback::{MIN_RATE, check_rate};
 use matinee_model::stripe::Layout;
 use matinee_model::{Rate, Size, TitleName, Version};
+use prost::Message;
 
 use crate::{Failure, Wire, check_copies, check_layout, internal, v1};
 
@@ -91,7 +92,16 @@ impl Record {
             replicas: Vec::new(),
             playlist: self.playlist().unwrap_or_default().into(),
             least_rate_bps: self.known_least_rate().map(|rate| rate.0),
+            here: None,
+            as_of_unix_s: None,
         }
+    }
+
+    /// What stands for it when a mirror is compared with the catalog.
+    pub fn fingerprint(&self) -> u64 {
+        let mut digest = [0; 8];
+        blake3::Hasher::new().update(&self.to_wire().encode_to_vec()).finalize_xof().fill(&mut digest);
+        u64::from_le_bytes(digest)
     }
 
     /// Checks a record that a message must have.

@@ -64,6 +64,18 @@ impl Store {
         self.index.lock().entries.get(&version).filter(|entry| entry.is_listed())?.title.clone()
     }
 
+    pub fn has_complete(&self, version: Version) -> bool {
+        self.index.lock().entries.get(&version).is_some_and(|entry| entry.meets(Need::Complete))
+    }
+
+    /// The titles of which it has complete replicas and whose names `is_wanted`, in no order.
+    pub fn complete_titles(&self, is_wanted: impl Fn(&TitleName) -> bool) -> Vec<Arc<Record>> {
+        let Index { entries, names } = &*self.index.lock();
+        let is_complete =
+            |title: &&Arc<Record>| entries.get(&title.version).is_some_and(|own| own.meets(Need::Complete));
+        names.values().filter(|title| is_wanted(&title.name)).filter(is_complete).cloned().collect()
+    }
+
     /// Opens the replica of `version`, if there is one that meets `need`.
     pub async fn replica(&self, version: Version, need: Need) -> Result<Option<Arc<Replica>>, Failure> {
         loop {

@@ -9,6 +9,7 @@ mod context;
 mod disk;
 mod format;
 mod index;
+mod notes;
 mod parts;
 mod read;
 mod space;
@@ -45,6 +46,7 @@ pub use crate::read::replica::Replica;
 use crate::space::Space;
 use crate::upkeep::scan;
 pub use crate::upkeep::scrub::Elsewhere;
+use crate::write::resume::Unfinished;
 pub use crate::write::writer::{Origin, Writer};
 
 /// Left free on each disk, for manifests and for the file system's own needs.
@@ -95,6 +97,8 @@ pub struct Store {
     rebuilding: Mutex<BTreeSet<usize>>,
     /// The sizes of the titles that `auto` has mirrored.
     mirrored_bytes: AtomicU64,
+    /// What an earlier run left of pinned titles, until it is resumed.
+    unfinished: Mutex<Vec<Unfinished>>,
     /// What the disks that work can stream.
     pub bandwidth: tokio::sync::watch::Sender<Rate>,
 }
@@ -102,7 +106,7 @@ pub struct Store {
 impl Store {
     pub fn open(node: MemberName, plan: &Plan, observer: Arc<dyn Observer>) -> Result<Arc<Self>, DiskError> {
         let disks = identity::open_disks(&node, plan, observer.clone())?;
-        let found = scan::scan(&disks);
+        let (found, unfinished) = scan::scan(&disks);
 
         let Capacity { uplink: Rate(uplink_bps), downlink: Rate(downlink_bps), bandwidth, .. } =
             plan.capacity;
@@ -122,6 +126,7 @@ impl Store {
             dealer,
             rebuilding,
             mirrored_bytes,
+            unfinished: unfinished.into(),
         };
 
         for scan::Found { title, placement, lacks_data } in found {

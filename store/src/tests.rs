@@ -132,6 +132,41 @@ async fn open(store: &Store) -> Arc<Replica> {
 }
 
 #[tokio::test]
+async fn a_replica_goes_on_from_its_checkpoint_after_a_restart_unless_a_file_has_gone() {
+    for (layout, loses_a_file) in [(Layout::Parity, false), (Layout::Mirror, false), (Layout::Parity, true)] {
+        let (mut site, data) = (Site::new(4), video(20 * PIECE + 5));
+        site.plan.layout = layout;
+        let (store, title) = (site.open().await, record(&data));
+        let origin = Origin::Copy { title: title.clone(), usable_bytes: None };
+        let mut writer = store.create(VERSION, title.size, origin).await.unwrap();
+        writer.append(data.slice(..11 * PIECE + 7)).await.unwrap();
+        writer.save_checkpoint(&title).await.unwrap();
+        writer.append(data.slice(11 * PIECE + 7..15 * PIECE)).await.unwrap();
+        drop((writer, store));
+        let is_data = |path: &PathBuf| path.to_str().unwrap().contains(".data.");
+        site.files().into_iter().find(is_data).filter(|_| loses_a_file).map(fs::remove_file);
+
+        let store = site.open().await;
+        let Some((_, mut writer)) = store.resume_all().await.pop() else {
+            assert!(loses_a_file);
+            site.wait_until_empty(&store).await;
+            continue;
+        };
+        let written = writer.written() as usize;
+        assert!(!loses_a_file && (8 * PIECE..=11 * PIECE).contains(&written), "{written}");
+        writer.append(data.slice(written..)).await.unwrap();
+        writer.finish(title).await.unwrap();
+        drop(store);
+
+        // Only parity or a mirror that is right across the seam gives it back without a disk.
+        fs::remove_dir_all(&site.plan.disks[1]).unwrap();
+        let store = site.open().await;
+        assert!(read(&*open(&store).await, 0, data.len()).await.unwrap() == data);
+        assert!(site.files().iter().all(|path| path.extension().unwrap() != "draft"));
+    }
+}
+
+#[tokio::test]
 async fn a_read_that_is_cancelled_loses_no_bytes() {
     let (mut site, data) = (Site::new(4), video(8 * PIECE));
     // Nothing is at hand on a throttled disk, so the first read is sure to wait.

@@ -2,10 +2,13 @@
 
 mod backup;
 mod change;
+mod deadline;
 mod scrub;
+mod sites;
 mod watch;
 
 pub use backup::{Backup, Restore};
 pub use change::{Drain, Quorum, Set};
 pub use scrub::Scrub;
+pub use sites::{Line, Pin, Unpin, pins};
 pub use watch::{Events, status};

@@ -53,7 +53,10 @@ fn summary(status: &Status) -> Vec<[String; 2]> {
         .map(|member| format!("{}{}", member.name, if member.up { "" } else { " (down)" }));
     let leader = match &status.leader {
         Some(leader) => format!("{leader}, of {}", coordinators.collect::<Vec<_>>().join(", ")),
-        None => "none: streams go on and local titles start; the rest is as last known".into(),
+        None => format!(
+            "none: streams go on and what is here plays; the rest is {}",
+            output::as_of(status.as_of_unix_s.unwrap_or(0))
+        ),
     };
     let admissions = status.admissions;
     let ahead = status.ahead_s.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
@@ -128,11 +131,13 @@ fn state(node: &Node) -> String {
 }
 
 fn line(line: Line) -> String {
-    match (line.rtt_ms, line.measured_downlink_bps.map(Rate)) {
-        (Some(millis), Some(rate)) => format!("{millis} ms, {rate}"),
-        (Some(millis), None) => format!("{millis} ms"),
-        (None, _) => "-".into(),
-    }
+    let figures = [
+        line.rtt_ms.map(|millis| format!("{millis} ms")),
+        line.measured_downlink_bps.map(|bits| Rate(bits).to_string()),
+        line.quota_left_bytes.map(|bytes| format!("{} of its quota left", Size(bytes))),
+    ];
+    let known: Vec<_> = figures.into_iter().flatten().collect();
+    if known.is_empty() { "-".into() } else { known.join(", ") }
 }
 
 fn troubles(status: &Status) -> Vec<String> {

@@ -50,7 +50,7 @@ pub struct Node {
     /// What it can receive
     #[arg(long, default_value = "unlimited", value_name = "RATE")]
     downlink: Rate,
-    /// Hold no required copies, so that this site can come and go without any repair
+    /// Hold no required copies, need no open port, and keep the line quiet, so that this site can come and go
     #[arg(long)]
     edge: bool,
     /// How titles lie on the disks, unless they are put with their own: auto, parity, mirror or segment

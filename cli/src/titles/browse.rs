@@ -13,6 +13,9 @@ use crate::output::{self, columns, word};
 pub struct List {
     /// Only the titles whose names begin with this
     prefix: Option<String>,
+    /// Only those that the node can play with no link
+    #[arg(long)]
+    here: bool,
 }
 
 #[derive(clap::Args)]
@@ -35,14 +38,21 @@ pub struct Url {
 
 impl List {
     pub async fn run(self, options: &Options) -> anyhow::Result<()> {
-        let titles = options.client()?.list(&self.prefix.unwrap_or_default()).await?;
+        let (client, prefix) = (options.client()?, self.prefix.unwrap_or_default());
+        let titles = if self.here { client.list_here(&prefix).await? } else { client.list(&prefix).await? };
+        titles.first().into_iter().for_each(note_if_cut_off);
         let row = |title: &Title| {
             let nodes: Vec<_> = title.replicas.iter().map(|replica| replica.node.as_str()).collect();
+            let place = match title.here {
+                _ if title.as_of_unix_s.is_none() && !self.here => nodes.join(","),
+                Some(true) => "here".into(),
+                _ => "elsewhere".into(),
+            };
             [
                 Size(title.size_bytes).to_string(),
                 Rate(title.rate_bps).to_string(),
                 length(title),
-                nodes.join(","),
+                place,
                 title.name.clone(),
             ]
         };
@@ -53,6 +63,7 @@ impl List {
 impl Info {
     pub async fn run(self, options: &Options) -> anyhow::Result<()> {
         let title = options.client()?.info(self.name.as_str()).await?;
+        note_if_cut_off(&title);
         let least = title.least_rate_bps.map(|bits| format!(", and {} for its lowest rendition", Rate(bits)));
         let mut rows = vec![
             ("name", title.name.clone()),
@@ -64,6 +75,7 @@ impl Info {
             ("blake3", title.blake3.clone()),
             ("copies", title.copies.to_string()),
         ];
+        rows.extend(title.here.map(|is_here| ("here", if is_here { "yes" } else { "no" }.into())));
         let replicas = title.replicas.iter().map(|replica| {
             format!(
                 "{}: {}, {}",
@@ -90,6 +102,12 @@ impl Url {
     pub async fn run(self, options: &Options) -> anyhow::Result<()> {
         let url = options.client()?.url(self.name.as_str(), self.expires).await?;
         output::print(options.json, &json!({"url": url}), &url)
+    }
+}
+
+fn note_if_cut_off(title: &Title) {
+    if let Some(unix_s) = title.as_of_unix_s {
+        output::note(format_args!("the node is cut off; this is the library {}", output::as_of(unix_s)));
     }
 }
 

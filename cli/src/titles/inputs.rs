@@ -52,10 +52,7 @@ impl Inputs {
         }
 
         for name in inputs.0.keys() {
-            if let Some(folder) = name
-                .folders()
-                .find(|folder| folder.parse().is_ok_and(|folder| inputs.0.contains_key(&folder)))
-            {
+            if let Some(folder) = name.folders().find(|folder| inputs.0.contains_key(*folder)) {
                 return Err(wrong_usage(format!(
                     "{folder:?} cannot be both a title and the folder of {:?}",
                     name.as_str()
@@ -120,7 +117,7 @@ impl Inputs {
 }
 
 /// The folder as one title, if it has a playlist at its top.
-fn folder_title(folder: &Path) -> anyhow::Result<Option<Source>> {
+pub(super) fn folder_title(folder: &Path) -> anyhow::Result<Option<Source>> {
     let files_in = |entries: walkdir::IntoIter| -> anyhow::Result<Vec<PathBuf>> {
         let entries = entries
             .filter_entry(|entry| !is_litter(entry))
@@ -161,7 +158,7 @@ fn walk(folder: &Path) -> walkdir::IntoIter {
 }
 
 /// What systems leave in folders, such as the `._film.mp4` that a Mac puts beside each video.
-fn is_litter(entry: &walkdir::DirEntry) -> bool {
+pub(super) fn is_litter(entry: &walkdir::DirEntry) -> bool {
     let name = entry.file_name();
     name.as_encoded_bytes().starts_with(b".")
         || ["Thumbs.db", "desktop.ini", "@eaDir"].iter().any(|litter| name.eq_ignore_ascii_case(litter))

@@ -32,6 +32,8 @@ use crate::skip;
 
 /// The addresses mean nothing outside the namespaces, so any number of stars can use the same ones.
 const NETWORK: [u8; 3] = [10, 77, 0];
+/// A site has one address in each block of this many, and starts with that in the first.
+const BLOCK: usize = 64;
 
 /// Clones share the same lines. Packets flow until the last is dropped.
 #[derive(Clone)]
@@ -81,6 +83,17 @@ impl Lines {
         star.inwards[index].line = line;
     }
 
+    /// From now on nobody can open a connection to the site, as behind a carrier's address translation.
+    pub fn firewall(&self, site: &str) {
+        let index = self.index(site);
+        self.pump.star().firewalled.insert(index);
+    }
+
+    /// Gives the site another address, as a mobile carrier does. `turn` is from 1 to 3.
+    pub fn change_address(&self, site: &str, turn: usize) {
+        self.site(site).move_to(address_of(self.index(site) + turn * BLOCK));
+    }
+
     pub fn crossed(&self, site: &str) -> Crossed {
         let index = self.index(site);
         let star = self.pump.star();
@@ -115,12 +128,12 @@ fn address_of(index: usize) -> Ipv4Addr {
 fn destination(packet: &[u8]) -> Option<usize> {
     let address = packet.get(16..20)?;
     let is_ours = packet[0] >> 4 == 4 && address[..3] == NETWORK;
-    usize::from(address[3]).checked_sub(1).filter(|_| is_ours)
+    usize::from(address[3]).checked_sub(1).filter(|_| is_ours).map(|place| place % BLOCK)
 }
 
 #[cfg(test)]
 mod tests {
-    use std::net::UdpSocket;
+    use std::net::{TcpListener, TcpStream, UdpSocket};
     use std::time::{Duration, Instant};
 
     use super::*;
@@ -145,5 +158,23 @@ mod tests {
 
         let counts = ["a", "b", "c"].map(|site| (lines.crossed(site).outwards, lines.crossed(site).inwards));
         assert_eq!(counts, [(1000, 0), (0, 1000), (0, 0)]);
+    }
+
+    #[test]
+    fn a_site_behind_a_firewall_calls_out_from_its_new_address_and_takes_no_calls() {
+        let Some(lines) = Lines::between(&["shore", "ship"]) else { return };
+        let [shore, ship] = ["shore", "ship"].map(|name| lines.site(name));
+        let [on_shore, on_ship] =
+            [shore, ship].map(|site| site.within(|| TcpListener::bind((site.address, 0))).unwrap());
+        let call = |from: &Site, to: &TcpListener, patience| {
+            from.within(|| TcpStream::connect_timeout(&to.local_addr().unwrap(), patience))
+        };
+        call(shore, &on_ship, PATIENCE).unwrap();
+
+        lines.firewall("ship");
+        call(shore, &on_ship, Duration::from_millis(500)).unwrap_err();
+        lines.change_address("ship", 1);
+        let _call = call(ship, &on_shore, PATIENCE).unwrap();
+        assert_ne!(on_shore.accept().unwrap().1.ip(), ship.address);
     }
 }

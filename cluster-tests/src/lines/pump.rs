@@ -1,5 +1,6 @@
 //! The thread that takes packets from each site's device, through the lanes, to another site's device.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
@@ -30,6 +31,8 @@ pub struct Pump {
 pub struct Star {
     pub outwards: Vec<Lane>,
     pub inwards: Vec<Lane>,
+    /// The sites to which no connection can be opened.
+    pub firewalled: BTreeSet<usize>,
 }
 
 impl Pump {
@@ -58,14 +61,17 @@ impl Drop for Pump {
 impl Star {
     fn new(sites: usize) -> Self {
         let lane = |seed: usize| Lane::new(seed as u64, Instant::now());
-        Self { outwards: (0..sites).map(lane).collect(), inwards: (sites..2 * sites).map(lane).collect() }
+        let (outwards, inwards) = ((0..sites).map(lane).collect(), (sites..2 * sites).map(lane).collect());
+        Self { outwards, inwards, firewalled: BTreeSet::new() }
     }
 
     /// Returns the packets that have reached a site by `now`, each with the site's index.
     fn advance(&mut self, now: Instant) -> Vec<(usize, Vec<u8>)> {
         for lane in &mut self.outwards {
             while let Some((at_the_middle, packet)) = lane.receive(now) {
-                if let Some(onward) = destination(&packet).and_then(|site| self.inwards.get_mut(site)) {
+                let is_let_in = |site: &usize| !self.firewalled.contains(site) || !opens_connection(&packet);
+                let site = destination(&packet).filter(is_let_in);
+                if let Some(onward) = site.and_then(|site| self.inwards.get_mut(site)) {
                     onward.send(packet, at_the_middle);
                 }
             }
@@ -83,6 +89,14 @@ impl Star {
     fn next_arrival(&self) -> Option<Instant> {
         self.outwards.iter().chain(&self.inwards).filter_map(Lane::next_arrival).min()
     }
+}
+
+/// Whether it is TCP with SYN and without ACK, behind an IPv4 header that has no options.
+fn opens_connection(packet: &[u8]) -> bool {
+    const TCP: u8 = 6;
+    const SYN: u8 = 0x02;
+    const ACK: u8 = 0x10;
+    packet[9] == TCP && packet.get(33).is_some_and(|flags| flags & (SYN | ACK) == SYN)
 }
 
 fn run(devices: &[File], star: &Mutex<Star>, should_stop: &AtomicBool) {

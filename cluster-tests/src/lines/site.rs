@@ -25,8 +25,9 @@ pub enum Congestion {
 
 #[derive(Clone)]
 pub struct Site {
-    /// Where the other sites reach this one.
+    /// Where the other sites reach this one, unless its address has been changed.
     pub address: Ipv4Addr,
+    congestion: Congestion,
     namespace: Arc<File>,
 }
 
@@ -37,8 +38,13 @@ impl Site {
             enter_new_namespace()?;
             let device = create_device()?;
             configure(address, congestion)?;
-            Ok((Self { address, namespace: Arc::new(current_namespace()?) }, device))
+            Ok((Self { address, congestion, namespace: Arc::new(current_namespace()?) }, device))
         })
+    }
+
+    /// Its sockets are not told, and whatever they send or are sent under the old address is lost.
+    pub(super) fn move_to(&self, address: Ipv4Addr) {
+        self.within(|| configure(address, self.congestion)).unwrap();
     }
 
     /// The sockets that `open` makes are at this site, and stay there wherever they are used afterwards.
@@ -118,6 +124,7 @@ fn configure(address: Ipv4Addr, congestion: Congestion) -> io::Result<()> {
     };
     let steps = [
         "link set lo up".into(),
+        format!("address flush dev {DEVICE}"),
         format!("address add {address}/24 dev {DEVICE}"),
         // The device's own queue is long, so that only the line drops packets.
         format!("link set {DEVICE} txqueuelen 10000 up"),

@@ -22,7 +22,7 @@ const OPEN: [&str; 7] = [
     "OPTIONS /s/film/film",
     "GET /s/film/film",
 ];
-const READING: [&str; 14] = [
+const READING: [&str; 16] = [
     "Get",
     "Play",
     "List",
@@ -31,6 +31,8 @@ const READING: [&str; 14] = [
     "Ticket",
     "Status",
     "Events",
+    "Pins",
+    "GET /dashboard/pins",
     "GET /v/film",
     "GET /metrics",
     "GET /dashboard/overview",

@@ -180,7 +180,7 @@ async fn the_page_says_why_a_viewer_is_refused_and_when_it_has_lost_its_leader_o
     browser.sees("#health", "Healthy").await;
 
     cluster.kill("c1");
-    browser.sees("#alerts", "The cluster has no leader").await;
+    browser.sees("#alerts", "finds no leader").await;
 }
 
 #[tokio::test]

@@ -301,8 +301,9 @@ impl StandIn {
         for name in ["c2", "c3"] {
             let listener = TcpListener::bind((real.ip(), 0)).await.unwrap();
             line += &format!(" --member {name}={}", listener.local_addr().unwrap());
-            let server = peer::server().add_service(RaftServer::new(Named(name, stand_in.clone())));
-            tokio::spawn(server.serve_with_incoming(credentials().admit(listener)));
+            let server =
+                peer::server(peer::Pings::On).add_service(RaftServer::new(Named(name, stand_in.clone())));
+            tokio::spawn(server.serve_with_incoming(credentials().admit(listener, peer::Pings::On)));
         }
         shell.variables.push(("MATINEE_SECRET".into(), SECRET.into()));
         let binary = Shell::binary().to_str().unwrap().to_owned();

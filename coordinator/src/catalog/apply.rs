@@ -24,6 +24,8 @@ impl Catalog {
             Kind::Configure(settings) => self.settings = Settings::from_wire(settings)?,
             Kind::Enroll(node) => drop(self.nodes.insert(node.name.parse()?, node.duty())),
             Kind::SetEdge(record) => self.set_edge(&record)?,
+            Kind::ChangePins(change) => self.sites.change_pins(change)?,
+            Kind::SetLine(record) => self.sites.set_line(record)?,
             Kind::Filled(node) => {
                 if let Some(duty @ Duty::Filling) = self.nodes.get_mut(&node.parse()?) {
                     *duty = Duty::Serving;
@@ -96,8 +98,10 @@ impl Catalog {
         Ok([entry.title.version].into_iter().chain(replaced).collect())
     }
 
-    fn retire(&mut self, Entry { title, holders }: Entry) -> Result<Version, Failure> {
+    fn retire(&mut self, Entry { title, mut holders }: Entry) -> Result<Version, Failure> {
         self.titles.remove(&title)?;
+        // An edge may never be back to confirm a tombstone. If it is, its replica's mark shows that it must go.
+        holders.retain(|holder| !self.is_edge(holder));
         self.tombstones.extend(holders.into_iter().map(|holder| (title.version, Some(holder))));
         if !self.gave_out(title.mark) {
             self.tombstones.insert((title.version, None));
@@ -119,6 +123,7 @@ impl Catalog {
 
         self.nodes.remove(node);
         self.edges.remove(node);
+        self.sites.forget(node);
         self.tombstones.retain(|(_, holder)| holder.as_ref() != Some(node));
         for entry in &mut held {
             self.lose_replica(entry, node.clone())?;

@@ -74,6 +74,12 @@ impl Index {
         names.filter_map(|item| item.map_err(broken).and_then(|(_, key)| self.by_key(&key)).transpose())
     }
 
+    /// Those of the titles whose names begin with `prefix`, in the order of the names.
+    pub fn versions_under(&self, prefix: &str) -> Result<Vec<Version>, Failure> {
+        let version = |key: sled::IVec| Ok(Version(u128::from_be_bytes(key[..].try_into().map_err(broken)?)));
+        self.names.scan_prefix(prefix).values().map(|key| version(key.map_err(broken)?)).collect()
+    }
+
     pub fn all(&self) -> impl Iterator<Item = Result<Entry, Failure>> {
         self.entries.iter().values().map(|value| decode(&value.map_err(broken)?))
     }

@@ -1,10 +1,11 @@
-//! What must last: titles, their complete replicas, the nodes and the settings.
+//! What must last: titles, their complete replicas, the nodes, their pins and the settings.
 //!
 //! It is Raft's state machine, so it changes only by `apply`, which reads no clock and runs no policy.
 
 mod apply;
 mod index;
 pub mod schema;
+mod sites;
 #[cfg(test)]
 pub mod tests;
 
@@ -20,6 +21,7 @@ use matinee_model::{MemberName, TitleName, Version};
 pub use matinee_proto::internal::edge_record::State as EdgeState;
 pub use matinee_proto::internal::node_record::Duty;
 use matinee_proto::{Failure, Mark, Wire, internal};
+use sites::Sites;
 
 pub struct Catalog {
     /// Empty until the cluster is founded.
@@ -34,6 +36,7 @@ pub struct Catalog {
     pub nodes: BTreeMap<MemberName, Duty>,
     /// Only those that are edges.
     edges: BTreeMap<MemberName, EdgeState>,
+    pub sites: Sites,
     pub titles: Index,
     /// Replicas that must go. `None` stands for every node.
     tombstones: BTreeSet<(Version, Option<MemberName>)>,
@@ -51,6 +54,7 @@ impl Catalog {
             settings: Settings::default(),
             nodes: BTreeMap::new(),
             edges: BTreeMap::new(),
+            sites: Sites::default(),
             titles: Index::create(folder)?,
             tombstones: BTreeSet::new(),
         })
@@ -118,6 +122,8 @@ impl Catalog {
             epochs: self.epochs.clone(),
             schema: self.schema,
             edges: self.edges.iter().map(|(name, &state)| edge_record(name, state)).collect(),
+            pins: self.sites.pins().collect(),
+            lines: self.sites.lines().collect(),
         };
         let entries = self.titles.all().map(|entry| Ok(entry?.to_wire())).collect::<Result<_, Failure>>()?;
         let tombstone = |(version, node): &(Version, Option<MemberName>)| internal::ReplicaId {
@@ -145,6 +151,7 @@ impl Catalog {
 
     fn set_head(&mut self, head: internal::CatalogHead) -> Result<(), Failure> {
         self.schema = schema::check_known(head.schema)?;
+        self.sites.load(&head)?;
         let settings = Settings::from_wire(head.settings.unwrap_or_default())?;
         let nodes = head.nodes.into_iter().map(|node| Ok((node.name.parse()?, node.duty())));
         self.nodes = nodes.collect::<Result<_, Failure>>()?;

@@ -22,7 +22,7 @@ pub fn check_known(schema: u32) -> Result<u32, Failure> {
 /// A command less the fields that schema 0 lacks, or nothing if it lacks the whole command.
 pub fn without_additions(mut command: Kind) -> Option<Kind> {
     match &mut command {
-        Kind::SetEdge(_) | Kind::RaiseSchema(_) => return None,
+        Kind::SetEdge(_) | Kind::ChangePins(_) | Kind::SetLine(_) | Kind::RaiseSchema(_) => return None,
         Kind::Begin(head) => head.settings.iter_mut().for_each(|settings| settings.ahead_ms = None),
         Kind::Configure(settings) => settings.ahead_ms = None,
         Kind::Publish(entry) | Kind::Adopt(entry) => {

@@ -89,11 +89,12 @@ impl State {
         internal::Granted { grant: Some(written), sources: self.sources(grant.title) }
     }
 
-    /// The nodes in touch that have all of a title, least loaded first and edges last.
+    /// The nodes in touch that have all of a title, least loaded first. Edges come last, if they take calls.
     pub fn sources(&self, version: Version) -> Vec<String> {
         let cluster = self.engine.cluster();
         let mut sources: Vec<_> =
             cluster.title(version).into_iter().flat_map(|title| cluster.sources(title)).collect();
+        sources.retain(|node| !node.is_edge || node.is_proven);
         sources.sort_by_key(|node| {
             (node.is_edge, !node.is_up(), std::cmp::Reverse(node.bandwidth.spare()), node.streams)
         });

@@ -67,10 +67,26 @@ impl Leader {
             self.read(|state| state.check_all_upgraded("the backup's edge"))?;
         }
 
+        let is_member = |name: &String| {
+            let is_known = |name| self.read(|state| state.group.catalog().nodes.contains_key(&name));
+            name.is_empty()
+                || strangers.iter().any(|node| node.name == *name)
+                || name.parse().is_ok_and(is_known)
+        };
+        let pins = head.pins.into_iter().filter(|pin| is_member(&pin.node));
+        let pins = pins
+            .map(|pin| command::Kind::ChangePins(internal::PinChange { removed: vec![], added: vec![pin] }));
+        let lines = head.lines.into_iter().filter(|line| is_member(&line.node)).map(command::Kind::SetLine);
+        let sites: Vec<_> = pins.chain(lines).collect();
+        if !sites.is_empty() {
+            self.read(|state| state.check_all_upgraded("the backup's pin or line"))?;
+        }
+
         let commands = edges
             .into_iter()
             .map(command::Kind::SetEdge)
             .chain(strangers.into_iter().map(command::Kind::Enroll))
+            .chain(sites)
             .chain(deleted.map(command::Kind::CondemnReplica))
             .chain(missing.iter().map(|entry| command::Kind::Adopt(entry.to_wire())));
         let commands: Vec<_> = commands.collect();

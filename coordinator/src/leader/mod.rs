@@ -7,11 +7,16 @@ mod actions;
 mod backup;
 mod edges;
 mod forecasts;
+mod mirrors;
 mod notices;
+mod outlook;
+mod pins;
 mod queries;
 mod reconcile;
 mod reports;
+mod roster;
 mod session;
+mod sites;
 mod state;
 mod writes;
 

@@ -1,6 +1,6 @@
 //! What the leader answers without changing anything.
 
-use matinee_model::cluster::{Node, NodeState, Title};
+use matinee_model::cluster::{Node, NodeId, NodeState, Title};
 use matinee_model::stripe::Layout;
 use matinee_model::{Size, TitleName, Version};
 use matinee_proto::internal::{self, lookup_request::Key};
@@ -51,7 +51,7 @@ impl State {
 
         let next_page_token = if titles.len() > size { titles[size - 1].name.clone() } else { String::new() };
         titles.truncate(size);
-        Ok(v1::ListResponse { titles, next_page_token })
+        Ok(v1::ListResponse { titles, next_page_token, as_of_unix_s: None })
     }
 
     pub fn public(&self, record: &Record) -> v1::Title {
@@ -75,6 +75,11 @@ impl State {
     }
 
     pub fn status(&self) -> v1::StatusResponse {
+        self.status_of(|_| true)
+    }
+
+    /// With only some of the nodes listed.
+    pub fn status_of(&self, includes: impl Fn(NodeId) -> bool) -> v1::StatusResponse {
         let cluster = self.engine.cluster();
         let settings = cluster.settings();
         let in_cluster = |node: &&Node| self.members[node.id.0].duty.is_some() || node.is_reachable();
@@ -109,23 +114,28 @@ impl State {
                 .filter_map(|node| self.session(node))
                 .map(|session| session.sending.0)
                 .sum(),
-            nodes: nodes.iter().map(|node| self.node_status(node)).collect(),
+            nodes: nodes.iter().filter(|node| includes(node.id)).map(|node| self.node_status(node)).collect(),
             coordinators: self.group.statuses(),
             titles: cluster.titles().len() as u64,
             library_bytes: u64::try_from(cluster.totals().library_bytes).unwrap_or(u64::MAX),
             titles_at_risk: (worst.len() + at_risk.count()) as u64,
             at_risk: worst,
             admissions: Some(self.admissions),
+            as_of_unix_s: None,
         }
     }
 
-    fn node_status(&self, node: &Node) -> v1::NodeStatus {
+    pub fn node_status(&self, node: &Node) -> v1::NodeStatus {
         let member @ Member { condition, .. } = &self.members[node.id.0];
         let state = match node.state {
             NodeState::Up => v1::node_status::State::Up,
             NodeState::Draining => v1::node_status::State::Draining,
             NodeState::Down { .. } => v1::node_status::State::Down,
         };
+        let line_rules = self.group.catalog().sites.line_of(&node.name).cloned();
+        let quota = line_rules.as_ref().and_then(|rules| rules.quota.as_ref()?.parse().ok());
+        let quota_left_bytes =
+            quota.filter(|_| member.usage.is_some()).map(|quota| member.meter().left_bytes(quota));
         v1::NodeStatus {
             name: node.name.to_string(),
             state: state.into(),
@@ -140,7 +150,8 @@ impl State {
             upkeep: condition.upkeep.clone(),
             disks: condition.disks.clone(),
             url: member.url.clone(),
-            line: condition.line,
+            line: Some(v1::Line { quota_left_bytes, ..condition.line.unwrap_or_default() }),
+            line_rules,
             edge: node.is_edge,
             parts: self.session(node.id).and_then(|session| session.parts),
             unreachable_at: member.is_out_of_reach.then(|| member.address.clone()),

@@ -10,6 +10,7 @@ use matinee_proto::internal::{self, command, order};
 use matinee_proto::{Mark, Record, Wire};
 
 use super::notices::Notice;
+use super::roster::Unaware;
 use super::state::{Receipt, State};
 use crate::catalog::{Duty, Entry};
 
@@ -48,7 +49,7 @@ impl State {
         };
         if settings != *self.engine.cluster().settings() {
             self.engine.configure(self.now(), settings);
-            (self.roster_stale, self.loans_stale) = (true, true);
+            (self.unaware, self.loans_stale) = (Unaware::Everybody, true);
         }
 
         nodes.keys().for_each(|name| _ = self.id_of(name));
@@ -60,9 +61,10 @@ impl State {
             let state = if duty == Some(Duty::Draining) { NodeState::Draining } else { NodeState::Up };
             if self.session(node).is_some() && self.engine.cluster().node(node).state != state {
                 self.engine.set_node_state(self.now(), node, state);
-                self.roster_stale = true;
+                self.note_change_of(node);
             }
         }
+        self.follow_sites();
     }
 
     /// For a node whose inventory has just come in.
@@ -83,15 +85,29 @@ impl State {
 
     pub fn reconcile_title(&mut self, version: Version) {
         let entry = self.group.catalog().titles.by_version(version);
+        let listed = entry.iter().flatten().flat_map(|entry| entry.holders.clone()).collect::<Vec<_>>();
         match entry {
-            Ok(Some(Entry { title, .. })) => self.add_title(&title),
+            Ok(Some(Entry { title, .. })) => {
+                self.add_title(&title);
+                self.mirror_title(version, Some(&title));
+            }
             Ok(None) => {
                 self.engine.remove_title(self.now(), version);
                 self.announce_deletion(version);
+                self.mirror_title(version, None);
             }
             Err(cause) => return tracing::error!(%cause, "cannot reconcile a title"),
         }
-        self.node_ids().for_each(|node| self.reconcile_replica(version, node));
+        // Most nodes of a large cluster have nothing to do with it.
+        let holders = self.engine.cluster().title(version).into_iter().flat_map(|title| &title.replicas);
+        let mut known: Vec<_> = holders.map(|replica| replica.node).collect();
+        known.extend(listed.iter().filter_map(|name| self.ids.get(name)));
+        for node in self.node_ids() {
+            let is_awaited = || self.group.catalog().awaits_removal(version, self.name_of(node));
+            if known.contains(&node) || self.holding(version, node).is_some() || is_awaited() {
+                self.reconcile_replica(version, node);
+            }
+        }
     }
 
     pub fn reconcile_replica(&mut self, version: Version, node: NodeId) {
@@ -172,6 +188,10 @@ impl State {
             _ => None,
         };
         self.engine.set_replica(self.now(), version, node, state);
+        if let Standing::Current { entry, .. } = standing {
+            let is_pinned = self.members[node.0].pins.cover(entry.title.name.as_str());
+            self.engine.set_pinned(self.now(), version, node, is_pinned);
+        }
         self.engine.set_in_doubt(
             version,
             node,

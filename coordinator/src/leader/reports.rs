@@ -43,7 +43,8 @@ impl State {
                 "another node is already named {name}; give each its own --name"
             )));
         }
-        Ok(internal::Welcome { cluster, admits_by_name: true, is_edge: join.is_edge })
+        let unix_s = Some(jiff::Timestamp::now().as_second());
+        Ok(internal::Welcome { cluster, admits_by_name: true, is_edge: join.is_edge, unix_s })
     }
 
     /// Starts a session, in place of any earlier one of the same process.
@@ -56,11 +57,15 @@ impl State {
         let node = self.id_of(&join.node.parse()?);
         let serial = rand::random();
         let member = &mut self.members[node.0];
-        (member.address, member.url) = (join.address, join.url);
+        (member.address, member.url, member.zone) = (join.address, join.url, join.zone);
         member.session = Some(Session {
             serial,
             instance: join.instance,
             is_edge: join.is_edge,
+            takes_calls: false,
+            is_resting: false,
+            stands_alone: join.stands_alone,
+            rules: None,
             orders,
             holdings: HashMap::new(),
             wants: Vec::new(),
@@ -81,7 +86,8 @@ impl State {
             self.notify(
                 Notice::new("node", format!("{name} is {}", if is_edge { "away" } else { "down" })).at(name),
             );
-            (self.roster_stale, self.loans_stale) = (true, true);
+            self.note_change_of(node);
+            self.loans_stale = true;
         }
     }
 
@@ -114,6 +120,11 @@ impl State {
                 }
             }
             report::Kind::Forecast(request) => self.forecast(node, request)?,
+            report::Kind::Questions(questions) => self.answer_questions(node, questions)?,
+            report::Kind::MakeRoom(bytes) if self.may_grant() => {
+                self.engine.make_room(self.now(), node, Size(bytes))
+            }
+            report::Kind::MakeRoom(_) => {}
             report::Kind::Closed(id) => self.close(node, GrantId(id)),
         }
         Ok(())
@@ -139,13 +150,20 @@ impl State {
             let duty = if is_newcomer { Duty::Filling } else { Duty::Serving };
             self.propose(command::Kind::Enroll(node_record(self.name_of(node), duty)), Receipt::default());
         }
+        self.follow_site(node);
         self.reconcile_node(node);
         if was_down && self.is_settled {
             self.notify(Notice::new("node", format!("{} is up", self.name_of(node))).at(self.name_of(node)));
         }
-        (self.roster_stale, self.loans_stale) = (true, true);
+        self.note_change_of(node);
+        self.loans_stale = true;
         self.settle();
-        self.send_roster();
+        // The others hear of an edge at the next beat, along with any more that have come by then.
+        if self.is_edge(node) {
+            self.send_roster_to_edges(&[node])
+        } else {
+            self.send_roster()
+        }
         self.order(node, order::Kind::CaughtUp(true));
         Ok(())
     }
@@ -157,17 +175,24 @@ impl State {
             wants.push(Want { source, home: self.id_of(&home.parse()?), appetite });
         }
         self.engine.set_horizon(source, pulse.horizon_ms.map(Duration::from_millis));
-        if let Some(session) = &mut self.members[source.0].session {
+        let member = &mut self.members[source.0];
+        member.usage = pulse.usage.or(member.usage);
+        pulse.filling.into_iter().for_each(|filling| member.filling = filling);
+        if let Some(session) = &mut member.session {
+            session.is_resting = pulse.rest_ms > 0;
             self.loans_stale |=
                 wants.iter().any(|want| !session.wants.iter().any(|old| old.home == want.home));
             (session.wants, session.sending) = (wants, Rate(pulse.sending_bps));
             session.calls = pulse.calls;
             session.parts = pulse.parts.or(session.parts);
         }
+        if pulse.rest_ms > 0 {
+            self.order(source, None);
+        }
         Ok(())
     }
 
-    /// Goes by the nodes' last calls to one another.
+    /// Goes by the nodes' last calls to one another. None calls an edge, and it is no fault if it cannot be called.
     pub fn review_reach(&mut self) {
         let mut answered = vec![None; self.members.len()];
         for call in self.members.iter().flat_map(|member| &member.session).flat_map(|session| &session.calls)
@@ -178,6 +203,8 @@ impl State {
         }
 
         for (node, answered) in self.node_ids().zip(answered) {
+            let takes_calls = self.session(node).is_some_and(|session| session.takes_calls);
+            let answered = if self.is_edge(node) { takes_calls.then_some(true) } else { answered };
             self.engine.set_proven(node, answered == Some(true));
             let is_out_of_reach = answered == Some(false) && self.session(node).is_some();
             self.members[node.0].is_out_of_reach = is_out_of_reach;
@@ -192,6 +219,7 @@ impl State {
             downlink: Rate(condition.downlink_bps),
         };
         self.engine.set_capacity(node, capacity);
+        self.engine.set_may_fill(node, !condition.may_not_fill);
         self.members[node.0].condition = condition;
     }
 

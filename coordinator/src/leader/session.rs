@@ -6,15 +6,17 @@ use std::time::Duration;
 use futures::Stream;
 use matinee_proto::Failure;
 use matinee_proto::internal::{self, order, report};
-use matinee_proto::peer::Health;
+use matinee_proto::peer::{Credentials, Health};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 
-use super::Leader;
+use super::{Leader, edges};
 
 /// A node that says nothing for this long, or longer on a slow line, is down. It speaks four times a second.
 const SILENCE: Duration = Duration::from_secs(3);
+/// An edge that says that it will rest for longer is not waited for.
+const LONGEST_REST: Duration = Duration::from_secs(600);
 /// A node may take a while to draw up a large inventory.
 const INVENTORY_PATIENCE: Duration = Duration::from_secs(30);
 /// Enough for an order about every replica of a large node at once.
@@ -24,6 +26,7 @@ impl Leader {
     /// Welcomes a node, and returns its orders. Nothing changes until its inventory arrives.
     pub async fn attend(
         self: Arc<Self>,
+        credentials: Credentials,
         health: Health,
         mut reports: Streaming<internal::Report>,
     ) -> Result<impl Stream<Item = internal::Order>, Failure> {
@@ -36,7 +39,7 @@ impl Leader {
         orders.try_send(internal::Order { kind: Some(order::Kind::Welcome(welcome)) }).ok();
         tokio::spawn(async move {
             let name = join.node.clone();
-            if let Err(cause) = self.listen(join, health, reports, orders).await {
+            if let Err(cause) = self.listen(&credentials, join, health, reports, orders).await {
                 tracing::warn!(node = name, %cause, "ended a node's session");
             }
         });
@@ -45,6 +48,7 @@ impl Leader {
 
     async fn listen(
         &self,
+        credentials: &Credentials,
         join: internal::Join,
         health: Health,
         mut reports: Streaming<internal::Report>,
@@ -57,7 +61,7 @@ impl Leader {
         let begun = self.update(|state| {
             state.settling.stop_expecting();
             let Some(inventory @ report::Kind::Inventory(_)) = first else { return Ok(None) };
-            let (node, serial) = state.connect(join, orders)?;
+            let (node, serial) = state.connect(join.clone(), orders)?;
             state.members[node.0].health = Some(health.clone());
             state.hear(node, inventory).inspect_err(|_| state.disconnect(node))?;
             Ok::<_, Failure>(Some((node, serial)))
@@ -66,17 +70,33 @@ impl Leader {
         let is_current =
             |state: &super::State| state.session(node).is_some_and(|session| session.serial == serial);
 
-        let mut result = Ok(true);
-        while result == Ok(true)
-            && let Some(report) = next(&mut reports, &health, SILENCE).await
-        {
-            result = self.update(|state| {
-                if is_current(state) { state.hear(node, report).map(|()| true) } else { Ok(false) }
-            });
-        }
+        let hear_all = async {
+            let mut patience = SILENCE;
+            while let Some(report) = next(&mut reports, &health, patience).await {
+                if let report::Kind::Pulse(pulse) = &report {
+                    patience =
+                        SILENCE + Duration::from_millis(pulse.rest_ms.into()).min(LONGEST_REST) * 3 / 2;
+                }
+                match self.update(|state| is_current(state).then(|| state.hear(node, report))) {
+                    Some(heard) => heard?,
+                    None => break,
+                }
+            }
+            Ok(())
+        };
+        let try_calling = async {
+            if join.is_edge && edges::takes_calls(credentials, &join).await {
+                self.update(|state| is_current(state).then(|| state.note_takes_calls(node)));
+            }
+            std::future::pending().await
+        };
+        let result = tokio::select! {
+            result = hear_all => result,
+            never = try_calling => never,
+        };
 
         self.update(|state| is_current(state).then(|| state.disconnect(node)));
-        result.map(drop)
+        result
     }
 }
 

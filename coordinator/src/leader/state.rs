@@ -8,6 +8,9 @@ use std::time::Duration;
 use matinee_model::cluster::{Capacity, GrantId, NodeId, NodeState, ReplicaState, Settings};
 use matinee_model::consensus::Settling;
 use matinee_model::engine::{Engine, Want};
+use matinee_model::site::mirror::Fingerprints;
+use matinee_model::site::pins::Pins;
+use matinee_model::site::{Meter, Tally};
 use matinee_model::{MemberName, Rate, RoundTrip, Size, Time, Version};
 use matinee_proto::internal::{self, command, holding, order};
 use matinee_proto::peer::Health;
@@ -16,6 +19,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::notices::Notice;
+use super::roster::Unaware;
 use crate::catalog::schema::{self, SCHEMA};
 use crate::catalog::{Duty, EdgeState, Outcome};
 use crate::events::EventLog;
@@ -42,7 +46,11 @@ pub struct State {
     pub is_settled: bool,
     pub has_resigned: bool,
     pub loans_stale: bool,
-    pub roster_stale: bool,
+    pub unaware: Unaware,
+    /// Of the catalog's titles, as far as the mirrors have been told of them.
+    pub fingerprints: Fingerprints,
+    /// The last revision of the catalog's sites that the nodes have been told of.
+    pub sites_revision: u64,
     term: u64,
     /// The round trip from the last leader to its farthest node.
     inherited_farthest_node: Duration,
@@ -63,9 +71,22 @@ pub struct Member {
     pub duty: Option<Duty>,
     /// As the catalog has it.
     pub edge: EdgeState,
+    /// As its session was last told them.
+    pub pins: Pins,
+    /// These three are as it last said, and are kept while it is away.
+    pub zone: String,
+    pub filling: internal::Filling,
+    pub usage: Option<internal::Usage>,
 }
 
 impl Member {
+    /// What it has used of its line, taken to be of today.
+    pub fn meter(&self) -> Meter {
+        let internal::Usage { day_bytes, month_bytes } = self.usage.unwrap_or_default();
+        let tally = |bytes| Tally { bytes, ..Tally::default() };
+        Meter { day: tally(day_bytes), month: tally(month_bytes) }
+    }
+
     /// Whether a new leader must give it time to report.
     fn is_expected(&self) -> bool {
         self.duty.is_some() && self.edge != EdgeState::Away
@@ -77,6 +98,14 @@ pub struct Session {
     pub serial: u64,
     pub instance: u64,
     pub is_edge: bool,
+    /// For an edge: the leader has got through to it at the address that it gave.
+    pub takes_calls: bool,
+    /// It is an idle edge, and is sent nothing that it does not need.
+    pub is_resting: bool,
+    /// It mirrors the catalog and obeys a site's rules, as no node of release 0.1.0 does.
+    pub stands_alone: bool,
+    /// As it was last told them.
+    pub rules: Option<internal::SiteRules>,
     pub orders: mpsc::Sender<internal::Order>,
     pub holdings: HashMap<Version, Holding>,
     pub wants: Vec<Want>,
@@ -127,7 +156,9 @@ impl State {
             is_settled: false,
             has_resigned: false,
             loans_stale: false,
-            roster_stale: false,
+            unaware: Unaware::Nobody,
+            fingerprints: Fingerprints::default(),
+            sites_revision: 0,
             term,
             inherited_farthest_node: group.farthest_node(),
             started: Instant::now(),
@@ -142,6 +173,7 @@ impl State {
             let entry = entry?;
             let title = entry.title;
             state.add_title(&title);
+            state.fingerprints.set(title.version, Some(title.fingerprint()));
             for holder in &entry.holders {
                 let id = state.id_of(holder);
                 state.engine.set_replica(Time::ORIGIN, title.version, id, Some(ReplicaState::Complete));
@@ -194,6 +226,10 @@ impl State {
         &self.engine.cluster().node(id).name
     }
 
+    pub fn is_edge(&self, id: NodeId) -> bool {
+        self.engine.cluster().node(id).is_edge
+    }
+
     pub fn session(&self, id: NodeId) -> Option<&Session> {
         self.members[id.0].session.as_ref()
     }
@@ -208,9 +244,9 @@ impl State {
 
     /// Sends an order if the node is in touch. A node that has fallen too far behind loses its session,
     /// and will start a new one.
-    pub fn order(&mut self, node: NodeId, kind: order::Kind) {
+    pub fn order(&mut self, node: NodeId, kind: impl Into<Option<order::Kind>>) {
         let Some(session) = self.session(node) else { return };
-        let sent = session.orders.try_send(internal::Order { kind: Some(kind) });
+        let sent = session.orders.try_send(internal::Order { kind: kind.into() });
         if matches!(sent, Err(mpsc::error::TrySendError::Full(_))) {
             self.disconnect(node);
         }
@@ -300,7 +336,7 @@ impl State {
         self.is_settled = self.is_settled || self.settling.is_over(self.now()) || all_in();
     }
 
-    /// Shares out the unreserved link, and tells each node whose loans have changed, or every node.
+    /// Shares out the unreserved link, and tells each node whose loans have changed, or every node that is awake.
     pub fn lend(&mut self, to_all: bool) {
         self.loans_stale = false;
         let sessions = self.members.iter().filter_map(|member| member.session.as_ref());
@@ -312,24 +348,14 @@ impl State {
             loans[want.source.0].rates_bps.insert(self.name_of(want.home).to_string(), rate.0);
         }
         for (node, mut loans) in self.node_ids().zip(loans) {
+            if self.session(node).is_none_or(|session| session.is_resting) {
+                continue;
+            }
             loans.unmetered = self.may_grant() && self.engine.is_unmetered(node);
             let Some(session) = &mut self.members[node.0].session else { continue };
             if std::mem::replace(&mut session.loans, loans.clone()) != loans || to_all {
                 self.order(node, order::Kind::Loans(loans));
             }
         }
-    }
-
-    pub fn send_roster(&mut self) {
-        if !std::mem::take(&mut self.roster_stale) {
-            return;
-        }
-        let known = self.ids.iter().map(|(name, id)| (name.to_string(), self.members[id.0].address.clone()));
-        let roster = internal::Roster {
-            addresses: known.filter(|(_, address)| !address.is_empty()).collect(),
-            status: Some(self.status()),
-            coordinators: self.group.addresses(),
-        };
-        self.node_ids().for_each(|node| self.order(node, order::Kind::Roster(roster.clone())));
     }
 }

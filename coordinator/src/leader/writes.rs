@@ -16,6 +16,7 @@ use tokio::time::timeout;
 
 use super::Leader;
 use super::notices::Notice;
+use super::roster::Unaware;
 use super::state::{Receipt, State};
 use crate::catalog::{Duty, Entry, Outcome, node_record};
 
@@ -95,7 +96,7 @@ impl Leader {
         };
         self.update(|state| {
             state.notify(Notice::new("quorum", format!("{name} {news} the coordinators")));
-            state.roster_stale = true;
+            state.unaware = Unaware::Everybody;
             state.send_roster();
         });
         Ok(())
@@ -189,7 +190,7 @@ impl State {
         Ok(())
     }
 
-    fn find(&self, name: &MemberName) -> Result<NodeId, Failure> {
+    pub(super) fn find(&self, name: &MemberName) -> Result<NodeId, Failure> {
         let id =
             self.ids.get(name).filter(|id| self.members[id.0].duty.is_some() || self.session(**id).is_some());
         id.copied().ok_or_else(|| {

@@ -8,7 +8,7 @@ use matinee_model::RoundTrip;
 use matinee_proto::Failure;
 use matinee_proto::internal::raft_client::RaftClient;
 use matinee_proto::internal::{AppendRequest, AppendResponse, CanvassResponse, VoteRequest};
-use matinee_proto::peer::{Channels, Credentials, Health};
+use matinee_proto::peer::{Channels, Credentials, Health, Pings};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tonic::transport::Channel;
@@ -48,8 +48,8 @@ impl Peers {
     ) -> Self {
         Self {
             addresses,
-            urgent: Channels::new(credentials.clone()),
-            bulk: Channels::new(credentials.clone()),
+            urgent: Channels::new(credentials.clone(), Pings::On),
+            bulk: Channels::new(credentials.clone(), Pings::On),
             answered: Mutex::default(),
             schemas,
         }

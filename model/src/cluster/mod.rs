@@ -28,7 +28,7 @@ const LONGEST_REPAIR_PAUSE: Duration = Duration::from_secs(30);
 /// A change in what is stored where, for policies that keep indexes of their own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
-    /// A replica appeared or changed its state.
+    /// A replica appeared, changed its state, or was pinned or unpinned.
     Replica {
         title: Version,
         node: NodeId,
@@ -174,6 +174,7 @@ impl Cluster {
             is_leaving: false,
             is_edge: false,
             is_proven: true,
+            may_fill: true,
             bandwidth: Budget::default(),
             uplink: Budget::default(),
             downlink: Budget::default(),
@@ -259,7 +260,13 @@ impl Cluster {
                 replica.state = state;
             }
             None => {
-                title.replicas.push(Replica { node, state, closed: false, in_doubt: false });
+                title.replicas.push(Replica {
+                    node,
+                    state,
+                    closed: false,
+                    in_doubt: false,
+                    is_pinned: false,
+                });
                 let size = title.size;
                 self.edit_node(node, |node| {
                     node.used.0 += size.0;
@@ -278,6 +285,18 @@ impl Cluster {
 
     pub(crate) fn set_in_doubt(&mut self, version: Version, node: NodeId, in_doubt: bool) {
         self.replica_mut(version, node).into_iter().for_each(|replica| replica.in_doubt = in_doubt);
+    }
+
+    pub(crate) fn set_pinned(&mut self, title: Version, node: NodeId, is_pinned: bool) {
+        let Some(replica) = self.replica_mut(title, node) else { return };
+        if std::mem::replace(&mut replica.is_pinned, is_pinned) != is_pinned {
+            let state = replica.state;
+            self.changes.push(Change::Replica { title, node, state });
+        }
+    }
+
+    pub(crate) fn set_may_fill(&mut self, node: NodeId, may_fill: bool) {
+        self.nodes[node.0].may_fill = may_fill;
     }
 
     pub(crate) fn set_leaving(&mut self, node: NodeId, is_leaving: bool) {

@@ -48,6 +48,8 @@ pub struct Node {
     pub is_edge: bool,
     /// Another node has lately reached it. If not, nothing is moved to it, and its replicas stand in for no others.
     pub is_proven: bool,
+    /// The rules of its line let the policy copy to it just now.
+    pub may_fill: bool,
     pub bandwidth: Budget,
     pub uplink: Budget,
     pub downlink: Budget,
@@ -77,6 +79,12 @@ impl Node {
 
     pub fn is_reachable(&self) -> bool {
         !matches!(self.state, NodeState::Down { .. })
+    }
+
+    /// Whether `home` could fetch from it. An edge may take no calls, and then feeds no other site. Nor does it ever
+    /// feed another edge.
+    pub fn can_feed(&self, home: &Self) -> bool {
+        self.is_reachable() && (self.id == home.id || !self.is_edge || (self.is_proven && !home.is_edge))
     }
 
     pub fn free(&self) -> Size {

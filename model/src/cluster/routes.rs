@@ -22,7 +22,7 @@ impl Cluster {
     /// Says whether `source` could feed `home`, or else what is full.
     pub fn check_route(&self, source: NodeId, home: NodeId, ask: Ask, now: Time) -> Result<(), Refusal> {
         let (source, home) = (self.node(source), self.node(home));
-        if !source.is_reachable() || !home.is_reachable() {
+        if !source.can_feed(home) || !home.is_reachable() {
             return Err(Refusal::NO_HOLDER);
         }
 
@@ -53,6 +53,7 @@ impl Cluster {
         ask: Ask,
         now: Time,
     ) -> Option<(NodeId, Result<(), Refusal>)> {
+        let candidates = candidates.filter(|node| !node.is_edge || node.can_feed(self.node(home)));
         let checked = candidates.map(|node| (node, self.check_route(node.id, home, ask, now)));
         let (node, verdict) = checked.max_by_key(|(node, verdict)| {
             let spares_edges = !node.is_edge || node.id == home;

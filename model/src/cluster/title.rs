@@ -22,6 +22,8 @@ pub struct Replica {
     pub closed: bool,
     /// Some of it is missing or bad, so no other replica is removed on the strength of it.
     pub in_doubt: bool,
+    /// A pin keeps it here, so it is never spare.
+    pub is_pinned: bool,
 }
 
 impl Replica {

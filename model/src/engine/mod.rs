@@ -151,6 +151,21 @@ impl Engine {
         self.cluster.set_in_doubt(title, node, in_doubt);
     }
 
+    pub fn set_pinned(&mut self, now: Time, title: Version, node: NodeId, is_pinned: bool) {
+        self.cluster.set_pinned(title, node, is_pinned);
+        self.tell_policy(now);
+    }
+
+    pub fn set_may_fill(&mut self, node: NodeId, may_fill: bool) {
+        self.cluster.set_may_fill(node, may_fill);
+    }
+
+    /// Removes idle spare replicas from `node` until `size` is free there, for a title that is pinned or carried there.
+    pub fn make_room(&mut self, now: Time, node: NodeId, size: Size) {
+        self.split(now).1.make_room(node, size);
+        self.tell_policy(now);
+    }
+
     pub fn set_proven(&mut self, node: NodeId, is_proven: bool) {
         self.cluster.set_proven(node, is_proven);
     }

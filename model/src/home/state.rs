@@ -358,6 +358,18 @@ impl Home {
         self.tracks[self.readers[id].track].rate.time_for(readable.end - readable.start)
     }
 
+    /// What the reader has yet to fetch, if it goes on to the end of its track.
+    pub fn missing_bytes(&self, id: ReaderId) -> u64 {
+        let reader = &self.readers[id];
+        let track = &self.tracks[reader.track];
+        track.size - reader.position - track.present.count_within(reader.position..track.size)
+    }
+
+    /// Whether the first `size` bytes of a track are all here.
+    pub fn has_all_of(&self, track: TrackId, size: Size) -> bool {
+        self.tracks.key_of(track).is_some_and(|key| self.tracks[key].present.gap_from(0).start >= size.0)
+    }
+
     /// How much of the start of the reader's track is to be read from the replica.
     pub fn in_replica(&self, id: ReaderId) -> u64 {
         self.tracks[self.readers[id].track].in_replica

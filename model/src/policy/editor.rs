@@ -4,7 +4,7 @@
 //! exceeds a capacity, takes a title below its copies, or removes a replica that is being read.
 
 use crate::budget::Ask;
-use crate::cluster::{Cluster, Grant, GrantId, NodeId, Purpose, ReplicaState, Title};
+use crate::cluster::{Cluster, Grant, GrantId, NodeId, Purpose, Replica, ReplicaState, Title};
 use crate::{Size, Time, Version};
 
 /// The rule behind a decision, and the figures that it weighed.
@@ -67,7 +67,7 @@ impl Editor<'_> {
     pub fn copy(&mut self, title: Version, source: NodeId, target: NodeId, reason: Reason) -> bool {
         let Some(rate) = self.cluster.title(title).map(|title| title.rate) else { return false };
         let grant = Grant::new(self.next_grant(), title, rate, source, target, Purpose::Copy);
-        self.start_copy(grant, Ask::new(rate), reason)
+        self.cluster.node(target).may_fill && self.start_copy(grant, Ask::new(rate), reason)
     }
 
     /// Has the home of a remote viewing store what it relays. The new replica takes viewers at once.
@@ -85,12 +85,13 @@ impl Editor<'_> {
         true
     }
 
-    /// Whether the title would keep its copies without its replica on `node`.
+    /// Whether the title would keep its copies without its replica on `node`, and no pin keeps that.
     ///
     /// That holds for an edge's too: while a title is short, its replica there may be what repair copies from.
     pub fn is_spare(&self, title: &Title, node: NodeId) -> bool {
         let holder = self.cluster.node(node);
-        let complete = title.replica(node).is_some_and(|replica| replica.is_complete());
+        let is_free = |replica: &Replica| !replica.is_pinned || holder.is_leaving;
+        let complete = title.replica(node).is_some_and(|replica| replica.is_complete() && is_free(replica));
         let others = self.cluster.sources(title).filter(|other| {
             other.id != node && other.keeps_copies() && other.is_proven && title.is_sound_on(other.id)
         });
@@ -163,7 +164,7 @@ impl Editor<'_> {
         let titles = surplus.filter_map(|&version| self.cluster.title(version));
         let stays_spare = |title: &&Title| {
             let lost = leaving.iter().filter(|&&version| version == title.version).count();
-            self.cluster.safe_replicas(title) > self.cluster.copies_of(title) + lost
+            holder.is_edge || self.cluster.safe_replicas(title) > self.cluster.copies_of(title) + lost
         };
         let mut idle: Vec<_> =
             titles.filter(stays_spare).filter(|title| self.can_remove(title, node)).collect();

@@ -1,4 +1,5 @@
 //! For each node, a queue of its replicas whose titles have more than their copies. An edge has all of its own there.
+//! Those that are pinned are left out.
 //!
 //! It lets a policy find something to remove without walking the library.
 
@@ -96,7 +97,9 @@ impl Spares {
     }
 
     fn is_queued(&self, cluster: &Cluster, title: Version, node: NodeId) -> bool {
-        cluster.node(node).is_edge || self.queued.contains(&title)
+        let replica = cluster.title(title).and_then(|title| title.replica(node));
+        (cluster.node(node).is_edge || self.queued.contains(&title))
+            && !replica.is_some_and(|replica| replica.is_pinned)
     }
 
     /// Queues all of a title's replicas, or only those on edges, if it has just gained or lost its extra copies.
@@ -105,7 +108,8 @@ impl Spares {
         let changed = if surplus { self.queued.insert(title) } else { self.queued.remove(&title) };
         if changed {
             for replica in cluster.title(title).into_iter().flat_map(|title| &title.replicas) {
-                self.shelf(replica.node).file(title, surplus || cluster.node(replica.node).is_edge);
+                let queued = self.is_queued(cluster, title, replica.node);
+                self.shelf(replica.node).file(title, queued);
             }
         }
     }

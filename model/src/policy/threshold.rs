@@ -163,6 +163,7 @@ fn best_target(cluster: &Cluster, title: &Title, now: Time) -> Option<NodeId> {
     let has_room = |node: &&Node| {
         node.free() >= title.size
             && node.is_up()
+            && node.may_fill
             && node.bandwidth.spare_for(priority, now) >= title.rate
             && node.downlink.spare_for(priority, now) >= title.rate
             && title.replica(node.id).is_none()

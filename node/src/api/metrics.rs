@@ -44,18 +44,23 @@ pub fn router(page: MetricsPage) -> Router {
 
 async fn metrics(State(page): State<Arc<MetricsPage>>, headers: HeaderMap) -> Result<Response, HttpError> {
     page.access.check_viewer(&headers)?;
-    let text = render(&page, &page.status.get().await);
+    let text = render(&page, page.status.get_unless_metered().await.as_ref());
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
 }
 
 /// In Prometheus's text format.
-fn render(page: &MetricsPage, status: &v1::StatusResponse) -> String {
+fn render(page: &MetricsPage, status: Option<&v1::StatusResponse>) -> String {
     let mut registry = Registry::with_prefix("matinee");
     counts(&mut registry);
     own_state(&mut registry, page);
     parts(registry.sub_registry_with_prefix("parts"), page.home.summary());
     lines(registry.sub_registry_with_prefix("line"), &page.lines);
-    cluster_state(registry.sub_registry_with_prefix("cluster"), status);
+    if let Some(bytes) = page.status.site.limits().quota_left_bytes {
+        let help = "What is left of this site's quota for the day or the month";
+        registry.register("line_quota_left_bytes", help, ConstGauge::new(bytes as f64));
+    }
+    let has_leader = status.map_or(page.status.leader.is_in_touch(), |status| status.leader.is_some());
+    cluster_state(registry.sub_registry_with_prefix("cluster"), has_leader, status);
 
     let mut text = String::new();
     prometheus_client::encoding::text::encode(&mut text, &registry).ok();
@@ -218,16 +223,14 @@ fn lines(registry: &mut Registry, lines: &Lines) {
     }
 }
 
-/// With no leader, only that is told, as the rest would be stale.
-fn cluster_state(registry: &mut Registry, status: &v1::StatusResponse) {
+/// With no leader or no status, only the first is told, as the rest would be stale.
+fn cluster_state(registry: &mut Registry, has_leader: bool, status: Option<&v1::StatusResponse>) {
     registry.register(
         "has_leader",
         "Whether this node is in touch with a leader",
-        ConstGauge::new(i64::from(status.leader.is_some())),
+        ConstGauge::new(i64::from(has_leader)),
     );
-    if status.leader.is_none() {
-        return;
-    }
+    let Some(status) = status.filter(|_| has_leader) else { return };
 
     let link = status.link.unwrap_or_default();
     let gauges = [

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use matinee_model::{MemberName, Rate, Size};
 use matinee_proto::v1;
 
-use crate::cluster::{LeaderClient, Reporter};
+use crate::cluster::{LeaderClient, Reporter, Site};
 use crate::delivery::Throttle;
 use crate::delivery::home::Home;
 
@@ -15,6 +15,7 @@ pub struct ClusterStatus {
     pub is_edge: bool,
     pub leader: Arc<LeaderClient>,
     pub reporter: Arc<Reporter>,
+    pub site: Arc<Site>,
     pub throttle: Arc<Throttle>,
     pub home: Arc<Home>,
 }
@@ -28,10 +29,16 @@ impl ClusterStatus {
         status.unwrap_or_else(|| self.without_leader())
     }
 
+    /// For what asks regularly with nobody looking. An edge has none, as it would keep its line busy.
+    pub async fn get_unless_metered(&self) -> Option<v1::StatusResponse> {
+        if self.is_edge { None } else { Some(self.get().await) }
+    }
+
     /// What the leader last said, with this node as it is now.
     fn without_leader(&self) -> v1::StatusResponse {
         let condition = self.reporter.condition();
         let mut status = v1::StatusResponse { leader: None, link_used_bps: 0, ..self.leader.last_status() };
+        status.as_of_unix_s = Some(self.site.in_touch_unix_s());
         status.coordinators.iter_mut().for_each(|coordinator| coordinator.up = false);
         // Leads change by the second, so those that were last heard of would mislead.
         status.nodes.iter_mut().for_each(|other| other.parts = None);
@@ -53,7 +60,11 @@ impl ClusterStatus {
             used_bytes: condition.used_bytes,
             disks: condition.disks,
             upkeep: condition.upkeep,
-            line: condition.line,
+            line: Some(v1::Line {
+                quota_left_bytes: self.site.limits().quota_left_bytes,
+                ..condition.line.unwrap_or_default()
+            }),
+            line_rules: self.site.line_rules(),
             edge: self.is_edge,
             parts: Some(self.home.summary()),
             ..known

@@ -12,10 +12,11 @@ use matinee_proto::internal::{self, lookup_request::Key};
 use matinee_proto::peer::Health;
 use matinee_proto::{Failure, Record, v1};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
 use tonic::transport::Channel;
 
+use super::Rest;
 use crate::lines::Peers;
 
 /// How long after losing the leader a request still waits for the next. An election takes less.
@@ -45,9 +46,9 @@ pub struct LeaderClient {
     /// Those of the connections to every coordinator.
     coordinators: Mutex<Vec<Health>>,
     admits_by_name: AtomicBool,
+    pub rest: Arc<Rest>,
     /// The last that was heard of the cluster. It is empty until then.
-    roster: Mutex<internal::Roster>,
-    pub(super) roster_changed: Notify,
+    roster: watch::Sender<internal::Roster>,
 }
 
 /// A title, and the nodes that have all of it.
@@ -58,13 +59,13 @@ pub struct Listing {
 
 pub fn no_leader() -> Failure {
     Failure::Unavailable(
-        "this node finds no leader; it must reach more than half of the coordinators, or all of a new cluster's, \
-         and have their secret".into(),
+        "this node finds no leader, and so is cut off; it must reach more than half of the coordinators, or all of a \
+         new cluster's, and have their secret".into(),
     )
 }
 
 impl LeaderClient {
-    pub fn new(here: MemberName, peers: Arc<Peers>) -> Self {
+    pub fn new(here: MemberName, peers: Arc<Peers>, rest: Arc<Rest>) -> Self {
         let started = Instant::now();
         Self {
             here,
@@ -73,18 +74,18 @@ impl LeaderClient {
             coordinators: Mutex::default(),
             peers,
             admits_by_name: AtomicBool::new(false),
-            roster: Mutex::default(),
-            roster_changed: Notify::new(),
+            rest,
+            roster: watch::Sender::default(),
         }
     }
 
     /// Where to look for the leader: the `configured` coordinators, and any that the roster has named.
     pub(super) fn gather_coordinators(&self, configured: &[String]) -> Vec<String> {
         let mut addresses = configured.to_vec();
-        addresses.extend(self.roster.lock().coordinators.iter().cloned());
+        addresses.extend(self.roster.borrow().coordinators.iter().cloned());
         addresses.sort();
         addresses.dedup();
-        let healths = addresses.iter().map(|address| self.peers.channels.health(address));
+        let healths = addresses.iter().map(|address| self.peers.coordinators.health(address));
         *self.coordinators.lock() = healths.collect();
         addresses
     }
@@ -104,8 +105,17 @@ impl LeaderClient {
 
     pub(super) fn set_roster(&self, roster: internal::Roster) {
         self.peers.learn(roster.addresses.clone());
-        *self.roster.lock() = roster;
-        self.roster_changed.notify_one();
+        self.roster.send_replace(roster);
+        self.rest.wake();
+    }
+
+    /// What an earlier run of this node last heard, until a leader says otherwise.
+    pub(super) fn remember(&self, status: v1::StatusResponse) {
+        self.roster.send_modify(|roster| roster.status = Some(status));
+    }
+
+    pub(super) fn rosters(&self) -> watch::Receiver<internal::Roster> {
+        self.roster.subscribe()
     }
 
     /// To the leader, or to the last that there was.
@@ -118,13 +128,13 @@ impl LeaderClient {
         self.is_in_touch() && self.admits_by_name.load(Ordering::Relaxed)
     }
 
-    /// Whether it knows of parts. That came with the same release.
-    pub fn makes_forecasts(&self) -> bool {
+    /// Whether it knows of parts and mirrors. Those came with the same release.
+    pub fn knows_parts_and_mirrors(&self) -> bool {
         self.admits_by_name.load(Ordering::Relaxed)
     }
 
     fn furthest_coordinator(&self) -> RoundTrip {
-        self.coordinators.lock().iter().map(Health::round_trip).fold(RoundTrip::default(), RoundTrip::further)
+        self.coordinators.lock().iter().map(Health::round_trip).fold(self.round_trip(), RoundTrip::further)
     }
 
     fn catch_up_deadline(&self) -> Instant {
@@ -133,6 +143,11 @@ impl LeaderClient {
 
     pub fn is_in_touch(&self) -> bool {
         matches!(*self.contact.borrow(), Contact::Made(_))
+    }
+
+    /// Whether it has been without a leader for longer than an election takes.
+    pub fn is_cut_off(&self) -> bool {
+        !self.is_in_touch() && Instant::now() >= self.deadline()
     }
 
     /// Whether the node has heard from a leader since it started, or has given up waiting to.
@@ -166,6 +181,7 @@ impl LeaderClient {
     where
         Call: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
+        self.rest.check();
         let mut contact = self.contact.subscribe();
         let client = loop {
             let now = contact.borrow_and_update().clone();
@@ -209,7 +225,7 @@ impl LeaderClient {
 
     /// Whether this node is being emptied.
     pub fn is_draining(&self) -> bool {
-        let roster = self.roster.lock();
+        let roster = self.roster.borrow();
         let mut nodes = roster.status.iter().flat_map(|status| &status.nodes);
         nodes.any(|node| node.name == self.here.as_str() && node.state() == v1::node_status::State::Draining)
     }
@@ -234,15 +250,22 @@ impl LeaderClient {
         })
     }
 
+    pub(super) fn edges(&self) -> Vec<String> {
+        let roster = self.roster.borrow();
+        let nodes = roster.status.iter().flat_map(|status| &status.nodes);
+        nodes.filter(|node| node.edge).map(|node| node.name.clone()).collect()
+    }
+
+    /// Edges are left out, since nobody calls on one unless they must.
     fn others<T>(&self, count: usize, pick: impl Fn(&v1::NodeStatus) -> Option<T>) -> Vec<T> {
-        let roster = self.roster.lock();
+        let roster = self.roster.borrow();
         let nodes = roster.status.as_ref().map_or(&[][..], |status| &status.nodes);
         let (before, after) =
             nodes.split_at(nodes.partition_point(|node| node.name.as_str() < self.here.as_str()));
         after
             .iter()
             .chain(before)
-            .filter(|node| node.name != self.here.as_str())
+            .filter(|node| node.name != self.here.as_str() && !node.edge)
             .filter_map(pick)
             .take(count)
             .collect()
@@ -250,12 +273,12 @@ impl LeaderClient {
 
     /// `None` if the link is unlimited, or nothing has been heard of it.
     pub(super) fn link_capacity(&self) -> Option<Rate> {
-        self.roster.lock().status.as_ref()?.link?.capacity_bps.map(Rate)
+        self.roster.borrow().status.as_ref()?.link?.capacity_bps.map(Rate)
     }
 
     /// The most that a home fetches ahead. It is the default until a leader says, which one of 0.1.0 never does.
     pub fn ahead(&self) -> Duration {
-        let seconds = self.roster.lock().status.as_ref().and_then(|status| status.ahead_s);
+        let seconds = self.roster.borrow().status.as_ref().and_then(|status| status.ahead_s);
         seconds
             .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
             .unwrap_or(Settings::default().ahead)
@@ -263,11 +286,16 @@ impl LeaderClient {
 
     /// The cluster's policy, or the default until a leader says.
     pub fn policy(&self) -> PolicyKind {
-        self.roster.lock().status.as_ref().and_then(|status| status.policy.parse().ok()).unwrap_or_default()
+        self.roster.borrow().status.as_ref().and_then(|status| status.policy.parse().ok()).unwrap_or_default()
+    }
+
+    /// The cluster's number of copies, or zero until a leader says.
+    pub fn copies(&self) -> u32 {
+        self.roster.borrow().status.as_ref().map_or(0, |status| status.copies)
     }
 
     /// What the leader last said of the cluster.
     pub fn last_status(&self) -> v1::StatusResponse {
-        self.roster.lock().status.clone().unwrap_or_default()
+        self.roster.borrow().status.clone().unwrap_or_default()
     }
 }

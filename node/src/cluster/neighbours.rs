@@ -2,7 +2,8 @@
 //!
 //! A node with a wrong `--advertise`, or behind a firewall, still reaches the leader. So each node calls the few
 //! that follow it by name, and the leader trusts a node's replicas only once some other node has got through.
-//! It also keeps connections ready to some more, so that no viewer waits for a handshake.
+//! It also keeps connections ready to some more, so that no viewer waits for a handshake. Nobody calls an edge, and an
+//! edge calls nobody while it rests.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -66,7 +67,17 @@ impl Neighbours {
 
     /// Never returns.
     pub async fn keep_calling(self: Arc<Self>) {
+        let (rest, mut rosters) = (&self.leader.rest, self.leader.rosters());
         loop {
+            while let stirred = rest.stirred()
+                && rest.is_resting()
+            {
+                self.peers.channels.forget_all();
+                self.lines.rest();
+                stirred.await;
+            }
+            self.leader.edges().iter().for_each(|edge| self.peers.hang_up(edge));
+
             let names = self.leader.others_in_touch(WARM_LINES);
             let link = self.leader.link_capacity().map_or(self.downlink, |link| link.min(self.downlink));
             self.lines.keep_warm(names.clone(), link);
@@ -76,7 +87,7 @@ impl Neighbours {
             let mut calls = join_all(neighbours.iter().chain(far).map(|name| self.call(name))).await;
             calls.truncate(NEIGHBOURS);
             *self.last_calls.lock() = calls;
-            timeout(CALL_EVERY, self.leader.roster_changed.notified()).await.ok();
+            timeout(CALL_EVERY, rosters.changed()).await.ok();
         }
     }
 
@@ -98,10 +109,14 @@ pub async fn keep_measuring(lines: Arc<Lines>, leader: Arc<LeaderClient>, report
     loop {
         lines.share_connections();
         let round_trip = lines.round_trip().unwrap_or_else(|| leader.round_trip()).median();
-        reporter.set_line(v1::Line {
+        let line = v1::Line {
             rtt_ms: round_trip.map(|trip| trip.as_secs_f64().mul_add(1000.0, 0.5) as u32),
             measured_downlink_bps: lines.capacity().map(|rate| rate.0),
-        });
+            quota_left_bytes: None,
+        };
+        if !leader.rest.is_resting() {
+            reporter.set_line(line);
+        }
         sleep(MEASURE_EVERY).await;
     }
 }

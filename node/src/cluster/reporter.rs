@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use matinee_model::cluster::Purpose;
-use matinee_model::{MemberName, Rate, Refusal, Version};
+use matinee_model::{MemberName, Rate, Refusal, Size, Version};
 use matinee_proto::internal::{self, holding, report, verdict};
 use matinee_proto::{Failure, Record, Wire, v1};
 use matinee_store::Observer;
@@ -22,7 +22,12 @@ pub struct Reporter(Mutex<State>);
 
 #[derive(Default)]
 struct State {
+    /// As it is reported: the store's, with the line and what its rules allow.
     condition: internal::Condition,
+    of_store: internal::Condition,
+    line: Option<v1::Line>,
+    /// The downlink, the uplink, and whether it may fill.
+    limits: Option<(Rate, Rate, bool)>,
     holdings: HashMap<Bytes, Held>,
     grants: HashMap<u64, internal::Grant>,
     /// Present during a session.
@@ -101,10 +106,30 @@ impl Reporter {
             (Some(old), Some(new)) => old.abs_diff(new) > 1 + old / 20,
             _ => old != new,
         };
-        if figures(state.condition.line.unwrap_or_default()).into_iter().zip(figures(line)).any(differs) {
-            let condition = internal::Condition { line: Some(line), ..state.condition.clone() };
-            state.set_condition(condition);
+        if figures(state.line.unwrap_or_default()).into_iter().zip(figures(line)).any(differs) {
+            state.line = Some(line);
+            state.report_condition();
         }
+    }
+
+    /// What the rules of the line allow. The node's own flags may allow less.
+    pub fn set_limits(&self, downlink: Rate, uplink: Rate, may_fill: bool) {
+        let (mut state, limits) = (self.0.lock(), (downlink, uplink, may_fill));
+        if state.limits.replace(limits) != Some(limits) {
+            state.report_condition();
+        }
+    }
+
+    /// Has the leader remove spare replicas here, if `size` is not free.
+    pub fn ask_for_room(&self, size: Size) {
+        let mut state = self.0.lock();
+        if state.condition.storage_bytes.saturating_sub(state.condition.used_bytes) < size.0 {
+            state.send(report::Kind::MakeRoom(size.0));
+        }
+    }
+
+    pub(super) fn ask_about_catalog(&self, questions: internal::Questions) {
+        self.0.lock().send(report::Kind::Questions(questions));
     }
 
     pub fn condition(&self) -> internal::Condition {
@@ -221,8 +246,10 @@ impl Reporter {
 impl Observer for Reporter {
     fn condition_changed(&self, condition: &internal::Condition) {
         let mut state = self.0.lock();
-        let condition = internal::Condition { line: state.condition.line, ..condition.clone() };
-        state.set_condition(condition);
+        if state.of_store != *condition {
+            state.of_store = condition.clone();
+            state.report_condition();
+        }
     }
 
     fn holding_changed(&self, holding: internal::Holding) {
@@ -248,7 +275,15 @@ impl Observer for Reporter {
 }
 
 impl State {
-    fn set_condition(&mut self, condition: internal::Condition) {
+    fn report_condition(&mut self) {
+        let (downlink, uplink, may_fill) = self.limits.unwrap_or((Rate::UNLIMITED, Rate::UNLIMITED, true));
+        let condition = internal::Condition {
+            line: self.line,
+            downlink_bps: self.of_store.downlink_bps.min(downlink.0),
+            uplink_bps: self.of_store.uplink_bps.min(uplink.0),
+            may_not_fill: !may_fill,
+            ..self.of_store.clone()
+        };
         if self.condition != condition {
             self.condition = condition.clone();
             self.send(report::Kind::Condition(condition));

@@ -12,22 +12,24 @@ use matinee_proto::peer::{self, Health};
 use matinee_proto::{Failure, frame};
 use matinee_store::Store;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 use tonic::transport::Channel;
 
-use super::{LeaderClient, Reporter};
+use super::{LeaderClient, Reporter, Site};
 use crate::counters::METRICS;
 use crate::lines::Peers;
 
-/// A leader that says nothing for this long is lost. It speaks four times a second.
+/// A leader that says nothing for this long is lost. It speaks four times a second, unless this node is resting.
 const SILENCE: Duration = Duration::from_millis(1500);
 /// A leader may take a while over a large inventory.
 const INVENTORY_PATIENCE: Duration = Duration::from_secs(10);
 const KNOCK_EVERY: Duration = Duration::from_millis(100);
 /// Once there has been time for an election, knocking slows down to this.
 const SLOWEST_KNOCK: Duration = Duration::from_millis(800);
+/// And to this on an edge that is resting, until something needs the leader.
+const RESTING_KNOCK: Duration = Duration::from_secs(10);
 const STRANGER_PAUSE: Duration = Duration::from_secs(3);
 const COMPLAIN_EVERY: Duration = Duration::from_secs(10);
 /// How long another process may go on holding this node's name. One that has died is missed sooner.
@@ -40,6 +42,9 @@ pub trait Follower: Send + Sync {
     /// Takes each order that is not about the session itself, in the order in which they were given. It must not
     /// wait. An error ends the session.
     fn obey(&self, order: order::Kind) -> Result<(), Failure>;
+
+    /// The inventory is on its way, and no order has been heard.
+    fn session_began(&self);
 
     /// Runs for as long as a session does, and ends the session if it returns.
     fn send_pulses(&self) -> impl Future<Output = ()> + Send;
@@ -59,6 +64,7 @@ pub struct Member {
     pub leader: Arc<LeaderClient>,
     pub reporter: Arc<Reporter>,
     pub peers: Arc<Peers>,
+    pub site: Arc<Site>,
     pub store: Arc<Store>,
 }
 
@@ -94,6 +100,10 @@ impl Member {
             METRICS.leader_losses.inc();
             self.reporter.detach();
             follower.session_ended();
+            // An edge's connections have no pings that would find them dead, as they are if its address has changed.
+            if self.is_edge {
+                self.peers.coordinators.forget_all();
+            }
             if self.leader.is_in_touch() {
                 self.leader.lose_contact();
             } else {
@@ -105,10 +115,13 @@ impl Member {
     async fn keep_knocking(&self, address: &str, instance: u64) -> Result<Session, Failure> {
         let mut complain_at = Instant::now() + COMPLAIN_EVERY;
         let (mut turned_away, mut pause) = (None, KNOCK_EVERY);
-        let health = self.peers.channels.health(address);
         loop {
+            let (health, stirred) = (self.peers.coordinators.health(address), self.leader.rest.stirred());
             let silent = || Failure::Unavailable("it does not answer".into());
             let answer = health.patiently(INVENTORY_PATIENCE, self.knock(address, instance)).await;
+            if answer.is_none() && self.is_edge {
+                self.peers.coordinators.forget(address);
+            }
             match answer.unwrap_or_else(|| Err(silent())) {
                 Ok(session) => return Ok(session),
                 Err(cause @ Failure::Conflict(_))
@@ -127,9 +140,11 @@ impl Member {
                 }
                 Err(_) => {}
             }
-            sleep(pause).await;
-            if Instant::now() > self.leader.deadline() {
-                pause = SLOWEST_KNOCK.min(2 * pause);
+            let slowest = if self.leader.rest.is_resting() { RESTING_KNOCK } else { SLOWEST_KNOCK };
+            sleep(pause.min(SLOWEST_KNOCK)).await;
+            timeout(pause.min(slowest).saturating_sub(SLOWEST_KNOCK), stirred).await.ok();
+            if self.leader.is_cut_off() {
+                pause = slowest.min(2 * pause);
             }
         }
     }
@@ -143,12 +158,14 @@ impl Member {
             format: frame::FORMAT,
             url: self.url.clone().unwrap_or_default(),
             is_edge: self.is_edge,
+            stands_alone: true,
+            zone: self.site.own_zone.iana_name().unwrap_or_default().into(),
         };
         let (reports, queue) = mpsc::channel(MAX_QUEUED_REPORTS);
         reports.try_send(internal::Report { kind: Some(report::Kind::Join(join)) }).ok();
 
-        let mut client =
-            ControlClient::new(self.peers.channels.to(address)?).max_decoding_message_size(peer::MAX_MESSAGE);
+        let mut client = ControlClient::new(self.peers.coordinators.to(address)?)
+            .max_decoding_message_size(peer::MAX_MESSAGE);
         let mut orders = client.attend(ReceiverStream::new(queue)).await?.into_inner();
         match orders.message().await?.and_then(|order| order.kind) {
             // A leader enrolls a node only on its inventory, so one that leaves now has changed nothing.
@@ -157,9 +174,13 @@ impl Member {
                     "--edge needs every coordinator to be upgraded, and the one at {address} runs an earlier release"
                 )))
             }
-            Some(order::Kind::Welcome(welcome)) => {
-                Ok(Session { client, health: self.peers.channels.health(address), welcome, reports, orders })
-            }
+            Some(order::Kind::Welcome(welcome)) => Ok(Session {
+                client,
+                health: self.peers.coordinators.health(address),
+                welcome,
+                reports,
+                orders,
+            }),
             _ => Err(Failure::malformed("the leader's welcome")),
         }
     }
@@ -168,16 +189,27 @@ impl Member {
     async fn run(&self, session: Session, follower: &impl Follower) -> Failure {
         let Session { client, health, welcome, reports, mut orders } = session;
         self.leader.welcomed(&welcome, health.clone());
+        welcome.unix_s.into_iter().for_each(|unix_s| self.site.hear_leaders_clock(unix_s));
+        let rest = &self.leader.rest;
+        rest.wake();
+        rest.note_pulse(false);
         self.store.reopen_all();
         self.reporter.attach(reports);
+        follower.session_began();
 
         let listen = async {
             loop {
                 let patience = if self.leader.is_in_touch() { SILENCE } else { INVENTORY_PATIENCE };
-                let order = health
-                    .patiently(patience, orders.message())
-                    .await
-                    .ok_or_else(|| Failure::Unavailable("it fell silent".into()))??;
+                let silence = async {
+                    rest.word_is_due().await;
+                    health.patiently(patience, std::future::pending::<()>()).await
+                };
+                let order = tokio::select! {
+                    biased;
+                    order = orders.message() => order?,
+                    _ = silence => Err(Failure::Unavailable("it fell silent".into()))?,
+                };
+                rest.note_order();
                 match order.ok_or_else(|| Failure::Unavailable("it ended the session".into()))?.kind {
                     None | Some(order::Kind::Welcome(_)) => {}
                     Some(order::Kind::CaughtUp(_)) => {

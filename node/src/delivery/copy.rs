@@ -20,6 +20,7 @@ struct Copy {
     account: Account,
     cursor: Cursor,
     role: Role,
+    purpose: Purpose,
     /// Viewers may follow it once it has so much.
     usable_bytes: Option<u64>,
 }
@@ -52,7 +53,7 @@ pub async fn run(
 pub fn keep(delivery: &Arc<Delivery>, title: &Arc<Record>) {
     let role = match title.folder {
         None => Role::Keeper,
-        Some(_) if delivery.home.keeps_parts() => return,
+        Some(_) if delivery.home.keeps_parts() || !delivery.site.limits().may_fill => return,
         Some(_) => Role::Download,
     };
     let Ok(copy) = Copy::open(delivery, title, Track::whole(title), role, Purpose::Keeping, Some(0)) else {
@@ -89,7 +90,15 @@ impl Copy {
             is_new_viewer: false,
         })?;
         let cursor = account.cursor(track, range);
-        Ok(Self { delivery: delivery.clone(), title: title.clone(), account, cursor, role, usable_bytes })
+        Ok(Self {
+            delivery: delivery.clone(),
+            title: title.clone(),
+            account,
+            cursor,
+            role,
+            purpose,
+            usable_bytes,
+        })
     }
 
     async fn fill(mut self, origin: Origin) -> Result<(), Failure> {
@@ -137,14 +146,21 @@ impl Copy {
         }
     }
 
-    /// The copy of a deleted title, and the first half of one on loans, go on only for the sake of its viewers.
+    /// Some go on only for the sake of their viewers: the copy of a deleted title, the first half of one on loans, and
+    /// one for demand when the line may not be filled.
     fn check_wanted(&self, writer: &Writer) -> Result<(), Failure> {
-        let is_early = self.role == Role::Download && writer.written() < self.title.size.0 / 2;
-        match (writer.is_removed(), is_early) {
-            (false, false) => Ok(()),
-            _ if self.account.is_watched() => Ok(()),
-            (true, _) => Err(Failure::version_gone()),
-            (false, true) => Err(Failure::Unavailable("its viewers left early".into())),
-        }
+        let cause = if writer.is_removed() {
+            Failure::version_gone()
+        } else if self.role == Role::Download && writer.written() < self.title.size.0 / 2 {
+            Failure::Unavailable("its viewers left early".into())
+        } else if self.purpose != Purpose::Repair
+            && !self.delivery.site.limits().may_fill
+            && !self.account.is_local()
+        {
+            Failure::Unavailable("the rules of this site's line allow no filling now".into())
+        } else {
+            return Ok(());
+        };
+        if self.account.is_watched() { Ok(()) } else { Err(cause) }
     }
 }

@@ -4,10 +4,12 @@ mod access_log;
 mod audience;
 pub mod copy;
 pub mod home;
+pub mod limits;
 mod mend;
 mod messages;
 mod owners;
 mod paced;
+pub mod pins;
 pub mod release_0_1_0;
 pub mod serving;
 mod throttle;
@@ -26,13 +28,14 @@ pub use self::messages::messages;
 pub use self::owners::Owners;
 pub use self::throttle::{Flow, Throttle};
 pub use self::viewing::{Reader, Use, Viewing};
-use crate::cluster::Reporter;
+use crate::cluster::{Reporter, Site};
 
 /// What the viewings, copies and downloads at this node share.
 pub struct Delivery {
     pub name: MemberName,
     pub home: Arc<Home>,
     pub reporter: Arc<Reporter>,
+    pub site: Arc<Site>,
     pub store: Arc<Store>,
     pub throttle: Arc<Throttle>,
     pub audience: Arc<Audience>,

@@ -125,6 +125,15 @@ impl Throttle {
         ((&state.bandwidth).into(), (&state.uplink).into())
     }
 
+    pub fn set_uplink(&self, rate: Rate) {
+        self.state.lock().uplink.set_capacity(rate);
+    }
+
+    /// Whether video is going to another node, or is waiting to.
+    pub fn is_sending(&self) -> bool {
+        self.sent_bytes.load(Ordering::Relaxed) > 0 || self.state.lock().pacer.appetites().next().is_some()
+    }
+
     pub fn end_loans(&self) {
         self.set_loans(internal::Loans::default(), RoundTrip::default());
     }

@@ -1,5 +1,5 @@
 //! Finding the title that a request means. One that is held here needs no leader, and any other needs one
-//! round trip to it, which for a viewer also brings the verdict.
+//! round trip to it, which for a viewer also brings the verdict. A node that is cut off goes by its mirror.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use matinee_proto::internal::{self, lookup_request::Key};
 use matinee_proto::{Failure, Record, Wire};
 use matinee_store::Store;
 
-use crate::cluster::{LeaderClient, Listing, Reporter};
+use crate::cluster::{LeaderClient, Listing, Mirror, Reporter, Site};
 use crate::delivery::Audience;
 use crate::delivery::home::{Home, Offer, is_a_seek};
 
@@ -34,6 +34,8 @@ pub struct Found {
 pub struct Finder {
     pub leader: Arc<LeaderClient>,
     pub reporter: Arc<Reporter>,
+    pub mirror: Arc<Mirror>,
+    pub site: Arc<Site>,
     pub store: Arc<Store>,
     pub home: Arc<Home>,
     pub audience: Arc<Audience>,
@@ -75,14 +77,63 @@ impl Finder {
         self.leader.is_in_touch() || path.lineage().any(|name| self.store.title_named(&name).is_some())
     }
 
+    /// Whether all of it can be played with no link.
+    pub fn is_here(&self, title: &Record) -> bool {
+        self.store.has_complete(title.version) || self.home.has_all_of(title.version, title.size)
+    }
+
+    /// Whether there is no leader, and the mirror can stand in for it.
+    pub fn can_answer_alone(&self) -> bool {
+        !self.leader.is_in_touch() && self.mirror.is_whole()
+    }
+
     async fn held_or(&self, held: Option<Arc<Record>>, key: Key, intent: Intent) -> Result<Found, Failure> {
-        if let Some(title) = held {
-            return Ok(Found { title, offer: None });
+        let title = match held {
+            Some(title) if !self.leader.is_cut_off() => return Ok(Found { title, offer: None }),
+            Some(title) => title,
+            None => match self.ask_leader(&key, intent).await {
+                Err(Failure::Unavailable(_)) if self.can_answer_alone() => self.look_in_mirror(&key)?,
+                found => return found,
+            },
+        };
+
+        let can_be_served = match intent {
+            Intent::Describe => true,
+            Intent::Download => self.is_here(&title),
+            Intent::Watch { offset, .. } => self.is_here(&title) || self.would_share(&title, offset),
+        };
+        if !can_be_served {
+            let (name, node) = (title.name.as_str(), &self.site.name);
+            return Err(Failure::Unavailable(format!(
+                "{name:?} is not here, and {node} is cut off: it finds no leader"
+            )));
         }
-        if let Some(found) = self.open_at_leader(&key, intent).await {
+        Ok(Found { title, offer: None })
+    }
+
+    fn look_in_mirror(&self, key: &Key) -> Result<Arc<Record>, Failure> {
+        let (found, what) = match key {
+            Key::Name(name) => (self.mirror.title_named(&name.parse()?), format!("{name:?}")),
+            Key::Path(text) => {
+                let path: TitleName = text.parse()?;
+                let found = path.lineage().find_map(|name| self.mirror.title_named(&name));
+                (found.filter(|title| title.name == path || title.folder.is_some()), format!("{text:?}"))
+            }
+            Key::Version(version) => {
+                (self.mirror.title_at(Version::from_wire(version.clone())?), "this version".into())
+            }
+        };
+        let node = &self.site.name;
+        found.ok_or_else(|| {
+            Failure::UnheardOf(format!("{node} has not heard of {what}, and is cut off: it finds no leader"))
+        })
+    }
+
+    async fn ask_leader(&self, key: &Key, intent: Intent) -> Result<Found, Failure> {
+        if let Some(found) = self.open_at_leader(key, intent).await {
             return found;
         }
-        let Listing { title, sources } = self.leader.lookup(key).await?;
+        let Listing { title, sources } = self.leader.lookup(key.clone()).await?;
         Ok(Found { title, offer: matches!(intent, Intent::Download).then_some(Offer::Sources(sources)) })
     }
 
@@ -97,22 +148,27 @@ impl Finder {
                 Version::from_wire(version.clone()).ok().and_then(|version| self.home.last_read_at(version))
             }
         };
-        last_read.is_some_and(|title| {
-            let offset = offset
-                .map_or(title.size.0.saturating_sub(1), |offset| offset.saturating_add(title.index_bytes()));
-            self.home.would_share(&title, offset)
-        })
+        // The mirror also knows the titles whose parts are from before a restart.
+        let title = last_read.or_else(|| self.look_in_mirror(key).ok());
+        title.is_some_and(|title| self.would_share(&title, offset))
+    }
+
+    fn would_share(&self, title: &Record, offset: Option<u64>) -> bool {
+        let in_stored_bytes = |offset: u64| offset.saturating_add(title.index_bytes());
+        self.home.would_share(title, offset.map_or(title.size.0.saturating_sub(1), in_stored_bytes))
     }
 
     /// `None` if the title must be looked up first, and the viewer admitted afterwards.
     async fn open_at_leader(&self, key: &Key, intent: Intent) -> Option<Result<Found, Failure>> {
         let Intent::Watch { offset, address, is_returning } = intent else { return None };
-        let has_room =
-            is_returning || address.is_none_or(|address| self.audience.enter(address, false).is_ok());
+        let has_room = is_returning
+            || (address.is_none_or(|address| self.audience.enter(address, false).is_ok())
+                && self.site.check_quota().is_ok());
         if !has_room || !self.leader.admits_by_name() || self.may_need_no_grant(key, offset) {
             return None;
         }
 
+        self.leader.rest.wake();
         let id = rand::random();
         let admit = internal::Admit {
             id,

@@ -1,8 +1,10 @@
-//! The titles, as every api sees them: list, find, open, upload and delete. Nothing here knows a protocol's
+//! The titles, as every api sees them: list, find, open, upload, seed and delete. Nothing here knows a protocol's
 //! requests, or who may make them.
 
+mod browse;
 mod find;
 mod folder;
+mod seed;
 pub mod upload;
 mod viewings;
 
@@ -17,11 +19,13 @@ use self::folder::Indexes;
 use self::upload::Uploads;
 pub use self::viewings::{Playback, Viewer, Viewings};
 use crate::cluster::LeaderClient;
+use crate::delivery::pins::Filler;
 use crate::delivery::{Delivery, Use, Viewing};
 
 pub struct Library {
     leader: Arc<LeaderClient>,
     delivery: Arc<Delivery>,
+    filler: Arc<Filler>,
     pub finder: Finder,
     pub indexes: Indexes,
     pub viewings: Arc<Viewings>,
@@ -29,23 +33,22 @@ pub struct Library {
 }
 
 impl Library {
-    pub fn new(leader: Arc<LeaderClient>, delivery: Arc<Delivery>, finder: Finder, uploads: Uploads) -> Self {
+    pub fn new(
+        leader: Arc<LeaderClient>,
+        delivery: Arc<Delivery>,
+        filler: Arc<Filler>,
+        finder: Finder,
+        uploads: Uploads,
+    ) -> Self {
         Self {
             indexes: Indexes::new(delivery.clone()),
             viewings: Arc::new(Viewings::new(delivery.clone())),
             uploads: Arc::new(uploads),
             leader,
             delivery,
+            filler,
             finder,
         }
-    }
-
-    pub async fn list(&self, request: &v1::ListRequest) -> Result<v1::ListResponse, Failure> {
-        self.leader.call(|mut leader| async move { leader.list(request.clone()).await }).await
-    }
-
-    pub async fn info(&self, request: &v1::InfoRequest) -> Result<v1::Title, Failure> {
-        self.leader.call(|mut leader| async move { leader.info(request.clone()).await }).await
     }
 
     pub async fn delete(&self, name: &TitleName) -> Result<(), Failure> {

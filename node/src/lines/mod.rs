@@ -39,6 +39,7 @@ struct State {
     /// The sources to which connections are kept ready.
     warm: Vec<MemberName>,
     link: Rate,
+    is_resting: bool,
 }
 
 /// What has been measured of one line.
@@ -59,7 +60,12 @@ impl Lines {
     pub fn new(name: MemberName, peers: Arc<Peers>) -> Self {
         Self {
             site: Arc::new(Site { name, peers, origin: Instant::now(), capacity: Mutex::default() }),
-            state: Mutex::new(State { lines: BTreeMap::new(), warm: Vec::new(), link: Rate::UNLIMITED }),
+            state: Mutex::new(State {
+                lines: BTreeMap::new(),
+                warm: Vec::new(),
+                link: Rate::UNLIMITED,
+                is_resting: false,
+            }),
         }
     }
 
@@ -74,9 +80,19 @@ impl Lines {
     pub fn keep_warm(&self, sources: Vec<MemberName>, link: Rate) {
         sources.iter().for_each(|source| drop(self.to(source)));
         let mut state = self.state.lock();
-        (state.warm, state.link) = (sources, link);
+        (state.warm, state.link, state.is_resting) = (sources, link, false);
         drop(state);
         self.share_connections();
+    }
+
+    /// Keeps only a few connections, and sends nothing on them, until they are next [kept warm](Self::keep_warm).
+    pub fn rest(&self) {
+        self.state.lock().is_resting = true;
+        self.share_connections();
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.state.lock().lines.values().any(|line| line.is_busy())
     }
 
     /// Divides the node's connections among the lines that are now in use.
@@ -85,7 +101,8 @@ impl Lines {
         let busy = state.lines.values().filter(|line| line.is_busy()).count();
         for (source, line) in &state.lines {
             let warm = state.warm.contains(source).then_some(state.warm.len());
-            line.set_limits(PoolLimits::new(warm, busy, state.link));
+            let limits = PoolLimits::new(warm, busy, state.link);
+            line.set_limits(if state.is_resting && !line.is_busy() { limits.resting() } else { limits });
         }
     }
 

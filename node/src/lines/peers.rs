@@ -6,7 +6,7 @@ use std::time::Duration;
 use matinee_model::{MemberName, RoundTrip};
 use matinee_proto::Failure;
 use matinee_proto::internal::peer_client::PeerClient;
-use matinee_proto::peer::{Channels, Credentials, Health, LineStream};
+use matinee_proto::peer::{Channels, Credentials, Health, LineStream, Pings};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 use tonic::Status;
@@ -21,6 +21,7 @@ pub struct Peers {
     credentials: Credentials,
     addresses: Mutex<BTreeMap<String, String>>,
     pub channels: Channels,
+    pub coordinators: Channels,
     /// The way to the leader, which is the best guess at the way to a node that has never been reached.
     pub to_leader: Mutex<Health>,
 }
@@ -35,9 +36,16 @@ pub struct Callee {
 }
 
 impl Peers {
-    pub fn new(credentials: Credentials) -> Self {
+    pub fn new(credentials: Credentials, is_edge: bool) -> Self {
         let (addresses, to_leader) = Default::default();
-        Self { channels: Channels::new(credentials.clone()), credentials, addresses, to_leader }
+        let channels = Channels::new(credentials.clone(), Pings::On);
+        let coordinators = Channels::new(credentials.clone(), if is_edge { Pings::Off } else { Pings::On });
+        Self { channels, coordinators, credentials, addresses, to_leader }
+    }
+
+    /// Ends the connection to `node` once no call is using it, and with it the pings.
+    pub fn hang_up(&self, node: &str) {
+        self.addresses.lock().get(node).into_iter().for_each(|address| self.channels.forget(address));
     }
 
     /// Nodes that a new leader has not yet heard from keep their last address.

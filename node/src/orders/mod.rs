@@ -11,7 +11,8 @@ use matinee_proto::internal::order;
 use matinee_proto::{Failure, Record, Wire};
 use matinee_store::Store;
 
-use crate::cluster::{Follower, LeaderClient, Neighbours, Reporter};
+use crate::cluster::{Follower, LeaderClient, Mirror, Neighbours, Reporter};
+use crate::delivery::pins::Filler;
 use crate::delivery::{Delivery, Throttle, copy};
 
 pub struct Orders {
@@ -21,6 +22,8 @@ pub struct Orders {
     pub store: Arc<Store>,
     pub throttle: Arc<Throttle>,
     pub delivery: Arc<Delivery>,
+    pub mirror: Arc<Mirror>,
+    pub filler: Arc<Filler>,
 }
 
 impl Follower for Orders {
@@ -32,6 +35,10 @@ impl Follower for Orders {
             | order::Kind::Roster(_)
             | order::Kind::Verdict(_) => {}
             order::Kind::Forecasts(forecasts) => self.delivery.home.take_forecasts(forecasts)?,
+            order::Kind::Findings(findings) => self.mirror.take_findings(findings, &self.reporter),
+            order::Kind::Listed(title) => self.mirror.add(title),
+            order::Kind::Unlisted(version) => self.mirror.remove(Version::from_wire(version)?),
+            order::Kind::Site(rules) => self.delivery.site.set_rules(rules),
             order::Kind::Keep(order) => {
                 if let Some(title) = order.title {
                     copy::keep(&self.delivery, &Record::from_wire(title)?.into());
@@ -73,13 +80,20 @@ impl Follower for Orders {
         Ok(())
     }
 
-    async fn send_pulses(&self) {
+    fn session_began(&self) {
         self.delivery.home.catch_up();
-        pulses::send(&self.reporter, &self.throttle, &self.neighbours, &self.delivery.home).await;
+        if self.leader.knows_parts_and_mirrors() {
+            self.mirror.begin_session(&self.reporter);
+        }
+    }
+
+    async fn send_pulses(&self) {
+        pulses::send(self).await;
     }
 
     fn session_ended(&self) {
         self.throttle.end_loans();
+        self.mirror.end_session();
     }
 }
 

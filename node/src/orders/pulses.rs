@@ -1,28 +1,37 @@
-//! The pulse: what this node sends and would borrow, told to the leader four times a second.
+//! The pulse: what this node sends and would borrow, told to the leader four times a second unless the node is resting.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use matinee_model::Rate;
 use matinee_proto::{internal, v1};
-use tokio::time::{Instant, MissedTickBehavior};
+use tokio::time::{Instant, MissedTickBehavior, timeout};
 
-use crate::cluster::{Neighbours, Reporter};
-use crate::delivery::Throttle;
-use crate::delivery::home::Home;
+use super::Orders;
 
 const PULSE: Duration = Duration::from_millis(250);
+/// Often enough for a carrier's address translation to remember the connection.
+const RESTING_PULSE: Duration = Duration::from_secs(30);
 /// The pulses over which the rate of sending is averaged.
 const SENDING_WINDOW: usize = 4;
-const SUMMARY_EVERY: Duration = Duration::from_secs(1);
+const NEWS_EVERY: Duration = Duration::from_secs(1);
+
+/// What is sent only when it has changed, as it was last sent.
+#[derive(Default)]
+struct Told {
+    parts: Option<v1::Parts>,
+    filling: Option<internal::Filling>,
+    usage: Option<internal::Usage>,
+}
 
 /// Returns when the session takes no more.
-pub async fn send(reporter: &Reporter, throttle: &Throttle, neighbours: &Neighbours, home: &Home) {
+pub async fn send(orders: &Orders) {
+    let Orders { leader, reporter, neighbours, throttle, delivery, .. } = orders;
     let mut pulses = tokio::time::interval(PULSE);
     pulses.set_missed_tick_behavior(MissedTickBehavior::Delay);
     throttle.end_period();
     let mut sent = VecDeque::from([0; SENDING_WINDOW]);
-    let (mut told, mut next_summary) = (None, Instant::now());
+    let (mut told, mut next_news) = (Told::default(), Instant::now());
     loop {
         tokio::select! {
             _ = pulses.tick() => {
@@ -31,24 +40,43 @@ pub async fn send(reporter: &Reporter, throttle: &Throttle, neighbours: &Neighbo
             }
             () = throttle.hungry.notified() => {}
         }
-        let sending = Rate::of(sent.iter().sum(), PULSE * SENDING_WINDOW as u32);
+        let stirred = leader.rest.stirred();
+        let is_resting = leader.rest.is_resting();
 
-        let mut parts = None;
-        if Instant::now() >= next_summary {
-            next_summary = Instant::now() + SUMMARY_EVERY;
-            parts = Some(home.summary()).filter(|&summary| told.is_none_or(|told| is_news(summary, told)));
-            told = parts.or(told);
+        let mut news = internal::Pulse::default();
+        if Instant::now() >= next_news || is_resting {
+            next_news = Instant::now() + NEWS_EVERY;
+            news = told.news(orders);
         }
-
+        leader.rest.note_pulse(is_resting);
         if !reporter.pulse(internal::Pulse {
             appetites: throttle.appetites(),
-            sending_bps: sending.0,
+            sending_bps: Rate::of(sent.iter().sum(), PULSE * SENDING_WINDOW as u32).0,
             calls: neighbours.last_calls(),
-            horizon_ms: home.horizon().and_then(|horizon| horizon.as_millis().try_into().ok()),
-            parts,
+            horizon_ms: delivery.home.horizon().and_then(|horizon| horizon.as_millis().try_into().ok()),
+            rest_ms: if is_resting { RESTING_PULSE.as_millis() as u32 } else { 0 },
+            ..news
         }) {
             return;
         }
+        if is_resting {
+            timeout(RESTING_PULSE, stirred).await.ok();
+        }
+    }
+}
+
+impl Told {
+    fn news(&mut self, Orders { delivery, filler, .. }: &Orders) -> internal::Pulse {
+        let parts =
+            Some(delivery.home.summary()).filter(|&parts| self.parts.is_none_or(|told| is_news(parts, told)));
+        let filling = Some(filler.filling()).filter(|filling| self.filling.as_ref() != Some(filling));
+        let usage = delivery.site.usage().filter(|&usage| self.usage != Some(usage));
+        *self = Self {
+            parts: parts.or(self.parts),
+            filling: filling.clone().or(self.filling.take()),
+            usage: usage.or(self.usage),
+        };
+        internal::Pulse { parts, filling, usage, ..Default::default() }
     }
 }
 

@@ -16,7 +16,10 @@ impl Simulation<'_> {
         self.set_outage(true);
 
         let mut cost = OutageCost::default();
-        for grant in self.grants_that(|grant| self.is_cut(grant.home) || self.is_cut(grant.source)) {
+        let is_across = |grant: &Grant| {
+            grant.source != grant.home && (self.is_cut(grant.home) || self.is_cut(grant.source))
+        };
+        for grant in self.grants_that(is_across) {
             let Some(&id) = self.watchers.get(&grant.id) else { continue };
             self.viewer_mut(id).plays_through = Some(true);
             cost.viewers += 1;

@@ -112,7 +112,7 @@ impl Refusals {
         *match limit {
             Limit::Link => &mut self.link,
             Limit::Bandwidth => &mut self.bandwidth,
-            Limit::Uplink | Limit::Downlink => &mut self.line,
+            Limit::Uplink | Limit::Downlink | Limit::Quota => &mut self.line,
             Limit::Holders | Limit::Storage | Limit::Address => &mut self.no_holder,
         } += 1;
     }

@@ -68,13 +68,13 @@ fn a_seed_repeats_its_run_and_another_does_not() {
 
 #[test]
 fn a_relayed_title_crosses_the_link_once_and_is_shared_at_once() {
-    let scenario = replaying("0,a,x\n0,a,y\n10,a,x\n10,a,y\n9000,a,x\n9000,a,y\n");
+    let scenario = replaying("0,a,x\n0,a,y\n600,a,x\n600,a,y\n9000,a,x\n9000,a,y\n");
     let one_stream = FILM.rate.0 as f64 * FILM.length.div_duration_f64(DAY);
     for (strategy, crossings) in [(Strategy::DEMAND, 1), (Strategy::LRU, 1), (STATIC, 3)] {
         // With no lead, a home that keeps nothing has nothing to share.
         let outcome = under(strategy, &Scenario { ahead: Duration::ZERO, ..scenario.clone() });
         assert_eq!((outcome.admitted, outcome.local), (6, 6 - crossings), "{strategy}");
-        assert!((outcome.link_used_bps - one_stream * crossings as f64).abs() < 1.0, "{strategy}");
+        assert!((outcome.link_used_bps - one_stream * crossings as f64).abs() < 1.0, "{strategy}: {outcome:?}");
     }
 }
 

@@ -16,7 +16,7 @@ use tower::ServiceExt;
 
 use super::{
     CONNECTION_WINDOW, Credentials, Health, MAX_FRAME, NO_PING_LIMIT, PATIENCE, PING_EVERY, STREAM_WINDOW,
-    Watched, kernel,
+    Traffic, Watched, kernel,
 };
 use crate::Failure;
 
@@ -24,15 +24,41 @@ use crate::Failure;
 /// doubles the time for the next, this often.
 const MAX_DOUBLINGS: u32 = 2;
 
+/// Whether one end of a connection keeps asking if the other is there. That takes 10 MB a day, which is too much for an
+/// idle edge. So neither an edge nor a coordinator pings the other, and their session watches for silence itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pings {
+    On,
+    Off,
+}
+
+impl Pings {
+    pub(super) fn prepare(self, health: &Health) {
+        match self {
+            Self::On => health.expect_answers(PING_EVERY, PATIENCE),
+            Self::Off => health.expect_silence(),
+        }
+    }
+}
+
 /// A channel that is set up for video, and notices a server that has frozen or been cut off. On a fast
 /// network a connection is given `connect_floor` to be made.
 pub fn connect_lazily(endpoint: Endpoint, connect_floor: Duration) -> (Channel, Health) {
+    open_channel(endpoint, connect_floor, Pings::On, Traffic::default())
+}
+
+pub(super) fn open_channel(
+    endpoint: Endpoint,
+    connect_floor: Duration,
+    pings: Pings,
+    traffic: Traffic,
+) -> (Channel, Health) {
     let (health, timeouts) = (Health::default(), Arc::new(AtomicU32::new(0)));
-    health.expect_answers(PING_EVERY, PATIENCE);
+    pings.prepare(&health);
 
     let shared = health.clone();
     let connector = tower::service_fn(move |uri: Uri| {
-        let (health, timeouts) = (shared.clone(), timeouts.clone());
+        let (health, timeouts, traffic) = (shared.clone(), timeouts.clone(), traffic.clone());
         async move {
             let doubled = connect_floor * (1 << timeouts.load(Relaxed).min(MAX_DOUBLINGS));
             let stream = connect(uri, health.round_trip().patience(doubled)).await;
@@ -40,14 +66,17 @@ pub fn connect_lazily(endpoint: Endpoint, connect_floor: Duration) -> (Channel, 
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => _ = timeouts.fetch_add(1, Relaxed),
                 _ => timeouts.store(0, Relaxed),
             }
-            stream.map(|stream| TokioIo::new(Watched::new(stream, health)))
+            stream.map(|stream| TokioIo::new(Watched::new(stream, health).counted_in(&traffic)))
         }
     });
+    let endpoint = match pings {
+        Pings::On => endpoint.http2_keep_alive_interval(PING_EVERY),
+        Pings::Off => endpoint,
+    };
     let channel = endpoint
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_frame_size(MAX_FRAME)
-        .http2_keep_alive_interval(PING_EVERY)
         .keep_alive_while_idle(true)
         .keep_alive_timeout(NO_PING_LIMIT)
         .connect_with_connector_lazy(connector);
@@ -74,12 +103,13 @@ pub(super) async fn connect(uri: Uri, patience: Duration) -> io::Result<TcpStrea
 /// One channel to each address.
 pub struct Channels {
     credentials: Credentials,
+    pings: Pings,
     open: Mutex<HashMap<String, (Channel, Health)>>,
 }
 
 impl Channels {
-    pub fn new(credentials: Credentials) -> Self {
-        Self { credentials, open: Mutex::default() }
+    pub fn new(credentials: Credentials, pings: Pings) -> Self {
+        Self { credentials, pings, open: Mutex::default() }
     }
 
     pub fn to(&self, address: &str) -> Result<Channel, Failure> {
@@ -91,8 +121,13 @@ impl Channels {
         self.entry(address).map(|(_, health)| health).unwrap_or_default()
     }
 
+    /// Its connection ends once nothing is using it, and the next call makes a new one.
     pub fn forget(&self, address: &str) {
         self.open.lock().remove(address);
+    }
+
+    pub fn forget_all(&self) {
+        self.open.lock().clear();
     }
 
     fn entry(&self, address: &str) -> Result<(Channel, Health), Failure> {
@@ -100,7 +135,7 @@ impl Channels {
         if let Some(entry) = open.get(address) {
             return Ok(entry.clone());
         }
-        let entry = self.credentials.watched_channel(address)?;
+        let entry = self.credentials.watched_channel(address, self.pings)?;
         open.insert(address.to_owned(), entry.clone());
         Ok(entry)
     }

@@ -15,8 +15,8 @@ use tokio_rustls::rustls::{CipherSuite, ClientConfig, RootCertStore, ServerConfi
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 
-use super::channels::connect;
-use super::{Health, PATIENCE, PING_EVERY, Watched, connect_lazily, kernel};
+use super::channels::{connect, open_channel};
+use super::{Health, PATIENCE, PING_EVERY, Pings, Traffic, Watched, kernel};
 use crate::Failure;
 
 /// What a connection of a line offers in its handshake, before the `h2` of gRPC. See `line.proto`.
@@ -46,6 +46,8 @@ pub struct Credentials {
     pub(super) acceptor: TlsAcceptor,
     ticket_key: [u8; 32],
     founding_id: [u8; 16],
+    /// Of every connection that is made or taken with these.
+    pub traffic: Traffic,
 }
 
 impl Credentials {
@@ -103,7 +105,7 @@ impl Credentials {
         let mut founding_id = [0; 16];
         founding_id.copy_from_slice(&blake3::derive_key("matinee 2026-12 cluster id", secret)[..16]);
         let (line, acceptor) = (Arc::new(line).into(), Arc::new(server).into());
-        Ok(Self { client, line, acceptor, ticket_key, founding_id })
+        Ok(Self { client, line, acceptor, ticket_key, founding_id, traffic: Traffic::default() })
     }
 
     /// The id of a cluster founded with this secret. Coordinators that have lost everything thus arrive
@@ -119,12 +121,12 @@ impl Credentials {
 
     /// A channel to `host:port`. It connects when first used, and looks the host up anew each time.
     pub fn channel(&self, address: &str) -> Result<Channel, Failure> {
-        Ok(self.watched_channel(address)?.0)
+        Ok(self.watched_channel(address, Pings::On)?.0)
     }
 
-    pub fn watched_channel(&self, address: &str) -> Result<(Channel, Health), Failure> {
+    pub fn watched_channel(&self, address: &str, pings: Pings) -> Result<(Channel, Health), Failure> {
         let endpoint = endpoint(address)?.tls_config(self.client.clone()).map_err(|_| no_address(address))?;
-        Ok(connect_lazily(endpoint, PING_EVERY))
+        Ok(open_channel(endpoint, PING_EVERY, pings, self.traffic.clone()))
     }
 
     /// One more connection of the line to the node at `address`, which is thought to be `round_trip` away.
@@ -135,7 +137,7 @@ impl Credentials {
             let stream = connect(uri, round_trip.patience(PING_EVERY)).await?;
             kernel::keep_warm(&stream);
             let name = ServerName::try_from(PEER_NAME).map_err(io::Error::other)?;
-            let stream = Watched::new(stream, health.clone());
+            let stream = Watched::new(stream, health.clone()).counted_in(&self.traffic);
             let handshake =
                 self.line.connect_with(name, stream, |tls| tls.set_buffer_limit(Some(WRITE_BYTES)));
             health.patiently(PATIENCE, handshake).await.unwrap_or(Err(io::ErrorKind::TimedOut.into()))

@@ -17,7 +17,8 @@ use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep, timeout};
 use tonic::transport::server::{Connected, TlsConnectInfo};
 
-use super::kernel;
+use super::traffic::Counter;
+use super::{NO_PING_LIMIT, Traffic, kernel};
 
 /// Silence is counted in looks and not read off the clock, so that a process that was itself paused does
 /// not blame the other end.
@@ -59,6 +60,11 @@ impl Health {
     /// Has the connection fail when it stays silent although this end pings `every` so often.
     pub fn expect_answers(&self, every: Duration, floor: Duration) {
         self.0.pings.get_or_init(|| (every, floor));
+    }
+
+    /// For a connection that may rightly be silent for long. It is measured, and never given up.
+    pub fn expect_silence(&self) {
+        self.expect_answers(NO_PING_LIMIT, Duration::ZERO);
     }
 
     /// Has [`Health::window_bytes`] kept up to date, at the cost of a system call for each read.
@@ -104,6 +110,7 @@ pub struct Watched {
     moved_bytes: u64,
     silence: Duration,
     next_look: Option<Pin<Box<Sleep>>>,
+    counter: Option<Counter>,
 }
 
 impl Watched {
@@ -113,7 +120,19 @@ impl Watched {
             *health.0.round_trip.lock() = RoundTrip::of(handshake);
         }
         let (written_bytes, acked_bytes, moved_bytes, silence, next_look) = Default::default();
-        Self { stream, health, written_bytes, acked_bytes, moved_bytes, silence, next_look }
+        Self { stream, health, written_bytes, acked_bytes, moved_bytes, silence, next_look, counter: None }
+    }
+
+    /// Has all that it carries added to `traffic`.
+    pub fn counted_in(mut self, traffic: &Traffic) -> Self {
+        self.counter = Some(Counter::new(traffic.clone(), &self.stream));
+        self
+    }
+
+    fn count(&mut self, bytes: u64) {
+        if let Some(counter) = self.counter.as_mut().filter(|_| bytes > 0) {
+            counter.count(bytes, &self.stream);
+        }
     }
 
     pub fn socket(&self) -> &TcpStream {
@@ -148,6 +167,7 @@ impl Watched {
 
     fn look(&mut self) {
         let (report, signs) = (kernel::report(&self.stream), &self.health.0);
+        self.counter.iter_mut().for_each(|counter| counter.settle(&report));
         report.round_trip.into_iter().for_each(|sample| signs.round_trip.lock().note(sample));
 
         let acked = report.acked_bytes.unwrap_or(self.written_bytes);
@@ -158,6 +178,12 @@ impl Watched {
 
         let before = std::mem::replace(&mut self.moved_bytes, self.health.moved_bytes());
         self.silence = if self.moved_bytes > before { Duration::ZERO } else { self.silence + LOOK_EVERY };
+    }
+}
+
+impl Drop for Watched {
+    fn drop(&mut self) {
+        self.counter.iter_mut().for_each(|counter| counter.settle(&kernel::report(&self.stream)));
     }
 }
 
@@ -177,7 +203,9 @@ impl AsyncRead for Watched {
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         let read = Pin::new(&mut self.stream).poll_read(context, buffer);
-        self.health.0.received_bytes.fetch_add((buffer.filled().len() - before) as u64, Relaxed);
+        let bytes = (buffer.filled().len() - before) as u64;
+        self.health.0.received_bytes.fetch_add(bytes, Relaxed);
+        self.count(bytes);
         if let (Poll::Ready(_), Some(window)) = (&read, self.health.0.window_bytes.get()) {
             window.store(kernel::report(&self.stream).window_bytes.unwrap_or(0), Relaxed);
         }
@@ -198,6 +226,7 @@ impl AsyncWrite for Watched {
         let written = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
         if let Poll::Ready(Ok(bytes)) = written {
             self.written_bytes += bytes as u64;
+            self.count(bytes as u64);
         }
         self.watch(context, written)
     }

@@ -18,6 +18,8 @@ pub struct Report {
     pub acked_bytes: Option<u64>,
     /// The congestion window, once a packet has been lost.
     pub window_bytes: Option<u64>,
+    /// The packets in both directions, which is a count that wraps, and the bytes that have been sent again.
+    pub packets_and_resent_bytes: Option<(u32, u64)>,
 }
 
 #[cfg(target_os = "linux")]
@@ -41,6 +43,10 @@ pub fn report(stream: &TcpStream) -> Report {
         acked_bytes: Some(info.tcpi_bytes_acked),
         window_bytes: (info.tcpi_total_retrans > 0)
             .then(|| u64::from(info.tcpi_snd_cwnd) * u64::from(info.tcpi_snd_mss)),
+        packets_and_resent_bytes: Some((
+            info.tcpi_segs_in.wrapping_add(info.tcpi_segs_out),
+            info.tcpi_bytes_retrans,
+        )),
     }
 }
 

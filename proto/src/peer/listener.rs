@@ -10,18 +10,22 @@ use tokio_rustls::server::TlsStream;
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::credentials::{LINE_PROTOCOL, WRITE_BYTES};
-use super::{Credentials, Health, LineStream, PATIENCE, PING_EVERY, Watched, kernel};
+use super::{Credentials, Health, LineStream, PATIENCE, Pings, Watched, kernel};
 
 type Calls = ReceiverStream<io::Result<TlsStream<Watched>>>;
 
 impl Credentials {
     /// The gRPC connections to `listener` that prove that they have the secret.
-    pub fn admit(&self, listener: TcpListener) -> Calls {
-        self.admit_with_lines(listener).0
+    pub fn admit(&self, listener: TcpListener, pings: Pings) -> Calls {
+        self.admit_with_lines(listener, pings).0
     }
 
     /// The same, and apart from them those that are part of a line.
-    pub fn admit_with_lines(&self, listener: TcpListener) -> (Calls, mpsc::Receiver<LineStream>) {
+    pub fn admit_with_lines(
+        &self,
+        listener: TcpListener,
+        pings: Pings,
+    ) -> (Calls, mpsc::Receiver<LineStream>) {
         let ((calls, call_queue), (lines, line_queue)) = (mpsc::channel(16), mpsc::channel(16));
         let credentials = self.clone();
         tokio::spawn(async move {
@@ -31,11 +35,11 @@ impl Credentials {
                 tokio::spawn(async move {
                     let Some(stream) = credentials.shake_hands(stream, from).await else { return };
                     let (watched, tls) = stream.get_ref();
+                    kernel::keep_warm(watched.socket());
                     if tls.alpn_protocol() == Some(LINE_PROTOCOL) {
-                        kernel::keep_warm(watched.socket());
                         lines.send(stream.into()).await.ok();
                     } else {
-                        watched.health().expect_answers(PING_EVERY, PATIENCE);
+                        pings.prepare(watched.health());
                         calls.send(Ok(stream)).await.ok();
                     }
                 });
@@ -47,7 +51,7 @@ impl Credentials {
     async fn shake_hands(&self, stream: TcpStream, from: SocketAddr) -> Option<TlsStream<Watched>> {
         kernel::prefer_bbr(&stream);
         let health = Health::default();
-        let stream = Watched::new(stream, health.clone());
+        let stream = Watched::new(stream, health.clone()).counted_in(&self.traffic);
         let handshake = self.acceptor.accept_with(stream, |tls| tls.set_buffer_limit(Some(WRITE_BYTES)));
         match health.patiently(PATIENCE, handshake).await {
             Some(Ok(stream)) => return Some(stream),

@@ -6,15 +6,17 @@ mod credentials;
 mod health;
 mod kernel;
 mod listener;
+mod traffic;
 
 use std::time::Duration;
 
 use tonic::transport::Server;
 
-pub use self::channels::{Channels, connect_lazily};
+pub use self::channels::{Channels, Pings, connect_lazily};
 pub use self::credentials::{Credentials, LineStream, SecretError, provider};
 pub use self::health::{Health, Watched};
 pub use self::listener::accept;
+pub use self::traffic::Traffic;
 
 /// The most that a stream sends ahead of its reader.
 pub const STREAM_WINDOW: u32 = 1024 * 1024;
@@ -34,13 +36,13 @@ const PING_EVERY: Duration = Duration::from_secs(2);
 const PATIENCE: Duration = Duration::from_secs(4);
 
 /// The server that matches [`connect_lazily`].
-pub fn server() -> Server {
+pub fn server(pings: Pings) -> Server {
     Server::builder()
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_frame_size(MAX_FRAME)
         .max_concurrent_streams(100_000)
         .http2_max_pending_accept_reset_streams(Some(100_000))
-        .http2_keepalive_interval(Some(PING_EVERY))
+        .http2_keepalive_interval((pings == Pings::On).then_some(PING_EVERY))
         .http2_keepalive_timeout(Some(NO_PING_LIMIT))
 }

@@ -75,7 +75,12 @@ impl Pump {
         if now < self.retry_at {
             return;
         }
-        let terms = Terms { floor: feed.rate, borrows: feed.borrows && self.may_borrow, rank: feed.rank };
+        let terms = Terms {
+            floor: feed.rate,
+            borrows: feed.borrows && self.may_borrow,
+            rank: feed.rank,
+            ..Terms::BULK
+        };
         let hold = self.hold.get_or_insert_with(|| {
             let id = HoldId(world.next_id());
             line.call(

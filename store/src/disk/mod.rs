@@ -18,6 +18,9 @@ use tokio::sync::watch;
 
 use crate::disk::queue::Queues;
 
+/// What follows the version in the name of a checkpoint.
+pub const CHECKPOINT: &str = "checkpoint.draft";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Health {
     Ok,
@@ -105,6 +108,10 @@ impl Disk {
 
     pub fn manifest_path(&self, version: Version) -> PathBuf {
         self.replicas().join(format!("{version}.manifest"))
+    }
+
+    pub fn checkpoint_path(&self, version: Version) -> PathBuf {
+        self.replicas().join(format!("{version}.{CHECKPOINT}"))
     }
 
     pub fn health(&self) -> Health {

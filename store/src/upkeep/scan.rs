@@ -14,9 +14,10 @@ use matinee_proto::frame::FrameError;
 use matinee_proto::internal::Manifest;
 
 use crate::disk::identity::Disks;
-use crate::disk::{Disk, Health};
+use crate::disk::{CHECKPOINT, Disk, Health};
 use crate::format::pieces;
 use crate::format::placement::{Placement, read_map};
+use crate::write::resume::Unfinished;
 
 pub struct Found {
     pub title: Record,
@@ -30,9 +31,11 @@ struct Files {
     manifests: Vec<PathBuf>,
     /// Each with its generation.
     data: Vec<(u64, PathBuf)>,
+    drafts: Vec<PathBuf>,
+    has_checkpoint: bool,
 }
 
-pub fn scan(disks: &Disks) -> Vec<Found> {
+pub fn scan(disks: &Disks) -> (Vec<Found>, Vec<Unfinished>) {
     let mut versions = BTreeMap::<Version, Files>::new();
     for disk in &disks.working {
         if let Err(cause) = list(disk, &mut versions) {
@@ -42,8 +45,15 @@ pub fn scan(disks: &Disks) -> Vec<Found> {
     }
 
     let all_disks_work = disks.working.iter().filter(|disk| disk.is_ok()).count() == disks.statuses.len();
-    let mut found = Vec::new();
-    for (version, files) in versions {
+    let (mut found, mut unfinished) = (Vec::new(), Vec::new());
+    for (version, mut files) in versions {
+        let drafts = std::mem::take(&mut files.drafts);
+        if files.has_checkpoint && files.manifests.is_empty() {
+            unfinished.push(Unfinished { version, drafts });
+        } else {
+            drafts.iter().for_each(|path| clear(path));
+        }
+
         if !files.manifests.is_empty() {
             match examine(disks, version, &files) {
                 Ok(replica) => found.push(replica),
@@ -55,7 +65,7 @@ pub fn scan(disks: &Disks) -> Vec<Found> {
             files.data.iter().for_each(|(_, path)| clear(path));
         }
     }
-    found
+    (found, unfinished)
 }
 
 fn list(disk: &Arc<Disk>, versions: &mut BTreeMap<Version, Files>) -> std::io::Result<()> {
@@ -66,7 +76,11 @@ fn list(disk: &Arc<Disk>, versions: &mut BTreeMap<Version, Files>) -> std::io::R
         match kind.strip_suffix(".data").map(str::parse) {
             Some(Ok(generation)) => versions.entry(version).or_default().data.push((generation, path)),
             _ if kind == "manifest" => versions.entry(version).or_default().manifests.push(path),
-            _ if kind.ends_with(durable::DRAFT) => clear(&path),
+            _ if kind.ends_with(durable::DRAFT) => {
+                let files = versions.entry(version).or_default();
+                files.has_checkpoint |= kind == CHECKPOINT;
+                files.drafts.push(path);
+            }
             _ => {}
         }
     }

@@ -1,4 +1,5 @@
 //! Writing a replica.
 
+pub mod resume;
 pub mod striper;
 pub mod writer;

@@ -2,17 +2,17 @@
 //!
 //! The data goes to drafts, which are synced and renamed on every disk before any manifest is written.
 
-use std::fs::{self, File};
+use std::fs::{self, File, OpenOptions};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::{Bytes, BytesMut};
 use futures::future::join_all;
-use matinee_model::stripe::{Class, Layout, PIECE_BYTES, Place, Shape, block_bytes_for, xor_into};
+use matinee_model::stripe::{BlockMap, Class, Layout, PIECE_BYTES, Place, Shape, block_bytes_for, xor_into};
 use matinee_model::{Size, Version};
 use matinee_proto::durable::{self, At, FileError};
-use matinee_proto::internal::Manifest;
+use matinee_proto::internal::{Checkpoint, Manifest};
 use matinee_proto::{Failure, Record, Wire};
 
 use crate::disk::{Disk, is_full};
@@ -24,7 +24,7 @@ use crate::{Parts, Store};
 /// Syncing as it goes keeps a large title from piling up in memory and stalling the disk at its end.
 const SYNC_EVERY_BYTES: u64 = 64 * 1024 * 1024;
 
-/// Drafts that have not been renamed go when this does.
+/// Drafts that have not been renamed go when this does, unless a checkpoint keeps them.
 pub struct Striper {
     pub stripes: Arc<Stripes>,
     drafts: Vec<Draft>,
@@ -37,12 +37,15 @@ pub struct Striper {
     pending: BytesMut,
     /// The XOR of what has been written of the present group.
     parity: Vec<u8>,
+    /// What the checkpoint on the disks says has been written.
+    checkpoint: Option<u64>,
 }
 
 struct Draft {
     disk: Arc<Disk>,
     path: PathBuf,
     file: Arc<File>,
+    is_kept: bool,
 }
 
 /// Room on one disk, which nothing else may count on.
@@ -102,18 +105,7 @@ impl Store {
                     .await;
             match drafts.into_iter().collect::<Result<Vec<_>, _>>() {
                 Ok(drafts) => {
-                    let files = Files::of(drafts.iter().map(|draft| draft.file.clone()).collect());
-                    let stripes = Arc::new(Stripes { placement, map, files, context: self.context.clone() });
-                    return Ok(Striper {
-                        stripes,
-                        drafts,
-                        reservations,
-                        parts: self.parts.clone(),
-                        class,
-                        written: 0,
-                        pending: BytesMut::new(),
-                        parity: Vec::new(),
-                    });
+                    return Ok(Striper { reservations, ..Striper::new(self, placement, map, drafts, class) });
                 }
                 Err(_) if placement.lost_disks() > 0 => {}
                 Err(cause) => return Err(self.write_failure(size.0, cause)),
@@ -132,6 +124,55 @@ impl Store {
 }
 
 impl Striper {
+    fn new(
+        store: &Store,
+        placement: Arc<Placement>,
+        map: BlockMap,
+        drafts: Vec<Draft>,
+        class: Class,
+    ) -> Self {
+        let files = Files::of(drafts.iter().map(|draft| draft.file.clone()).collect());
+        Self {
+            stripes: Arc::new(Stripes { placement, map, files, context: store.context.clone() }),
+            drafts,
+            reservations: Vec::new(),
+            parts: store.parts.clone(),
+            class,
+            written: 0,
+            pending: BytesMut::new(),
+            parity: Vec::new(),
+            checkpoint: None,
+        }
+    }
+
+    /// Goes on in the `drafts` of an earlier run, from the start of a parity group.
+    pub(super) async fn reopen(
+        store: &Store,
+        placement: Placement,
+        map: BlockMap,
+        drafts: Vec<(Arc<Disk>, PathBuf)>,
+        written: u64,
+    ) -> Result<Self, FileError> {
+        let open = |(disk, path): (Arc<Disk>, PathBuf)| {
+            disk.clone().run(Class::Bulk, 0, move |_| {
+                let file = OpenOptions::new().read(true).write(true).open(&path).at(&path)?;
+                let length = file.metadata().at(&path)?.len();
+                Ok((Draft { disk, path, file: file.into(), is_kept: true }, length))
+            })
+        };
+        let opened =
+            join_all(drafts.into_iter().map(open)).await.into_iter().collect::<Result<Vec<_>, _>>()?;
+        let totals = opened.iter().zip(map.bytes_on_disks(opened.len()));
+        let reserve = |((draft, length), total): (&(Draft, u64), u64)| {
+            Reservation::new((&draft.disk, total.saturating_sub(*length)))
+        };
+        let reservations = totals.map(reserve).collect();
+
+        let drafts = opened.into_iter().map(|(draft, _)| draft).collect();
+        let fresh = Self::new(store, placement.into(), map, drafts, Class::Bulk);
+        Ok(Self { reservations, written, checkpoint: Some(written), ..fresh })
+    }
+
     /// The bytes that can be read.
     pub fn written(&self) -> u64 {
         self.written
@@ -166,7 +207,7 @@ impl Striper {
         let jobs = writes
             .chunk_by(|(one, _), (other, _)| one.disk == other.disk && self.class <= Class::Bulk)
             .map(|batch| {
-                let Draft { disk, path, file } = &self.drafts[batch[0].0.disk];
+                let Draft { disk, path, file, .. } = &self.drafts[batch[0].0.disk];
                 let (file, path, batch, parts) =
                     (file.clone(), path.clone(), batch.to_vec(), self.parts.clone());
                 disk.write(self.class, batch.iter().map(|(place, _)| place.length).sum(), move |disk| {
@@ -187,8 +228,7 @@ impl Striper {
 
     /// Makes the data last. It is claimed by nothing until the manifest is saved.
     pub async fn seal(&self, cluster: Bytes, title: &Record) -> Result<Manifest, FileError> {
-        let Stripes { placement, map, .. } = &*self.stripes;
-        let (version, generation) = (placement.version, placement.generation);
+        let Placement { version, generation, .. } = *self.stripes.placement;
         self.on_every_disk(move |disk, file, draft| {
             file.sync_all()
                 .and_then(|()| fs::rename(draft, disk.data_path(version, generation)))
@@ -196,16 +236,48 @@ impl Striper {
             durable::sync_folder(&disk.replicas())
         })
         .await?;
+        Ok(self.manifest(cluster, title))
+    }
 
-        Ok(Manifest {
+    /// Makes the whole parity groups so far outlast a restart.
+    pub async fn save_checkpoint(&mut self, cluster: Bytes, title: &Record) -> Result<(), FileError> {
+        let written_bytes = self.stripes.map.group_at(self.written).start;
+        if self.checkpoint.unwrap_or(0) == written_bytes {
+            return Ok(());
+        }
+        self.on_every_disk(|_, file, draft| file.sync_data().at(draft)).await?;
+
+        self.checkpoint = Some(written_bytes);
+        self.drafts.iter_mut().for_each(|draft| draft.is_kept = true);
+        let checkpoint =
+            Arc::new(Checkpoint { manifest: Some(self.manifest(cluster, title)), written_bytes });
+        let saves = self.drafts.iter().map(|draft| {
+            let (checkpoint, path) = (checkpoint.clone(), draft.disk.checkpoint_path(title.version));
+            draft.disk.write(Class::Bulk, 0, move |_| durable::save(&path, &*checkpoint))
+        });
+        join_all(saves).await.into_iter().collect()
+    }
+
+    /// The drafts then go with the striper again.
+    pub fn drop_checkpoint(&mut self) {
+        let (version, had_one) = (self.stripes.placement.version, self.checkpoint.take().is_some());
+        for draft in self.drafts.iter_mut().filter(|_| had_one) {
+            draft.is_kept = false;
+            drop(draft.disk.run(Class::Bulk, 0, move |disk| durable::remove(&disk.checkpoint_path(version))));
+        }
+    }
+
+    fn manifest(&self, cluster: Bytes, title: &Record) -> Manifest {
+        let Stripes { placement, map, .. } = &*self.stripes;
+        Manifest {
             cluster,
             title: Some(title.to_wire()),
             block_bytes: map.block_bytes(),
             disks: self.drafts.iter().map(|draft| draft.disk.id.clone()).collect(),
-            generation,
+            generation: placement.generation,
             written_for: placement.layout.to_string(),
             layout: Some(write_map(map)),
-        })
+        }
     }
 
     /// Says where whole pieces go, and the parity of any group that they complete.
@@ -232,7 +304,7 @@ impl Striper {
     where
         Step: Fn(&Disk, &File, &PathBuf) -> Result<(), FileError> + Copy + Send + 'static,
     {
-        let steps = self.drafts.iter().map(|Draft { disk, path, file }| {
+        let steps = self.drafts.iter().map(|Draft { disk, path, file, .. }| {
             let (file, path) = (file.clone(), path.clone());
             disk.write(Class::Bulk, 0, move |disk| step(disk, &file, &path))
         });
@@ -247,6 +319,7 @@ impl Reservation {
     }
 
     fn spend(&mut self, bytes: u64) {
+        let bytes = bytes.min(self.bytes);
         self.bytes -= bytes;
         self.disk.reserved_bytes.fetch_sub(bytes, Ordering::Relaxed);
     }
@@ -270,7 +343,7 @@ impl Draft {
         let parts = parts.clone();
         disk.write(Class::Stream, 0, move |disk| {
             let file = parts.displacing(disk, || File::create_new(&path).at(&path))?;
-            Ok(Self { file: file.into(), disk: owner, path })
+            Ok(Self { file: file.into(), disk: owner, path, is_kept: false })
         })
         .await
     }
@@ -279,6 +352,8 @@ impl Draft {
 impl Drop for Draft {
     fn drop(&mut self) {
         let path = std::mem::take(&mut self.path);
-        drop(self.disk.run(Class::Bulk, 0, move |_| durable::remove(&path)));
+        if !self.is_kept {
+            drop(self.disk.run(Class::Bulk, 0, move |_| durable::remove(&path)));
+        }
     }
 }

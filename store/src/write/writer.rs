@@ -1,5 +1,5 @@
 //! A new replica, from the room set aside for it to its place in the index. A writer that is dropped
-//! before the end leaves nothing behind.
+//! before the end leaves nothing behind, unless it has saved a checkpoint.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,6 +12,7 @@ use matinee_proto::{Failure, Record};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
+use crate::space::Reservation;
 use crate::write::striper::Striper;
 use crate::{Replica, Slot, Store};
 
@@ -35,6 +36,7 @@ pub struct Writer {
     written: watch::Sender<u64>,
     usable_bytes: Option<u64>,
     is_finished: bool,
+    is_broken: bool,
 }
 
 impl Store {
@@ -66,8 +68,17 @@ impl Store {
                 striper => break striper?,
             }
         };
+        self.writer(striper, reservation, title, usable_bytes)
+    }
 
-        let (written, progress) = watch::channel(0);
+    pub(super) fn writer(
+        self: &Arc<Self>,
+        striper: Striper,
+        reservation: Reservation,
+        title: Option<Arc<Record>>,
+        usable_bytes: Option<u64>,
+    ) -> Result<Writer, Failure> {
+        let (written, progress) = watch::channel(striper.written());
         let slot = Arc::new(Slot::new(striper.stripes.placement.clone(), reservation, self.context.clone()));
         let replica = Arc::new(Replica {
             slot,
@@ -77,8 +88,15 @@ impl Store {
         });
         self.insert(&replica, title)?;
 
-        let mut writer =
-            Writer { store: self.clone(), replica, striper, written, usable_bytes, is_finished: false };
+        let mut writer = Writer {
+            store: self.clone(),
+            replica,
+            striper,
+            written,
+            usable_bytes,
+            is_finished: false,
+            is_broken: false,
+        };
         writer.open_if_usable();
         Ok(writer)
     }
@@ -98,6 +116,11 @@ impl Writer {
         !self.store.holds(&self.replica.slot)
     }
 
+    /// Whether a write has failed, and left a gap.
+    pub fn is_broken(&self) -> bool {
+        self.is_broken
+    }
+
     pub async fn append(&mut self, data: Bytes) -> Result<(), Failure> {
         let size = self.replica.size();
         if self.striper.received() + data.len() as u64 > size {
@@ -110,15 +133,29 @@ impl Writer {
             return Err(Failure::version_gone());
         }
 
+        self.is_broken = true;
         self.striper.append(data).await.map_err(|cause| self.store.write_failure(size, cause))?;
+        self.is_broken = false;
         self.written.send_replace(self.striper.written());
         self.open_if_usable();
         Ok(())
     }
 
+    /// Has nearly all that is written so far come back from [`Store::resume_all`] after a restart.
+    pub async fn save_checkpoint(&mut self, title: &Record) -> Result<(), Failure> {
+        let saved = self.striper.save_checkpoint(self.store.cluster(), title).await;
+        saved.map_err(|cause| self.store.write_failure(title.size.0, cause))
+    }
+
+    /// Leaves nothing behind, checkpoint or not.
+    pub fn abandon(mut self) {
+        self.striper.drop_checkpoint();
+    }
+
     /// Makes the replica last, and lists it: as complete if the title has its commit mark, and as stored
     /// if not. The caller must wait for the end, or a manifest could be written after the clearing up.
     pub async fn finish(mut self, title: Arc<Record>) -> Result<(), Failure> {
+        self.striper.drop_checkpoint();
         let slot = self.replica.slot.clone();
         let _turn = slot.turn.lock().await;
         if !self.store.holds(&slot) {

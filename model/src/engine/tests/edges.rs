@@ -94,3 +94,45 @@ fn every_policy_frees_an_edges_room_even_with_fewer_other_nodes_than_copies() {
         assert_eq!(removals, [(Version(0), EDGE)], "{policy}");
     }
 }
+
+#[test]
+fn an_edge_that_takes_no_calls_feeds_nobody_and_no_edge_feeds_another() {
+    let mut bench = bench(Static, 1, &[(9, 9); 3], &[&[0]]);
+    bench.engine.set_edge(bench.now, NodeId(2), true);
+    assert!(bench.watch(0, 1).is_ok() && bench.watch(0, 2).is_err());
+
+    bench.engine.set_proven(EDGE, false);
+    assert!(bench.watch(0, 1).is_err() && bench.watch(0, 0).is_ok());
+    assert_eq!(repairs(&mut bench), []);
+}
+
+#[test]
+fn a_pinned_replica_stays_under_every_policy_and_a_spare_one_makes_room_for_a_pin() {
+    for policy in [Demand, Lru, Threshold, Static] {
+        let mut bench = bench(policy, 1, &[(99, 1), (99, 9)], &[&[0, 1], &[1]]);
+        bench.engine.set_pinned(bench.now, Version(0), EDGE, true);
+        for minute in 0..40 {
+            bench.now = minutes(10.0 * f64::from(minute));
+            let grant = bench.watch(1, 0).unwrap();
+            bench.engine.close(bench.now, grant.id);
+        }
+        bench.engine.make_room(bench.now, EDGE, Bench::SIZE);
+        assert_eq!(bench.removals(), [], "{policy}");
+
+        bench.engine.set_pinned(bench.now, Version(0), EDGE, false);
+        bench.engine.make_room(bench.now, EDGE, Bench::SIZE);
+        assert_eq!(bench.removals(), [(Version(0), EDGE)], "{policy}");
+    }
+}
+
+#[test]
+fn the_policy_copies_nothing_to_a_site_that_may_not_fill() {
+    for may_fill in [true, false] {
+        let mut bench = bench(Threshold, 1, &[(9, 9), (4, 9)], &[&[1]]);
+        bench.engine.set_may_fill(EDGE, may_fill);
+        bench.watch(0, 1).unwrap();
+        bench.now = minutes(0.1);
+        bench.watch(0, 1).ok();
+        assert_eq!(!bench.copies().is_empty(), may_fill);
+    }
+}

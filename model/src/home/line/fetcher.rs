@@ -267,7 +267,8 @@ impl Fetcher {
 
         let probe = self.probe(now);
         let is_short = is_short || (self.is_busy() && self.pool.len() == 0);
-        let is_needed = is_short || self.pool.len() > 0;
+        let is_resting = self.pool.limits.is_resting && !self.is_busy();
+        let is_needed = is_short || (self.pool.len() > 0 && !is_resting);
         if !is_needed && !self.pool.is_dialling() {
             self.commands.extend(self.probes.remove_all().map(Command::HangUp));
         }

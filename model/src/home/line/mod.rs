@@ -52,10 +52,12 @@ pub struct Terms {
     pub borrows: bool,
     /// Where the line falls short, the lowest ranks keep their floors.
     pub rank: u64,
+    /// Bulk work that nobody is waiting for. However little it is lent, it is not given up and holds no viewer back.
+    pub is_background: bool,
 }
 
 impl Terms {
-    pub const BULK: Self = Self { floor: Rate::ZERO, borrows: true, rank: u64::MAX };
+    pub const BULK: Self = Self { floor: Rate::ZERO, borrows: true, rank: u64::MAX, is_background: false };
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -18,6 +18,8 @@ pub const WARM_LINES: usize = 16;
 /// What all of a node's lines share, idle and busy.
 const WARM_CONNECTIONS: usize = 256;
 const BUSY_CONNECTIONS: usize = 1024;
+/// The same on a node that is resting, whose every packet is counted.
+const RESTING_CONNECTIONS: usize = 12;
 /// The extents that one connection may come to have on their way.
 const MAX_DEPTH: f64 = 4.0;
 /// What is kept free of TCP's window, for headers and the empty message that follows an extent.
@@ -43,6 +45,8 @@ pub struct PoolLimits {
     most: usize,
     /// No more are kept warm than this rate would use.
     link: Rate,
+    /// Nothing is dialled or probed unless a reader needs it.
+    pub(super) is_resting: bool,
 }
 
 impl PoolLimits {
@@ -54,7 +58,14 @@ impl PoolLimits {
             warm_dials: share(MAX_DIALS.0, warm.unwrap_or(1)),
             most: share(BUSY_CONNECTIONS, busy),
             link,
+            is_resting: false,
         }
+    }
+
+    /// The same for a node that is resting.
+    pub fn resting(self) -> Self {
+        let warm = (self.warm * RESTING_CONNECTIONS).div_ceil(WARM_CONNECTIONS);
+        Self { warm, warm_dials: 0, is_resting: true, ..self }
     }
 
     /// A handshake takes two round trips, so the further the source, the more is kept ready.

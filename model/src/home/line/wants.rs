@@ -124,7 +124,7 @@ impl Wants {
             Hold { terms, floor, step: FIRST_STEP, asked_bytes: 0, last_borrowed: now, wants: Vec::new() },
         );
         self.floors.0 = self.floors.0.saturating_add(terms.floor.0);
-        if terms.floor == Rate::ZERO {
+        if terms.floor == Rate::ZERO && !terms.is_background {
             self.bulk.insert(id, Bulk::default());
         }
     }

@@ -173,6 +173,7 @@ impl Demand {
         let nodes = after.iter().chain(before).take(TARGETS_PER_LOOK);
         let able = nodes.filter(|node| {
             node.keeps_copies()
+                && node.may_fill
                 && node.bandwidth.spare_for(ask.priority, now) >= title.rate
                 && title.replica(node.id).is_none()
                 // A node can turn a keep down, but not a copy, so a copy takes no room that viewers may be promised.

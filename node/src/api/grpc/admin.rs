@@ -14,6 +14,7 @@ use super::{Answer, Answers, authorized, permitted};
 use crate::api::access::Access;
 use crate::api::status::ClusterStatus;
 use crate::cluster::LeaderClient;
+use crate::delivery::pins::Filler;
 
 const REJOIN_PAUSE: Duration = Duration::from_millis(250);
 const BACKUP_PART_BYTES: usize = 1024 * 1024;
@@ -23,6 +24,7 @@ pub struct AdminService {
     pub leader: Arc<LeaderClient>,
     pub status: Arc<ClusterStatus>,
     pub access: Arc<Access>,
+    pub filler: Arc<Filler>,
 }
 
 #[tonic::async_trait]
@@ -103,6 +105,37 @@ impl Admin for AdminService {
         let change =
             self.leader.call(|mut leader| async move { leader.change_quorum(request.clone()).await });
         Ok(Response::new(change.await?))
+    }
+
+    async fn pin(&self, request: Request<v1::PinRequest>) -> Answer<v1::PinResponse> {
+        let request = &authorized(&self.access, request)?;
+        Ok(Response::new(
+            self.leader.call(|mut leader| async move { leader.pin(request.clone()).await }).await?,
+        ))
+    }
+
+    async fn unpin(&self, request: Request<v1::UnpinRequest>) -> Answer<v1::UnpinResponse> {
+        let request = authorized(&self.access, request)?;
+        Ok(Response::new(
+            self.leader.call_once(|mut leader| async move { leader.unpin(request).await }).await?,
+        ))
+    }
+
+    async fn pins(&self, request: Request<v1::PinsRequest>) -> Answer<v1::PinsResponse> {
+        let request = permitted(&self.access, request)?;
+        match self.leader.call(|mut leader| async move { leader.pins(request).await }).await {
+            Err(Failure::Unavailable(_)) if !self.leader.is_in_touch() => {
+                Ok(Response::new(v1::PinsResponse { pins: self.filler.statuses() }))
+            }
+            pins => Ok(Response::new(pins?)),
+        }
+    }
+
+    async fn set_line(&self, request: Request<v1::SetLineRequest>) -> Answer<v1::LineRules> {
+        let request = &authorized(&self.access, request)?;
+        Ok(Response::new(
+            self.leader.call(|mut leader| async move { leader.set_line(request.clone()).await }).await?,
+        ))
     }
 
     async fn backup(&self, request: Request<v1::BackupRequest>) -> Answer<Self::BackupStream> {

@@ -4,7 +4,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::StreamExt;
+use bytes::Bytes;
+use futures::{Stream, StreamExt};
 use matinee_proto::peer::Health;
 use matinee_proto::v1::library_server;
 use matinee_proto::v1::put_request::Part;
@@ -71,25 +72,43 @@ impl LibraryService {
     }
 }
 
+async fn header_and_data(
+    mut parts: Streaming<v1::PutRequest>,
+) -> Result<(v1::PutHeader, impl Stream<Item = Result<Bytes, Failure>>), Failure> {
+    let misplaced = || Failure::Invalid("an upload is one header, and then data".into());
+    let Some(Part::Header(header)) = parts.message().await?.and_then(|request| request.part) else {
+        return Err(misplaced());
+    };
+    let data = parts.map(move |request| match request?.part {
+        Some(Part::Data(data)) => Ok(data),
+        Some(Part::Header(_)) => Err(misplaced()),
+        None => Ok(Bytes::new()),
+    });
+    Ok((header, data))
+}
+
 #[tonic::async_trait]
 impl library_server::Library for LibraryService {
     type GetStream = Answers<v1::Chunk>;
     type PlayStream = Answers<v1::Chunk>;
 
     async fn put(&self, request: Request<Streaming<v1::PutRequest>>) -> Answer<v1::PutResponse> {
-        let misplaced = || Failure::Invalid("an upload is one header, and then data".into());
         let uploader = Health::of(&request);
-        let mut parts = authorized(&self.access, request)?;
-        let Some(Part::Header(header)) = parts.message().await?.and_then(|request| request.part) else {
-            return Err(misplaced().into());
-        };
+        let (header, data) = header_and_data(authorized(&self.access, request)?).await?;
+        let stored = self.library.uploads.put(header, data, uploader).await?;
+        Ok(Response::new(v1::PutResponse {
+            title: stored.title.map(|own| self.library.say_if_here(own)),
+            ..stored
+        }))
+    }
 
-        let data = parts.map(move |request| match request?.part {
-            Some(Part::Data(data)) => Ok(data),
-            Some(Part::Header(_)) => Err(misplaced()),
-            None => Ok(Default::default()),
-        });
-        Ok(Response::new(self.library.uploads.put(header, data, uploader).await?))
+    async fn recognize(&self, request: Request<v1::RecognizeRequest>) -> Answer<v1::RecognizeResponse> {
+        Ok(Response::new(self.library.recognize(&authorized(&self.access, request)?).await?))
+    }
+
+    async fn seed(&self, request: Request<Streaming<v1::PutRequest>>) -> Answer<v1::Title> {
+        let (header, data) = header_and_data(authorized(&self.access, request)?).await?;
+        Ok(Response::new(self.library.seed(header, data).await?))
     }
 
     async fn progress(&self, request: Request<v1::PutHeader>) -> Answer<v1::ProgressResponse> {

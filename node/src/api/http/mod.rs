@@ -112,7 +112,7 @@ impl IntoResponse for HttpError {
         let status = match &self.0 {
             Failure::Invalid(_) => StatusCode::BAD_REQUEST,
             Failure::Unauthorized(_) => StatusCode::UNAUTHORIZED,
-            Failure::NoSuchTitle(_) => StatusCode::NOT_FOUND,
+            Failure::NoSuchTitle(_) | Failure::UnheardOf(_) => StatusCode::NOT_FOUND,
             Failure::Conflict(_) => StatusCode::CONFLICT,
             Failure::Refused(refusal) if refusal.limit == Limit::Storage => StatusCode::INSUFFICIENT_STORAGE,
             Failure::Refused(_) | Failure::Unavailable(_) | Failure::OutOfRange(_) => {
@@ -122,6 +122,8 @@ impl IntoResponse for HttpError {
         };
         let advice = match status {
             StatusCode::SERVICE_UNAVAILABLE => Some([(header::RETRY_AFTER, RETRY_AFTER_S)]),
+            // A cache in front must not remember what a node says while it is cut off.
+            StatusCode::NOT_FOUND => Some([(header::CACHE_CONTROL, "no-store")]),
             StatusCode::UNAUTHORIZED => Some([(header::WWW_AUTHENTICATE, "Bearer")]),
             _ => None,
         };

@@ -15,6 +15,7 @@ use matinee_proto::{Failure, v1};
 use super::select::{Validators, allows_change};
 use super::{HttpError, Titles};
 use crate::api::paths::{encode_path, path_in};
+use crate::cluster::no_leader;
 use crate::library::{Intent, Library};
 
 const UNMET: (StatusCode, &str) =
@@ -121,6 +122,8 @@ async fn conditions_hold(library: &Library, name: &TitleName, headers: &HeaderMa
         return Ok(true);
     }
     match library.finder.title_named(name, Intent::Describe).await {
+        // A node that is cut off cannot tell, and could make no change anyway.
+        _ if library.finder.can_answer_alone() => Err(no_leader()),
         Err(Failure::NoSuchTitle(_)) => Ok(allows_change(headers, None)),
         present => Ok(allows_change(headers, Some(&Validators::of(&present?.title)))),
     }

@@ -35,6 +35,7 @@ pub struct Page {
     prefix: String,
     size: u32,
     page: String,
+    here: bool,
 }
 
 #[derive(Deserialize)]
@@ -81,13 +82,18 @@ pub async fn events(
 
 pub async fn titles(
     State(dashboard): State<Arc<Dashboard>>,
-    Query(Page { prefix, size, page }): Query<Page>,
+    Query(Page { prefix, size, page, here }): Query<Page>,
     headers: HeaderMap,
 ) -> Answer {
-    let request = call(headers, v1::ListRequest { prefix, page_size: size, page_token: page });
+    let request = call(headers, v1::ListRequest { prefix, page_size: size, page_token: page, here });
     let list = dashboard.library.list(request).await?.into_inner();
     let titles: Vec<_> = list.titles.iter().map(json::title).collect();
     Ok(Json(json!({"titles": titles, "next_page": list.next_page_token})))
+}
+
+pub async fn pins(State(dashboard): State<Arc<Dashboard>>, headers: HeaderMap) -> Answer {
+    let pins = dashboard.admin.pins(call(headers, v1::PinsRequest {})).await?.into_inner().pins;
+    Ok(Json(pins.iter().map(json::pin).collect()))
 }
 
 pub async fn ticket(

@@ -25,6 +25,7 @@ const FILES: &[(&str, &str)] = embed![
     "page.css",
     "panels.css",
     "parts.js",
+    "pins.js",
     "player.js",
     "sites.css",
     "sites.js",

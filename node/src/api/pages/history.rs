@@ -57,7 +57,7 @@ impl History {
     pub async fn keep(self: Arc<Self>, status: Arc<ClusterStatus>) {
         loop {
             tokio::time::sleep(UNWATCHED_GAP).await;
-            self.record(&status.get().await);
+            status.get_unless_metered().await.inspect(|status| self.record(status));
         }
     }
 

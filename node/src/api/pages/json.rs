@@ -20,6 +20,7 @@ pub fn status(status: &v1::StatusResponse) -> Value {
         |risk: &v1::Risk| json!({"title": risk.title, "replicas": risk.replicas, "copies": risk.copies});
     json!({
         "leader": status.leader,
+        "as_of_unix_s": status.as_of_unix_s,
         "policy": status.policy,
         "copies": status.copies,
         "link": budget(status.link),
@@ -40,7 +41,20 @@ pub fn title(title: &v1::Title) -> Value {
         "rate_bps": title.rate_bps,
         "duration_s": title.duration_s,
         "content_type": title.content_type,
+        "here": title.here,
         "replicas": title.replicas.iter().map(replica).collect::<Value>(),
+    })
+}
+
+pub fn pin(pin: &v1::PinStatus) -> Value {
+    json!({
+        "prefix": pin.prefix,
+        "node": pin.node,
+        "titles": pin.titles,
+        "size_bytes": pin.size_bytes,
+        "present_bytes": pin.present_bytes,
+        "eta_s": pin.eta_s,
+        "by_unix_s": pin.by_unix_s,
     })
 }
 
@@ -58,7 +72,7 @@ pub fn event(event: &v1::Event) -> Value {
 }
 
 fn node(node: &v1::NodeStatus) -> Value {
-    let line = node.line.unwrap_or_default();
+    let (line, rules) = (node.line.unwrap_or_default(), node.line_rules.clone().unwrap_or_default());
     let disk = |disk: &v1::DiskStatus| json!({"path": disk.path, "state": word(disk.state().as_str_name())});
     json!({
         "name": node.name,
@@ -77,7 +91,8 @@ fn node(node: &v1::NodeStatus) -> Value {
         "damaged": node.upkeep.as_ref().map_or(&[][..], |upkeep| &upkeep.damaged),
         "disks": node.disks.iter().map(disk).collect::<Value>(),
         "unreachable_at": node.unreachable_at,
-        "line": {"rtt_ms": line.rtt_ms, "measured_downlink_bps": line.measured_downlink_bps},
+        "line": {"rtt_ms": line.rtt_ms, "measured_downlink_bps": line.measured_downlink_bps, "quota_left_bytes": line.quota_left_bytes},
+        "line_rules": {"downlink": rules.downlink, "uplink": rules.uplink, "fill": rules.fill, "quota": rules.quota},
         "parts": node.parts.map(parts),
     })
 }

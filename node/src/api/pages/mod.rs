@@ -46,6 +46,7 @@ pub fn router(dashboard: Dashboard) -> Router {
         .route("/dashboard/overview", get(data::overview))
         .route("/dashboard/events", get(data::events))
         .route("/dashboard/titles", get(data::titles))
+        .route("/dashboard/pins", get(data::pins))
         .route("/dashboard/ticket", get(data::ticket))
         .route("/dashboard/token", get(data::token));
     if dashboard.demo_socket.is_some() {

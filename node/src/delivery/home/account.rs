@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use matinee_model::budget::Priority;
 use matinee_model::cluster::Purpose;
+use matinee_model::home::line::Terms;
 use matinee_model::home::{self as model, ReaderId, Role};
 use matinee_model::{MemberName, Rate, Refusal, RoundTrip, Size, Time};
 use matinee_proto::Record;
@@ -70,6 +71,13 @@ pub(super) struct Entry {
 impl Entry {
     pub fn readers(&self) -> impl Iterator<Item = ReaderId> {
         self.seats.iter().map(|seat| seat.reader).chain(self.asides.iter().map(|&(_, reader)| reader))
+    }
+
+    /// Those on which a feed of its own fetches.
+    pub fn terms(&self, floor: Rate, borrows: bool, rank: u64) -> Terms {
+        // A copy for demand is one stream at the title's rate, and leaves the loans to viewers.
+        let borrows = borrows && self.purpose != Purpose::Copy;
+        Terms { floor, borrows, rank, is_background: self.purpose == Purpose::Keeping }
     }
 
     pub fn is_viewing(&self) -> bool {

@@ -84,6 +84,9 @@ impl Account {
             if let Some(refusal) = refusal {
                 return Err(home.explain(version, refusal).await);
             }
+            if is_new {
+                home.site.check_quota()?;
+            }
             let admit = internal::Admit {
                 id: *request_id.lock(),
                 version: version.to_wire(),
@@ -249,6 +252,7 @@ impl Home {
         admit: internal::Admit,
         at_home: Option<&Refusal>,
     ) -> Result<Granted, Failure> {
+        self.leader.rest.wake();
         let deadline = self.leader.deadline();
         loop {
             match (self.reporter.ask(admit.clone()).await.and_then(|answer| answer.verdict), at_home) {

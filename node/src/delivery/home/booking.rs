@@ -3,8 +3,6 @@
 use std::sync::Arc;
 
 use matinee_model::budget::Priority;
-use matinee_model::cluster::Purpose;
-use matinee_model::home::line::Terms;
 use matinee_model::{MemberName, Rate, Time};
 
 use super::Home;
@@ -95,10 +93,7 @@ fn restate_terms(state: &mut State, now: Time, account: AccountId) {
         if feeding.fixed_rate > feed.rate {
             state.model.fund(now, reader, feeding.fixed_rate.less(feed.rate));
         }
-        // A copy for demand is one stream at the title's rate, and leaves the loans to viewers.
-        let borrows = feed.borrows && entry.purpose != Purpose::Copy;
-        feeding
-            .set_terms(Terms { floor: feed.rate.max(feeding.fixed_rate), borrows, rank: feed.rank }, grant);
+        feeding.set_terms(entry.terms(feed.rate.max(feeding.fixed_rate), feed.borrows, feed.rank), grant);
     }
 
     // An aside must not go on taking from a feed that has passed to another viewer.

@@ -114,6 +114,10 @@ impl Home {
         if let Some(obstacle) = obstacle.as_ref().filter(|obstacle| obstacle.is_final) {
             return Err(obstacle.cause.clone());
         }
+        // A download has no grant, and so nothing of the quota has been set aside for it.
+        if role == Role::Download {
+            self.site.check_quota()?;
+        }
         let is_rested = now >= state.places[&reader].next_try;
         if matches!(role, Role::Aside | Role::Download) && state.feed_of(reader).is_none() && is_rested {
             state.places.entry(reader).and_modify(|place| place.next_try = now + RETRY_PAUSE);

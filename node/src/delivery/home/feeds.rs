@@ -86,7 +86,7 @@ impl Home {
                     Purpose::Viewing if rate > Rate::ZERO && !entry.is_new_viewer => Priority::Returning,
                     _ => Priority::New,
                 };
-                let terms = Terms { floor: rate, borrows: entry.purpose != Purpose::Copy, rank: entry.rank };
+                let terms = entry.terms(rate, true, entry.rank);
                 let grant = entry.booking.as_ref().map_or(0, |booking| booking.id);
                 let (wishes, wished) = watch::channel(Wishes { terms, grant, move_to: None });
                 let (supply, turns) = Supply::new(self.clone(), feed, entry, priority, wished);

@@ -109,7 +109,11 @@ impl Hold {
 }
 
 fn on_line(terms: Terms) -> Terms {
-    if terms.floor == Rate::ZERO { Terms::BULK } else { terms }
+    if terms.floor == Rate::ZERO {
+        Terms { is_background: terms.is_background, ..Terms::BULK }
+    } else {
+        terms
+    }
 }
 
 impl Way {

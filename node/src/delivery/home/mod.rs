@@ -40,7 +40,7 @@ pub use self::state::will_pass;
 use self::state::{Obstacle, State};
 pub use self::track::Track;
 use super::Throttle;
-use crate::cluster::{LeaderClient, Reporter};
+use crate::cluster::{LeaderClient, Reporter, Site};
 use crate::lines::{Lines, Peers};
 
 pub struct Home {
@@ -49,6 +49,7 @@ pub struct Home {
     reporter: Arc<Reporter>,
     peers: Arc<Peers>,
     lines: Arc<Lines>,
+    site: Arc<Site>,
     store: Arc<Store>,
     throttle: Arc<Throttle>,
     state: Mutex<State>,
@@ -57,7 +58,7 @@ pub struct Home {
 impl Home {
     /// It starts with the parts that are on the disks.
     pub fn new(
-        name: MemberName,
+        site: Arc<Site>,
         leader: Arc<LeaderClient>,
         reporter: Arc<Reporter>,
         peers: Arc<Peers>,
@@ -70,7 +71,17 @@ impl Home {
             ranges.into_iter().for_each(|range| model.restore(throttle.now(), track, range));
         }
         let state = Mutex::new(State { model, ..State::default() });
-        let home = Arc::new(Self { name, leader, reporter, peers, lines, store, throttle, state });
+        let home = Arc::new(Self {
+            name: site.name.clone(),
+            leader,
+            reporter,
+            peers,
+            lines,
+            site,
+            store,
+            throttle,
+            state,
+        });
         home.update(|state, now| home.review(state, now));
         home
     }

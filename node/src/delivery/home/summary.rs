@@ -1,9 +1,9 @@
-//! A home's parts and its viewers' leads in a few figures, for the status, the metrics and the dashboard.
+//! A home's parts and its viewers' leads in a few figures, for the status, the metrics, lists and the quota.
 
 use std::time::Duration;
 
-use matinee_model::Size;
-use matinee_model::home::ReaderId;
+use matinee_model::home::{ReaderId, Role, TrackId};
+use matinee_model::{Size, Version};
 use matinee_proto::v1;
 
 use super::Home;
@@ -20,6 +20,28 @@ enum Outlook {
 }
 
 impl Home {
+    pub fn titles_with_parts(&self) -> Vec<Version> {
+        let mut versions: Vec<_> = self.state.lock().model.tracks().map(|(track, _)| track.version).collect();
+        versions.sort_unstable();
+        versions.dedup();
+        versions
+    }
+
+    /// Whether its parts add up to the whole of a title.
+    pub fn has_all_of(&self, version: Version, size: Size) -> bool {
+        self.state.lock().model.has_all_of(TrackId::whole(version), size)
+    }
+
+    /// What the viewers who have a feed have yet to fetch. Those who follow them will take no more.
+    pub fn owed_bytes(&self) -> u64 {
+        let state = self.state.lock();
+        let seats = state.accounts.values().filter(|entry| entry.is_viewing()).flat_map(|entry| &entry.seats);
+        let fed = seats.map(|seat| seat.reader).filter(|&reader| state.feed_of(reader).is_some());
+        fed.filter(|&reader| state.model.role(reader) == Role::Viewer)
+            .map(|reader| state.model.missing_bytes(reader))
+            .sum()
+    }
+
     /// It looks at every track and every viewer, so it is not for each request.
     pub fn summary(&self) -> v1::Parts {
         let room_bytes = self.store.parts().room().disk.0;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use matinee_model::home::Means;
+use matinee_model::site::Stage;
 use matinee_model::{Time, TitleName, Version};
 use matinee_proto::internal::{self, forecasts::Forecast};
 use matinee_proto::{Failure, Record, Wire};
@@ -38,7 +39,9 @@ impl Home {
         let parts = self.store.parts();
         parts.take_lost().into_iter().for_each(|(track, range)| state.model.lose(now, track, range));
         let (room, keeps_parts) = (parts.room(), self.keeps_parts());
-        let (ahead, spare_bandwidth) = (self.leader.ahead(), self.throttle.spare());
+        let ahead =
+            if self.site.limits().stage < Stage::NoLeads { self.leader.ahead() } else { Duration::ZERO };
+        let spare_bandwidth = self.throttle.spare();
         state
             .model
             .review(now, Means { keeps_parts, ahead, disk: room.disk, memory: room.memory, spare_bandwidth });
@@ -68,13 +71,11 @@ impl Home {
 
     /// Asks a new leader about every title that has parts here, since any of them may have been deleted meanwhile.
     pub fn catch_up(&self) {
-        let mut versions: Vec<_> = self.state.lock().model.tracks().map(|(track, _)| track.version).collect();
-        versions.dedup();
-        self.ask_for_forecasts(&versions);
+        self.ask_for_forecasts(&self.titles_with_parts());
     }
 
     fn ask_for_forecasts(&self, versions: &[Version]) {
-        if self.leader.makes_forecasts() {
+        if self.leader.knows_parts_and_mirrors() {
             versions
                 .chunks(FORECASTS_PER_REPORT)
                 .for_each(|versions| self.reporter.ask_for_forecasts(versions));

@@ -51,6 +51,10 @@ impl Holds {
         Lease { holds: self.clone(), id, held }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.open.lock().is_empty()
+    }
+
     pub fn get(&self, id: u64) -> Option<(MemberName, Arc<Held>)> {
         self.open.lock().get(&id).cloned()
     }

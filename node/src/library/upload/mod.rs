@@ -28,7 +28,7 @@ pub use self::receive::Receiver;
 use self::sink::Sink;
 use super::folder::Index;
 use crate::clock::unix_s;
-use crate::cluster::LeaderClient;
+use crate::cluster::{LeaderClient, Site};
 use crate::delivery::Throttle;
 use crate::delivery::serving::Holds;
 use crate::lines::Peers;
@@ -48,6 +48,7 @@ pub struct Uploads {
     pub leader: Arc<LeaderClient>,
     pub peers: Arc<Peers>,
     pub holds: Arc<Holds>,
+    pub site: Arc<Site>,
     pub store: Arc<Store>,
     pub throttle: Arc<Throttle>,
     pub paused: Arc<Paused>,
@@ -229,12 +230,17 @@ async fn open_sinks(
         avoid: Vec::new(),
     };
     let mut first_failure = None;
+    uploads.leader.rest.wake();
     loop {
         let asked = &request;
         let placed = uploads.leader.call(|mut leader| async move { leader.place(asked.clone()).await }).await;
         let targets = placed.map_err(|cause| first_failure.clone().unwrap_or(cause))?.nodes;
         let targets: Vec<MemberName> =
             targets.iter().map(|target| target.parse()).collect::<Result<_, _>>()?;
+
+        if targets.iter().any(|target| *target != uploads.name) {
+            uploads.site.check_quota()?;
+        }
 
         let version = Version(rand::random());
         let part = internal::store_part::Header {

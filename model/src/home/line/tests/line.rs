@@ -107,8 +107,12 @@ impl Run {
     }
 
     pub fn add(&mut self, mbit: f64, borrows: bool) {
-        let (hold, floor) = (HoldId(self.readers.len() as u64), Rate((mbit * 1e6) as u64));
-        self.fetcher.open_hold(self.now, hold, Terms { floor, borrows, rank: hold.0 });
+        self.add_on(Terms { floor: Rate((mbit * 1e6) as u64), borrows, ..Terms::BULK });
+    }
+
+    pub fn add_on(&mut self, terms: Terms) {
+        let (hold, floor) = (HoldId(self.readers.len() as u64), terms.floor);
+        self.fetcher.open_hold(self.now, hold, Terms { rank: hold.0, ..terms });
         self.readers.push(Reader {
             want: self.fetcher.open_want(self.now, hold, 0..1 << 40).unwrap(),
             floor,

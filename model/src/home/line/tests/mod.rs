@@ -303,6 +303,15 @@ fn a_download_that_is_lent_nothing_says_so_and_is_given_up_but_one_on_a_slow_lin
     assert_eq!(run.readers[0].trouble, None);
 }
 
+#[test]
+fn background_work_that_is_lent_nothing_leaves_no_claim_and_waits() {
+    let mut run = Run::new(line(50, 30, 0.0), Rate::mbit(4));
+    run.add(4.0, false);
+    run.add_on(Terms { is_background: true, ..Terms::BULK });
+    run.pass(60.0);
+    assert_eq!((run.appetite.unwrap().starved, run.readers[1].trouble), (0, None));
+}
+
 proptest! {
     #![proptest_config(crate::seeded(12))]
 
