@@ -5,7 +5,7 @@ use std::time::Duration;
 use matinee_model::Rate;
 use matinee_model::cluster::NodeId;
 
-use crate::checks::{HomeLoad, LinkCheck, check_copies, check_leaks};
+use crate::checks::{HomeLoad, LinkCheck, check_copies, check_leaks, check_pin};
 use crate::leader::Leader;
 use crate::node::{Node, Replica, Store};
 use crate::scenario::Scenario;
@@ -77,6 +77,7 @@ impl Cluster {
             removal.filter(|&title| world.library.is_current(title) && !node.store.has_complete(title))
         {
             world.count("replicas removed by the policy");
+            check_pin(world, process.node, title, &self.nodes[process.node.0].spec.pins());
             let left = self.nodes.iter().filter(|node| !node.spec.is_edge && node.store.has_complete(title));
             check_copies(world, process.node, title, left.count());
         }
@@ -119,6 +120,12 @@ impl Cluster {
                 && network.fade(now, node.me.node).is_none()
         };
         self.nodes.iter().all(is_sound)
+    }
+
+    /// On half of the link, since the sources' bandwidth and second asks take their share.
+    pub fn time_to_fill_pins(&self, world: &World) -> Duration {
+        let lacking = self.nodes.iter().map(|node| node.unfilled_bytes(world)).sum();
+        2 * world.settings.link.time_for(lacking)
     }
 
     pub fn check_leaks(&self, world: &mut World) {

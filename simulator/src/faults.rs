@@ -12,7 +12,6 @@ use matinee_model::policy::PolicyKind;
 use matinee_model::{Rate, Size, Time};
 
 use crate::cluster::Cluster;
-use crate::node::Replica;
 use crate::scenario::{draw_ahead, draw_delay, draw_loss};
 use crate::world::{Dice, Event, Fade, NodeEvent, Reply, Title, World, note};
 
@@ -21,8 +20,9 @@ type Fault = fn(&mut Cluster, &mut World, NodeId) -> Option<()>;
 
 /// Each with its name, the share of runs that have it, and how often it then comes among the others. Those that excuse
 /// viewers for long are in few runs.
-const KINDS: [(&str, f64, usize, Fault); 13] = [
+const KINDS: [(&str, f64, usize, Fault); 15] = [
     ("a site is cut off", 0.5, 2, cut_site),
+    ("an edge stays away", 0.4, 1, send_edge_away),
     ("two sites part", 0.5, 3, part_sites),
     ("a line shrinks", 0.5, 2, shrink_line),
     ("a line's delay changes", 0.2, 2, change_delay),
@@ -34,6 +34,7 @@ const KINDS: [(&str, f64, usize, Fault); 13] = [
     ("parts are lost", 0.5, 4, lose_parts),
     ("a title is deleted", 0.3, 1, delete_title),
     ("a title is put or replaced", 0.4, 1, put_title),
+    ("unwatched titles come and go", 0.5, 2, change_unwatched),
     ("a setting changes", 0.3, 1, change_setting),
 ];
 const STORM_GAP_S: f64 = 0.15;
@@ -83,6 +84,15 @@ fn cut_site(_: &mut Cluster, world: &mut World, node: NodeId) -> Option<()> {
     let (span, site) = (draw_outage(&mut world.dice), &mut world.network.sites[node.0]);
     (site.cut_until <= world.now).then(|| site.cut_until = world.now + span)?;
     note!(world, None, "FAULT: n{} is cut off for {span:.1?}", node.0);
+    Some(())
+}
+
+/// For minutes, in which it may be restarted and the catalog may change. It then stays for as long.
+fn send_edge_away(cluster: &mut Cluster, world: &mut World, node: NodeId) -> Option<()> {
+    let (span, site) = (world.dice.span(30.0, 200.0), &mut world.network.sites[node.0]);
+    let has_stayed = site.cut_until == Time::ORIGIN || site.cut_until + span <= world.now;
+    (cluster.nodes[node.0].spec.is_edge && has_stayed).then(|| site.cut_until = world.now + span)?;
+    note!(world, None, "FAULT: n{} is away for {span:.1?}", node.0);
     Some(())
 }
 
@@ -228,11 +238,28 @@ fn put_title(cluster: &mut Cluster, world: &mut World, entry: NodeId) -> Option<
     note!(world, None, "FAULT: t{} is put, in place of {:?}", version.0, replaced.map(|replaced| replaced.0));
     leader.engine.add_title(version, size, rate, None);
     for node in holders {
-        cluster.nodes[node.0].store.replicas.insert(version, Replica::complete(size.0));
+        cluster.nodes[node.0].take_upload(world, version, size);
         leader.engine.set_replica(world.now, version, node, Some(ReplicaState::Complete));
     }
     replaced.into_iter().for_each(|replaced| leader.delete(world, replaced));
+    world.library.list(world.now, version);
+    leader.announce(world, version);
     leader.act(world);
+    Some(())
+}
+
+fn change_unwatched(cluster: &mut Cluster, world: &mut World, _: NodeId) -> Option<()> {
+    let leader = cluster.leader.as_ref().filter(|leader| leader.may_grant())?;
+    for _ in 0..1 + world.dice.below(8) {
+        let count = world.library.unwatched.len();
+        if count > 0 && world.dice.chance(0.5) {
+            let version = world.library.unwatched.swap_remove(world.dice.below(count));
+            leader.unlist(world, version);
+        } else {
+            let version = world.library.add_unwatched(world.now, &mut world.dice);
+            leader.announce(world, version);
+        }
+    }
     Some(())
 }
 

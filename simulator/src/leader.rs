@@ -6,10 +6,11 @@ use matinee_model::cluster::{Grant, GrantId, NodeId, NodeState, Purpose, Replica
 use matinee_model::consensus::Settling;
 use matinee_model::engine::{Engine, Request, Want};
 use matinee_model::policy::Action;
+use matinee_model::site::pins::Pins;
 use matinee_model::{RoundTrip, Time, Version};
 
 use crate::scenario::NodeSpec;
-use crate::world::{Event, NodeEvent, Order, Process, Report, SessionId, World, note};
+use crate::world::{Event, NodeEvent, Order, Process, Report, SessionId, World, name_at, note};
 
 /// A node that says nothing for this long, on a fast network, is down.
 const SILENCE: Duration = Duration::from_secs(6);
@@ -17,6 +18,8 @@ const SILENCE: Duration = Duration::from_secs(6);
 pub struct Leader {
     pub engine: Engine,
     sessions: Vec<Option<Session>>,
+    /// By node.
+    pins: Vec<Pins>,
     started: Time,
     settling: Settling,
     is_settled: bool,
@@ -49,7 +52,8 @@ impl Leader {
 
         let settling = Settling::new(world.network.longest_trip(world.network.hub()), RoundTrip::default());
         let sessions = nodes.iter().map(|_| None).collect();
-        Self { engine, sessions, started: now, settling, is_settled: false, has_stale_loans: false }
+        let pins = nodes.iter().map(NodeSpec::pins).collect();
+        Self { engine, sessions, pins, started: now, settling, is_settled: false, has_stale_loans: false }
     }
 
     pub fn may_grant(&self) -> bool {
@@ -87,11 +91,12 @@ impl Leader {
 
         match report {
             Report::Inventory { grants, replicas } => self.take_inventory(world, node, grants, replicas),
-            Report::Pulse { appetites, horizon } => {
+            Report::Pulse { appetites, horizon, may_fill } => {
                 let wants =
                     appetites.into_iter().map(|(home, appetite)| Want { source: node, home, appetite });
                 session.wants = wants.collect();
                 self.engine.set_horizon(node, horizon);
+                self.engine.set_may_fill(node, may_fill);
             }
             Report::Admit(request) => self.admit(world, request),
             Report::Admitted(grant) if self.is_settled => self.engine.admitted(now, grant),
@@ -112,6 +117,17 @@ impl Leader {
             Report::Lookup(version) => {
                 self.order(world, node, Order::Sources(version, self.sources(version)))
             }
+            Report::Questions(questions) => {
+                let compare = |(span, summary): &(_, _)| world.library.fingerprints.compare(*span, summary);
+                // A real leader answers only as many as fit in one message.
+                let answered = if questions.len() > 1 { questions.len() / 2 } else { 1 };
+                let findings: Vec<_> = questions[..answered].iter().map(compare).collect();
+                let lacking = findings.iter().flat_map(|finding| &finding.lacking);
+                let lacking = lacking.map(|&version| world.library.listing(version)).collect();
+                self.order(world, node, Order::Findings(findings, lacking));
+            }
+            Report::MakeRoom(size) if self.is_settled => self.engine.make_room(now, node, size),
+            Report::MakeRoom(_) => {}
         }
         self.act(world);
     }
@@ -120,6 +136,21 @@ impl Leader {
         self.engine.remove_title(world.now, version);
         for node in (0..self.sessions.len()).map(NodeId) {
             self.order(world, node, Order::Deleted(version));
+        }
+        self.unlist(world, version);
+    }
+
+    /// For a title that has just come into the catalog.
+    pub fn announce(&self, world: &mut World, version: Version) {
+        for node in (0..self.sessions.len()).map(NodeId) {
+            self.order(world, node, Order::Listed(world.library.listing(version)));
+        }
+    }
+
+    pub fn unlist(&self, world: &mut World, version: Version) {
+        world.library.unlist(world.now, version);
+        for node in (0..self.sessions.len()).map(NodeId) {
+            self.order(world, node, Order::Unlisted(version));
         }
     }
 
@@ -169,6 +200,9 @@ impl Leader {
             self.order(world, node, Order::Deleted(version));
         }
         self.engine.set_replica(world.now, version, node, state);
+        let is_pinned =
+            world.library.listing(version).1.is_some_and(|name| self.pins[node.0].cover(&name_at(name)));
+        self.engine.set_pinned(world.now, version, node, is_pinned);
     }
 
     fn admit(&mut self, world: &mut World, request: Request) {

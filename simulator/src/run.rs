@@ -73,6 +73,9 @@ fn describe(world: &mut World, Scenario { settings, nodes, sites, .. }: &Scenari
             "{storage} of storage, {} of memory, {bandwidth} of bandwidth, {line}",
             spec.memory
         );
+        if spec.is_edge {
+            note!(world, node, "an edge, with the pins {:?} and the quota {:?}", spec.pinned, spec.quota);
+        }
     }
 }
 
@@ -103,7 +106,8 @@ impl Run<'_> {
 
     /// Goes on until the cluster has been healed and idle for a while.
     fn come_to_rest(&mut self) {
-        let (limit, mut busy) = (self.world.now + LONGEST_ENDING, self.world.now);
+        let patience = LONGEST_ENDING + self.cluster.time_to_fill_pins(self.world);
+        let (limit, mut busy) = (self.world.now + patience, self.world.now);
         while self.world.now - busy < QUIET && self.world.violation.is_none() {
             self.pass(Duration::from_secs(1));
             let waiting =
@@ -115,7 +119,7 @@ impl Run<'_> {
                 let who = waiting
                     .and_then(|node| node.first_viewer())
                     .map_or("a copy".into(), |id| format!("v{}", id.0));
-                let text = format!("{who} is not done, though the faults ended {LONGEST_ENDING:?} ago");
+                let text = format!("{who} is not done, though the faults ended {patience:.0?} ago");
                 self.world.fail("resume", waiting.map(|node| node.me.node), text);
             }
         }
@@ -128,7 +132,8 @@ impl Run<'_> {
         let has_ladder = !self.world.library.title(version).renditions.is_empty();
         let track =
             TrackId { version, kind: if has_ladder { TrackKind::Rendition(0) } else { TrackKind::Whole } };
-        let must_be_admitted = self.world.library.shape(track).rate <= self.world.settings.link;
+        let must_be_admitted = self.world.library.shape(track).rate <= self.world.settings.link
+            && self.cluster.nodes[home].spec.quota.is_none();
         self.visit(
             NodeId(home),
             Visit { track, position: 0, habit: Habit::Steady, is_hasty: false, must_be_admitted },

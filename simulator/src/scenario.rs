@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use matinee_model::cluster::{Capacity, NodeId, Settings};
 use matinee_model::policy::PolicyKind;
-use matinee_model::{Rate, Size, Version};
+use matinee_model::site::pins::{Pin, Pins};
+use matinee_model::site::{Period, Quota};
+use matinee_model::{Rate, Size, Time, Version};
 
 use crate::world::{Dice, Library, Site, Title};
 
@@ -19,6 +21,16 @@ pub struct NodeSpec {
     /// What parts may take where the disks have less room.
     pub memory: Size,
     pub is_edge: bool,
+    pub pinned: &'static [&'static str],
+    pub quota: Option<Quota>,
+}
+
+impl NodeSpec {
+    /// The earlier a prefix, the earlier it is due.
+    pub fn pins(&self) -> Pins {
+        let pin = |(by, &prefix): (i64, &&str)| Pin { prefix: prefix.into(), by_unix_s: Some(by) };
+        (0..).zip(self.pinned).map(pin).collect()
+    }
 }
 
 pub struct Scenario {
@@ -56,20 +68,29 @@ impl Scenario {
         for name in 0..2 + dice.below(5) {
             let version = library.add(Title::draw(dice, stream));
             library.names.push(Some(version));
+            library.list(Time::ORIGIN, version);
             for node in (name..name + usize::from(settings.copies)).map(|place| place % keepers) {
                 replicas.push((version, NodeId(node)));
                 used[node] += library.title(version).whole.size;
             }
         }
 
+        for _ in 0..dice.pick(&[0, 40, 700]) {
+            library.add_unwatched(Time::ORIGIN, dice);
+        }
+
         let seconds = |seconds| stream.bytes_in(Duration::from_secs(seconds));
         let node = |(place, used): (usize, u64)| {
             let spare_s = if keepers == 1 && place == 0 { 500 } else { dice.pick(&[0, 30, 80, 250, 5000]) };
             let bandwidth = Rate(stream.0 * dice.pick(&[4, 8, 100, 100]));
+            let is_edge = place >= keepers;
+            let quota = Quota { size: Size(seconds(dice.pick(&[100, 300, 800]))), period: Period::Day };
             NodeSpec {
                 capacity: Capacity::new(bandwidth, Size(used + seconds(spare_s))),
                 memory: Size(seconds(dice.pick(&[10, 40, 200]))),
-                is_edge: place >= keepers,
+                is_edge,
+                pinned: if is_edge { dice.pick(&[&[][..], &["odd/"], &["odd/1", ""]]) } else { &[] },
+                quota: Some(quota).filter(|_| is_edge && dice.chance(0.3)),
             }
         };
         let nodes = used.into_iter().enumerate().map(node).collect();

@@ -63,6 +63,10 @@ impl Claims {
     }
 
     pub fn covers(&self, offset: u64) -> bool {
-        self.0.iter().any(|claim| claim.range.contains(&offset))
+        self.feed_at(offset).is_some()
+    }
+
+    pub fn feed_at(&self, offset: u64) -> Option<FeedId> {
+        self.0.iter().find(|claim| claim.range.contains(&offset)).map(|claim| claim.feed)
     }
 }

@@ -92,10 +92,14 @@ impl Feeds {
             }
 
             let has = viewer.rate();
-            let is_idle =
-                |&other: &ReaderId| readers[other].role.is_viewer() && readers[other].need == Rate::ZERO;
-            let giver =
-                track.readers.iter().copied().filter(is_idle).max_by_key(|&other| readers[other].rate());
+            let can_give = |&(place, &other): &(usize, &ReaderId)| {
+                readers[other].role.is_viewer()
+                    && readers[other].need == Rate::ZERO
+                    && readers[other].feed.is_some()
+                    && short_supplier(&track.readers[..=place], readers).is_none_or(|supplier| supplier == id)
+            };
+            let givers = track.readers.iter().enumerate().filter(can_give).map(|(_, &other)| other);
+            let giver = givers.max_by_key(|&other| readers[other].rate());
             loose.sort_by_key(|feed| feed.rate);
             let feed = match (loose.last(), giver) {
                 (Some(feed), _) if feed.rate > has => loose.pop(),
@@ -112,6 +116,19 @@ impl Feeds {
             }
         }
         has_moved
+    }
+
+    /// A viewer with a feed of their own may still wait for another that is fetching their next bytes, such as a copy's.
+    /// That one takes their rank, or a line that has shrunk would put them last with it.
+    pub fn lend_ranks(&self, track: &Track, readers: &mut Readers) {
+        for &id in track.readers.iter().filter(|_| track.readers.len() > 1) {
+            let Some(own) = readers[id].feed.filter(|_| readers[id].role.is_viewer()) else { continue };
+            let awaited = track.claims.feed_at(track.first_missing(readers[id].position));
+            let owner = awaited.and_then(|feed| self.owner(feed));
+            if let Some(feed) = owner.and_then(|owner| readers[owner].feed.as_mut()) {
+                feed.rank = feed.rank.min(own.rank);
+            }
+        }
     }
 
     /// Lowers the grants that are more than is needed, as far as the home has `spare_bandwidth` to serve the viewers
@@ -199,4 +216,12 @@ impl Feeds {
             commands.push(Command::GiveUp(id));
         }
     }
+}
+
+/// The reader whom the last of `in_order` counts on for their bytes, if that one is short of a feed. A feed that the last
+/// can spare must go there, or both would stall.
+fn short_supplier(in_order: &[ReaderId], readers: &Readers) -> Option<ReaderId> {
+    let mut train = in_order.iter().rev().copied().filter(|&id| readers[id].is_admitted);
+    let supplier = train.find(|&id| !readers[id].follows || readers[id].need > Rate::ZERO)?;
+    (readers[supplier].need > readers[supplier].rate()).then_some(supplier)
 }

@@ -39,6 +39,9 @@ pub(super) struct Promises {
     pub horizon_s: f64,
     /// The readers that may want a lead.
     pub feeds: usize,
+    /// When promises no longer fit, those of viewers with a whole grant go first, as they can fetch the parts again. This
+    /// says that it was not enough.
+    pub spares_nobody: bool,
     bytes: u64,
     /// The size of a replica that was turned down for lack of room, and until when no new promise may take that room.
     awaited: Option<(Size, Time)>,
@@ -52,6 +55,8 @@ struct Anchor {
     head: ReaderId,
     /// How far that one is promised.
     promised_to: u64,
+    /// Whose feed brings its next missing bytes: the nearest of the train with holes of its own to fill, or the head.
+    supplier: ReaderId,
     may_be_followed: bool,
     /// Nobody from here to the head is waiting for a grant.
     is_supplied: bool,
@@ -64,12 +69,23 @@ impl Promises {
         self.bytes
     }
 
-    /// Whether all would still fit if a replica of `track` took its room. If not, they are left to run out, which takes
-    /// the track's length at most, so that a later try succeeds. Without a cache they are only leads, and yield at once.
-    pub fn make_room_for(&mut self, now: Time, track: &Track) -> bool {
-        let size = Size(track.size);
-        let fits = !self.is_caching() || self.bytes <= self.room_beside(size);
-        self.awaited = (!fits).then(|| (size, now + track.rate.time_for(track.size)));
+    pub fn is_overdrawn(&self) -> bool {
+        self.bytes > self.room()
+    }
+
+    /// Whether all would still fit if a replica took its room. If not, they are left to run out, which takes
+    /// the title's length at most, so that a later try succeeds. Without a cache, those count that stand in for some of a
+    /// grant. The others are only leads, and yield at once.
+    pub fn make_room_for(
+        &mut self,
+        now: Time,
+        size: Size,
+        rate: Rate,
+        ungranted_bytes: impl FnOnce() -> u64,
+    ) -> bool {
+        let room = self.room_beside(size);
+        let fits = self.bytes <= room || (!self.is_caching() && ungranted_bytes() <= room);
+        self.awaited = (!fits).then(|| (size, now + rate.time_for(size.0)));
         fits
     }
 
@@ -92,27 +108,32 @@ impl Promises {
         let (track, replica_front) = (&*track, replica_front(track, readers));
 
         // While viewers change places, the same parts may be counted twice until the last has been seen.
-        let was_overdrawn = self.bytes > self.room();
+        let was_overdrawn = self.is_overdrawn();
         let mut anchor: Option<Anchor> = None;
         for (place, &id) in track.readers.iter().enumerate() {
             let reader = &mut readers[id];
             if let Some(feed) = &mut reader.feed {
                 (feed.borrows, feed.rank) = (true, reader.rank);
             }
-            let mut head = id;
+            let (mut head, mut supplier) = (id, id);
             match reader.role {
                 Role::Viewer | Role::PickingViewer => {
-                    if was_overdrawn && self.bytes > self.room() {
+                    let may_lose = self.spares_nobody || reader.rate() >= track.rate;
+                    if was_overdrawn && self.is_overdrawn() && may_lose {
                         self.revoke(reader);
                     }
                     let is_strained = self.promise(now, track, reader, anchor, replica_front);
-                    // While it has holes of its own to fill, the head's feed would only compete with its own.
-                    let rank = if reader.need == Rate::ZERO { reader.rank } else { u64::MAX };
+                    let (rank, has_holes) = (reader.rank, reader.need > Rate::ZERO);
                     if let Some(anchor) = anchor.filter(|_| reader.follows) {
                         head = anchor.head;
                         // A head that ran on by loans would leave this follower behind, with no grant.
                         if let Some(feed) = &mut readers[head].feed {
-                            (feed.borrows, feed.rank) = (feed.borrows && !is_strained, feed.rank.min(rank));
+                            feed.borrows &= !is_strained;
+                        }
+                        // Its rank goes to the feed that it waits for. Any other would only compete with that one.
+                        supplier = if has_holes { id } else { anchor.supplier };
+                        if let Some(feed) = &mut readers[supplier].feed {
+                            feed.rank = feed.rank.min(rank);
                         }
                     }
                     let reader = &readers[id];
@@ -133,6 +154,7 @@ impl Promises {
                 anchor = Some(Anchor {
                     position: reader.position,
                     head,
+                    supplier,
                     promised_to: train.map_or(reader.promised_to, |train| train.promised_to),
                     may_be_followed: self.may_share(now, reader),
                     is_supplied: nearly_covers(track, reader.rate(), reader.need)

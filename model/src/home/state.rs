@@ -45,10 +45,24 @@ impl Home {
         });
         self.plan(now, key, None, None);
         // A replica that is kept only for demand must not take the room that viewers have been promised.
-        if opening.role == Role::Keeper && !self.promises.make_room_for(now, &self.tracks[key]) {
+        if opening.role == Role::Keeper && !self.make_room_for(now, opening.size, opening.rate) {
             self.commands.push(Command::GiveUp(id));
         }
         id
+    }
+
+    /// Whether a replica may take its room without any that viewers have been promised. If not, no new promise takes that
+    /// room for a while.
+    pub fn make_room_for(&mut self, now: Time, size: Size, rate: Rate) -> bool {
+        let Self { tracks, readers, promises, .. } = self;
+        let ungranted_in = |&key: &TrackKey| {
+            let viewers = tracks[key].readers.iter().map(|&id| &readers[id]);
+            viewers
+                .filter(|viewer| viewer.rate() < tracks[key].rate)
+                .map(|viewer| viewer.promised_bytes)
+                .sum::<u64>()
+        };
+        promises.make_room_for(now, size, rate, || tracks.busy.iter().map(ungranted_in).sum())
     }
 
     /// The reader has read everything before `position`.
@@ -257,6 +271,11 @@ impl Home {
                 eviction::drop_unpinned(key, &mut self.tracks, &self.readers, &mut self.commands);
             }
         }
+        if self.promises.is_overdrawn() {
+            self.promises.spares_nobody = true;
+            self.tracks.busy.clone().into_iter().for_each(|key| self.plan(now, key, None, None));
+            self.promises.spares_nobody = false;
+        }
 
         let room = if means.keeps_parts { means.disk.0 } else { 0 };
         let evicted_s = eviction::evict(now, room, &mut self.tracks, &self.readers, &mut self.commands);
@@ -296,6 +315,7 @@ impl Home {
         }
         feeds.look_after_keeper(now, track, readers, &mut loose, commands);
         loose.into_iter().for_each(|feed| feeds.end(feed.id, track, commands));
+        feeds.lend_ranks(track, readers);
     }
 }
 

@@ -316,6 +316,25 @@ fn a_follower_lends_its_rank_to_the_feed_in_front_only_once_it_has_no_holes_to_f
 }
 
 #[test]
+fn a_followers_rank_goes_to_the_nearest_feed_that_fills_holes_and_not_to_the_head_of_the_train() {
+    let mut site = Site::new(true, 5000);
+    let (elder, _) = site.watch(1);
+    let [middle, head] = [20, 80].map(|position_mb| {
+        site.run(5);
+        let (id, _) = site.open_with_feed(1, position_mb * MB);
+        site.playing.insert(id, 0);
+        id
+    });
+    let ranks =
+        |site: &Site| [elder, middle, head].map(|id| site.home.booking(id).feed.map(|feed| feed.rank));
+
+    site.run(25);
+    assert_eq!(ranks(&site), [None, Some(0), Some(10)]);
+    site.run(60);
+    assert_eq!(ranks(&site), [None, None, Some(0)]);
+}
+
+#[test]
 fn a_follower_takes_over_the_promise_of_a_viewer_who_needed_no_feed() {
     let mut site = Site::new(false, 5000);
     site.loan_bytes = 100 * MB;
@@ -386,4 +405,47 @@ fn a_follower_who_overtakes_takes_over_the_promise_in_a_room_too_small_for_it_tw
     site.playing.remove(&first);
     site.run(500);
     assert_eq!(site.stalled_bytes(), 0);
+}
+
+#[test]
+fn a_copy_that_is_fetching_a_viewers_next_bytes_takes_their_rank() {
+    let mut site = Site::new(false, 5000);
+    site.open_with_feed(1, 0);
+    site.seconds = 10;
+    let copy = site.open(1, 0, Role::Copy);
+    let feed = site.home.fund(site.now(), copy, RATE);
+    let rank = |site: &Site| site.home.booking(copy).feed.map(|feed| feed.rank);
+    assert_eq!(rank(&site), Some(10));
+
+    assert_eq!(site.home.want(feed, 2 * MB).start, 0);
+    site.home.review(site.now(), site.means);
+    assert_eq!(rank(&site), Some(0));
+}
+
+#[test]
+fn when_promises_no_longer_fit_a_viewer_with_a_grant_loses_theirs_before_one_without() {
+    let mut site = Site::new(true, 5000);
+    site.home.restore(site.now(), track(1), 0..SIZE);
+    let (safe, granted) = site.watch(1);
+    assert_eq!(granted, Rate::ZERO);
+    let (_, feed) = site.open_with_feed(2, 0);
+    site.home.arrived(feed, 0..300 * MB);
+    site.home.review(site.now(), site.means);
+
+    site.means.disk = Size(1100 * MB);
+    site.home.review(site.now(), site.means);
+    assert_eq!((site.home.readable(safe), site.home.shortfall(safe)), (0..SIZE, Rate::ZERO));
+}
+
+#[test]
+fn without_a_cache_a_kept_replica_takes_the_room_of_leads_but_not_of_a_follower_who_has_no_grant() {
+    let mut site = Site::new(false, 1010);
+    site.watch(1);
+    site.run(30);
+    assert!(site.home.make_room_for(site.now(), Size(SIZE), RATE));
+
+    site.watch(1);
+    site.run(60);
+    assert_eq!(site.granted(), RATE);
+    assert!(!site.home.make_room_for(site.now(), Size(SIZE), RATE));
 }

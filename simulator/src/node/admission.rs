@@ -6,6 +6,7 @@ use matinee_model::budget::Priority;
 use matinee_model::cluster::{Grant, GrantId, NodeId, Purpose};
 use matinee_model::engine::Request;
 use matinee_model::home::{TrackId, TrackKind};
+use matinee_model::site::Stage;
 use matinee_model::{Rate, Refusal};
 
 use super::Node;
@@ -26,7 +27,9 @@ impl Node {
         if visit.habit == Habit::Download {
             return if replica.is_some() { self.leave(world, id) } else { self.start_download(world, id) };
         }
-        if is_open && self.source.has_spare(now, rate, Priority::New) {
+        // A replica that is closed to new viewers is still better than a refusal.
+        let is_alone = self.session.id().is_none() && replica.is_some();
+        if (is_open || is_alone) && self.source.has_spare(now, rate, Priority::New) {
             return self.admit(world, id);
         }
 
@@ -62,6 +65,10 @@ impl Node {
             .is_some_and(|reader| self.home.shortfall(reader) > Rate::ZERO && !self.home.is_admitted(reader))
         {
             return match world.now - since > LEADER_PATIENCE {
+                _ if is_new && self.limits.stage == Stage::NoNewViewers => {
+                    world.count("viewers refused by a quota");
+                    self.refuse(world, id, "the quota has run out")
+                }
                 true => self.refuse(world, id, "there is no leader"),
                 false => self.ask_leader(world, id),
             };
@@ -108,6 +115,9 @@ impl Node {
             ..Request::new(request, self.home.track_of(reader).version, self.me.node)
         };
         if request.rate > Some(Rate::ZERO) {
+            if is_new {
+                self.quota.note_new_viewer(world, self.me.node, self.spec.quota);
+            }
             self.viewer_mut(id).is_asking = self.session.send(world, Report::Admit(request));
         }
     }

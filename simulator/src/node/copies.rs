@@ -5,7 +5,7 @@ use std::time::Duration;
 use matinee_model::budget::Priority;
 use matinee_model::cluster::{Grant, GrantId, NodeId, Purpose, ReplicaState};
 use matinee_model::home::{Opening, ReaderId, Role, TrackId};
-use matinee_model::{Rate, Version};
+use matinee_model::{Rate, Size, Version};
 
 use super::store::Replica;
 use super::{Node, Owner};
@@ -18,14 +18,20 @@ const SOURCE_PATIENCE: Duration = Duration::from_secs(10);
 const RANK: u64 = u64::MAX - 1;
 
 pub struct Filling {
-    /// A keeper's has no rate, unless it has been left a feed.
-    grant: Grant,
-    reader: ReaderId,
+    /// A keeper's has no rate, unless it has been left a feed. A pin has none.
+    pub grant: Option<Grant>,
+    pub reader: ReaderId,
     /// It takes viewers once it has this many.
-    usable_bytes: u64,
+    pub usable_bytes: u64,
 }
 
 impl Node {
+    /// It is reported like any other replica, since an inventory that lacks it may be on its way.
+    pub fn take_upload(&mut self, world: &mut World, title: Version, size: Size) {
+        self.store.replicas.insert(title, Replica::complete(size.0));
+        self.session.send(world, Report::Replica(title, Some(ReplicaState::Complete)));
+    }
+
     pub(super) fn start_copy(&mut self, world: &mut World, grant: Grant, holders: Vec<NodeId>) {
         let is_repair = grant.purpose == Purpose::Repair;
         let share = if is_repair { 1.0 } else { self.settings.early_acceptance.0 };
@@ -84,11 +90,11 @@ impl Node {
         self.owners.insert(reader, Owner::Filling(version));
 
         let state = if role == Role::Keeper { ReplicaState::Usable } else { ReplicaState::Copying };
-        self.store
-            .replicas
-            .insert(version, Replica { size: size.0, written_bytes: 0, state, is_closed: false });
-        self.fillings
-            .insert(version, Filling { grant, reader, usable_bytes: (size.0 as f64 * usable_share) as u64 });
+        self.store.replicas.insert(version, Replica { written_bytes: 0, state, ..Replica::complete(size.0) });
+        self.fillings.insert(
+            version,
+            Filling { grant: Some(grant), reader, usable_bytes: (size.0 as f64 * usable_share) as u64 },
+        );
         self.session.book(world, grant);
         self.session.send(world, Report::Replica(version, Some(state)));
         Some(reader)
@@ -97,10 +103,10 @@ impl Node {
     /// Writes what has come to each unfinished replica.
     pub(super) fn fill_replicas(&mut self, world: &mut World) {
         for title in self.fillings.keys().copied().collect::<Vec<_>>() {
-            let Some(&Filling { reader, usable_bytes, .. }) = self.fillings.get(&title) else { continue };
+            let Some(&Filling { grant, reader, usable_bytes }) = self.fillings.get(&title) else { continue };
             let pump = self.home.booking(reader).feed.and_then(|feed| self.pump_of(feed.id));
             let failures = pump.and_then(|place| self.pumps[place].failures);
-            if failures.is_some_and(|(since, _)| world.now - since > SOURCE_PATIENCE) {
+            if failures.is_some_and(|(since, _)| world.now - since > SOURCE_PATIENCE) && grant.is_some() {
                 self.excuse_track(TrackId::whole(title), world.now + recovery(world, self.me.node));
                 self.abandon(world, title);
             } else {
@@ -126,7 +132,11 @@ impl Node {
             return;
         }
 
-        let state = if readable.end == replica.size { ReplicaState::Complete } else { ReplicaState::Usable };
+        let state = match replica.can_resume {
+            _ if readable.end == replica.size => ReplicaState::Complete,
+            true => ReplicaState::Copying,
+            false => ReplicaState::Usable,
+        };
         if std::mem::replace(&mut replica.state, state) != state {
             note!(world, self.me.node, "the replica of t{} is {state:?}", title.0);
             self.session.send(world, Report::Replica(title, Some(state)));
@@ -134,6 +144,9 @@ impl Node {
         self.home.set_in_replica(reader, readable.end);
         self.carry_out_commands(world);
         if state == ReplicaState::Complete {
+            if self.fillings.get(&title).is_some_and(|filling| filling.grant.is_none()) {
+                world.count("pinned titles completed");
+            }
             self.end_filling(world, title);
         }
     }
@@ -141,7 +154,8 @@ impl Node {
     /// Books the feed that it has now, from the source that feeds it now.
     pub(super) fn rebook_filling(&mut self, world: &mut World, title: Version) {
         let Filling { grant, reader, .. } = self.fillings[&title];
-        if let Some(feed) = self.home.booking(reader).feed
+        if let Some(grant) = grant
+            && let Some(feed) = self.home.booking(reader).feed
             && let Some(source) = self.resize_hold(world, feed)
         {
             self.session.book(world, Grant { rate: feed.rate, source, ..grant });
@@ -173,9 +187,9 @@ impl Node {
         self.end_filling(world, title);
     }
 
-    fn end_filling(&mut self, world: &mut World, title: Version) {
+    pub(super) fn end_filling(&mut self, world: &mut World, title: Version) {
         let Some(Filling { grant, reader, .. }) = self.fillings.remove(&title) else { return };
         self.close_reader(world, reader, None);
-        self.session.close(grant.id);
+        grant.into_iter().for_each(|grant| self.session.close(grant.id));
     }
 }

@@ -133,9 +133,20 @@ impl Node {
         if arrival != Arrival::Twice {
             self.sharing.note_crossed(world, node, track, range.clone());
         }
+        self.uncounted_bytes += range.end - range.start;
+        self.quota.note_crossed(world, range.end - range.start);
         let Arrival::Fresh(want, extent) = arrival else { return };
         let Some(pump) = self.pumps.iter_mut().find(|pump| pump.has_want(source, want)) else { return };
 
+        if pump.is_background {
+            self.quota.note_filled(
+                world,
+                node,
+                self.spec.quota,
+                range.end - range.start,
+                line.most_transit_bytes,
+            );
+        }
         let Some((_, reader)) = self.home.feed(pump.feed) else { return };
         let filed = self.home.track_of(reader);
         if (filed, &extent) != (track, &range) {

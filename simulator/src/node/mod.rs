@@ -7,7 +7,9 @@ mod admission;
 mod copies;
 mod feeds;
 mod line;
+mod mirror;
 mod oversight;
+mod pins;
 mod player;
 mod pump;
 mod session;
@@ -16,13 +18,16 @@ mod store;
 mod viewers;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use matinee_model::cluster::{NodeId, Settings};
 use matinee_model::home::{Command, Home, Means, ReaderId};
+use matinee_model::site::{Limits, LineRules, Meter, Stage};
 use matinee_model::{Size, Time, Version};
 
 use self::copies::Filling;
 use self::line::Line;
+use self::mirror::Follower;
 pub use self::player::Habit;
 use self::pump::Pump;
 use self::session::Session;
@@ -30,7 +35,7 @@ use self::source::Source;
 pub use self::store::{Replica, Store};
 use self::viewers::Viewer;
 pub use self::viewers::Visit;
-use crate::checks::{LinkCheck, SharingCheck};
+use crate::checks::{LinkCheck, QuotaCheck, SharingCheck};
 use crate::scenario::NodeSpec;
 use crate::world::{BEAT, Call, Event, NodeEvent, Order, Process, Report, ViewerId, World};
 
@@ -46,6 +51,10 @@ pub struct Node {
     means: Means,
     settings: Settings,
     session: Session,
+    follower: Follower,
+    limits: Limits,
+    /// What has crossed since the meter was last told.
+    uncounted_bytes: u64,
     source: Source,
     /// By source.
     lines: Vec<Line>,
@@ -57,6 +66,7 @@ pub struct Node {
     owners: BTreeMap<ReaderId, Owner>,
     reviews: u64,
     sharing: SharingCheck,
+    quota: QuotaCheck,
 }
 
 #[derive(Clone, Copy)]
@@ -72,6 +82,10 @@ impl Node {
         Self {
             me,
             spec,
+            follower: Follower::starting_from(&store.mirror),
+            limits: LineRules::default().limits(None, &Meter::default(), 0),
+            uncounted_bytes: 0,
+            quota: QuotaCheck::default(),
             store,
             full_disk: Default::default(),
             home: Home::default(),
@@ -92,19 +106,27 @@ impl Node {
 
     pub fn start(&mut self, world: &mut World) {
         self.store.parts().for_each(|(track, part)| self.home.restore(world.now, track, part));
+        self.check_mirror(world);
         self.handle(world, NodeEvent::Review);
     }
 
-    /// Leaves a process that has not been started. Unfinished replicas and some of the parts are lost.
+    /// Leaves a process that has not been started. Unfinished copies, the end of an unfinished pin and some of the
+    /// parts are lost.
     pub fn crash(&mut self, world: &mut World) {
         self.source.end_holds(world);
         let mut store = std::mem::take(&mut self.store);
-        store.replicas.retain(|_, replica| replica.is_complete());
+        store.replicas.retain(|_, replica| replica.is_complete() || replica.can_resume);
+        for replica in store.replicas.values_mut().filter(|replica| !replica.is_complete()) {
+            replica.written_bytes -= replica.written_bytes / 10;
+        }
         for (track, part) in store.parts().collect::<Vec<_>>() {
             let synced = if track.is_relayed() { 0.0 } else { world.dice.pick(&[0.0, 0.9, 1.0]) };
             store.remove(track, part.start + ((part.end - part.start) as f64 * synced) as u64..part.end);
         }
-        *self = Self::new(world, self.me.node, self.spec, store);
+        *self = Self {
+            quota: std::mem::take(&mut self.quota),
+            ..Self::new(world, self.me.node, self.spec, store)
+        };
     }
 
     pub fn handle(&mut self, world: &mut World, event: NodeEvent) {
@@ -134,12 +156,15 @@ impl Node {
         if self.session.tend(world, &self.store) {
             self.viewers.values_mut().for_each(Viewer::forget_request);
         }
+        self.tend_mirror(world);
+        self.read_meter(world);
         self.fill_replicas(world);
+        self.tend_pins(world);
 
         let free = Size(self.spec.capacity.storage.0.saturating_sub(self.store.replica_bytes()));
         let means = Means {
             keeps_parts: self.settings.policy.keeps_parts(),
-            ahead: self.settings.ahead,
+            ahead: if self.limits.stage < Stage::NoLeads { self.settings.ahead } else { Duration::ZERO },
             disk: if world.now < self.full_disk.0 { free.min(self.full_disk.1) } else { free },
             memory: self.spec.memory,
             spare_bandwidth: self.source.bandwidth.spare(),
@@ -151,8 +176,8 @@ impl Node {
         self.check_parts(world);
         self.are_pumps_stale = true;
 
-        let pulse = Report::Pulse { appetites: self.source.appetites(world), horizon: self.home.horizon() };
-        self.session.send(world, pulse);
+        let (appetites, horizon) = (self.source.appetites(world), self.home.horizon());
+        self.session.send(world, Report::Pulse { appetites, horizon, may_fill: self.limits.may_fill });
         self.reviews += 1;
         if self.reviews.is_multiple_of(REVIEWS_PER_FORECAST) {
             if let Some(version) = self.home.next_to_forecast() {
@@ -160,6 +185,15 @@ impl Node {
             }
             self.trace_viewers(world);
         }
+    }
+
+    fn read_meter(&mut self, world: &World) {
+        let (rules, now) = (LineRules { quota: self.spec.quota, ..LineRules::default() }, Some(world.date()));
+        self.store.meter.count(rules.date(now), BEAT, std::mem::take(&mut self.uncounted_bytes));
+        let readers = self.viewers.values().filter_map(|viewer| viewer.reader);
+        let fed = readers.filter(|&reader| self.home.booking(reader).feed.is_some());
+        self.limits =
+            rules.limits(now, &self.store.meter, fed.map(|reader| self.home.missing_bytes(reader)).sum());
     }
 
     fn obey(&mut self, world: &mut World, order: Order) {
@@ -182,6 +216,9 @@ impl Node {
                 self.remove_replica(world, title);
                 self.home.forget(world.now, title);
             }
+            Order::Listed(title) => self.add_to_mirror(title),
+            Order::Unlisted(version) => self.follower.remove(version),
+            Order::Findings(findings, lacking) => self.take_findings(world, &findings, lacking),
             Order::Sources(title, holders) => self.learn_holders(title, holders),
         }
     }

@@ -2,13 +2,14 @@
 
 use std::ops::Range;
 
+use matinee_model::budget::Priority;
 use matinee_model::cluster::NodeId;
 use matinee_model::home::{Means, TrackId};
 use matinee_model::{Rate, Time};
 
 use super::player::Habit;
 use super::pump::Pump;
-use super::{Node, Owner};
+use super::{Node, Owner, Visit};
 use crate::checks::{
     Remains, Room, check_promise, check_room, keeps_rate_in_fade, recovery, takes_route_for_queue,
 };
@@ -167,6 +168,22 @@ impl Node {
         )
     }
 
+    /// Whether it is cut off, and has on its disks all that the viewer will read, and the bandwidth to send it.
+    pub(super) fn can_play_alone(
+        &mut self,
+        world: &World,
+        Visit { track, position, habit, .. }: Visit,
+    ) -> bool {
+        let shape = world.library.shape(track);
+        let is_in_parts = self.means.keeps_parts
+            && self.store.part_bytes() <= self.means.disk.0 / 2
+            && self.store.has(track, position..shape.size, 0);
+        self.session.id().is_none()
+            && habit != Habit::Download
+            && (self.store.has_complete(track.version) || is_in_parts)
+            && self.source.has_spare(world.now, shape.rate, Priority::New)
+    }
+
     pub fn first_viewer(&self) -> Option<ViewerId> {
         self.viewers.keys().next().copied()
     }
@@ -193,6 +210,8 @@ impl Node {
                 unwanted.map(|(_, part)| part.end - part.start).sum(),
             ),
             ("its replicas of deleted titles", deleted.count() as u64),
+            ("the titles on which its mirror is wrong", self.wrong_in_mirror(world) as u64),
+            ("the pinned bytes that it lacks, with room and no quota,", self.overdue_bytes(world)),
             ("its busy lines", self.lines.iter().filter(|line| line.fetcher().is_busy()).count() as u64),
             ("the holds on it", self.source.holds() as u64),
             ("the bit/s reserved on it", self.source.bandwidth.reserved().0),

@@ -26,6 +26,8 @@ pub struct Pump {
     pub want: Option<Want>,
     /// A copy for demand leaves the loans to viewers.
     pub may_borrow: bool,
+    /// A pin takes only what nobody else wants.
+    pub is_background: bool,
     priority: Priority,
     /// Since when no byte has come from any source that it has tried, and how many those are.
     pub failures: Option<(Time, u32)>,
@@ -59,6 +61,7 @@ impl Pump {
             hold: None,
             want: None,
             may_borrow: true,
+            is_background: false,
             priority,
             failures: None,
             retry_at: Time::ORIGIN,
@@ -79,7 +82,7 @@ impl Pump {
             floor: feed.rate,
             borrows: feed.borrows && self.may_borrow,
             rank: feed.rank,
-            ..Terms::BULK
+            is_background: self.is_background,
         };
         let hold = self.hold.get_or_insert_with(|| {
             let id = HoldId(world.next_id());

@@ -35,6 +35,10 @@ impl Session {
         }
     }
 
+    pub fn id(&self) -> Option<SessionId> {
+        self.id
+    }
+
     pub fn grant(&self, id: GrantId) -> Option<Grant> {
         self.grants.get(&id).copied()
     }

@@ -6,6 +6,9 @@ use std::ops::Range;
 use matinee_model::Version;
 use matinee_model::cluster::ReplicaState;
 use matinee_model::home::{Ranges, TrackId, TrackKind};
+use matinee_model::site::Meter;
+
+use super::mirror::Mirror;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Replica {
@@ -13,11 +16,13 @@ pub struct Replica {
     pub written_bytes: u64,
     pub state: ReplicaState,
     pub is_closed: bool,
+    /// It is being filled for a pin, so it outlasts a stop or a crash.
+    pub can_resume: bool,
 }
 
 impl Replica {
     pub fn complete(size: u64) -> Self {
-        Self { size, written_bytes: size, state: ReplicaState::Complete, is_closed: false }
+        Self { size, written_bytes: size, state: ReplicaState::Complete, is_closed: false, can_resume: false }
     }
 
     pub fn is_complete(&self) -> bool {
@@ -28,6 +33,8 @@ impl Replica {
 #[derive(Default)]
 pub struct Store {
     pub replicas: BTreeMap<Version, Replica>,
+    pub mirror: Mirror,
+    pub meter: Meter,
     parts: BTreeMap<TrackId, Ranges>,
     part_bytes: u64,
 }

@@ -8,7 +8,7 @@ use matinee_model::home::{Opening, ReaderId, Role, TrackId, TrackKind};
 
 use super::player::{Act, Habit, Player};
 use super::{Node, Owner};
-use crate::checks::{RateCheck, ScanCheck};
+use crate::checks::{RateCheck, ScanCheck, check_alone};
 use crate::world::{Event, Named, NodeEvent, ViewerId, World, note};
 
 /// Once the faults are over, a viewer leaves after being held to their rate for so many seconds.
@@ -86,7 +86,12 @@ impl Node {
         };
         world.after(step, Event::Node(self.me, NodeEvent::Step(id)));
         self.viewers.insert(id, viewer);
+        let is_held = self.can_play_alone(world, visit);
         self.admit_new(world, id);
+        if is_held {
+            world.count("viewers of what a cut-off site holds");
+            check_alone(world, self.me.node, id, self.viewers.get(&id).is_some_and(|viewer| !viewer.is_new));
+        }
     }
 
     pub(super) fn viewer_mut(&mut self, id: ViewerId) -> &mut Viewer {

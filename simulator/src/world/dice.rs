@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use matinee_model::Version;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
@@ -22,6 +23,10 @@ impl Dice {
 
     pub fn below(&mut self, count: usize) -> usize {
         self.0.random_range(0..count)
+    }
+
+    pub fn version(&mut self) -> Version {
+        Version(self.0.random())
     }
 
     pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {

@@ -1,7 +1,10 @@
 //! Every title that has been put in a run, and which version each name means now.
 
+use std::collections::BTreeMap;
+
 use matinee_model::home::{TrackId, TrackKind};
-use matinee_model::{Rate, Size, Version};
+use matinee_model::site::mirror::Fingerprints;
+use matinee_model::{Rate, Size, Time, Version};
 
 use super::Dice;
 
@@ -56,12 +59,49 @@ pub struct Library {
     titles: Vec<Title>,
     /// The most popular first. `None` while it is deleted.
     pub names: Vec<Option<Version>>,
+    /// Titles that nobody watches or stores. They make the catalog so large that a mirror takes rounds to catch up.
+    pub unwatched: Vec<Version>,
+    /// Of both kinds, those that are in the catalog now.
+    pub fingerprints: Fingerprints,
+    /// When each title came into the catalog, and when it left.
+    pub stays: BTreeMap<Version, (Time, Option<Time>)>,
+}
+
+pub fn fingerprint(version: Version) -> u64 {
+    (version.0 as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29)
+}
+
+/// The name of the title at a place in [`Library::names`].
+pub fn name_at(place: usize) -> String {
+    format!("{}/{place}", if place.is_multiple_of(2) { "even" } else { "odd" })
 }
 
 impl Library {
     pub fn add(&mut self, title: Title) -> Version {
         self.titles.push(title);
         Version(self.titles.len() as u128)
+    }
+
+    pub fn list(&mut self, now: Time, version: Version) {
+        self.fingerprints.set(version, Some(fingerprint(version)));
+        self.stays.insert(version, (now, None));
+    }
+
+    pub fn unlist(&mut self, now: Time, version: Version) {
+        self.fingerprints.set(version, None);
+        self.stays.entry(version).and_modify(|stay| stay.1 = Some(now));
+    }
+
+    pub fn add_unwatched(&mut self, now: Time, dice: &mut Dice) -> Version {
+        let version = dice.version();
+        self.unwatched.push(version);
+        self.list(now, version);
+        version
+    }
+
+    /// The title as the leader sends it to a mirror.
+    pub fn listing(&self, version: Version) -> (Version, Option<usize>) {
+        (version, self.names.iter().position(|&named| named == Some(version)))
     }
 
     pub fn title(&self, version: Version) -> &Title {

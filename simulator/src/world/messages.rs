@@ -9,7 +9,8 @@ use matinee_model::engine::Request;
 use matinee_model::home::line::{Ask, AskId, ConnectionId, Echo, HoldId};
 use matinee_model::home::{TrackId, TrackKind};
 use matinee_model::pacing::Appetite;
-use matinee_model::{Rate, Refusal, Version};
+use matinee_model::site::mirror::{Finding, Span, Summary};
+use matinee_model::{Rate, Refusal, Size, Version};
 
 /// From a node to the leader, in order.
 pub enum Report {
@@ -21,6 +22,7 @@ pub enum Report {
     Pulse {
         appetites: Vec<(NodeId, Appetite)>,
         horizon: Option<Duration>,
+        may_fill: bool,
     },
     Admit(Request),
     /// A new viewer whom the home has admitted by itself.
@@ -30,6 +32,8 @@ pub enum Report {
     Replica(Version, Option<ReplicaState>),
     Forecast(Version),
     Lookup(Version),
+    Questions(Vec<(Span, Summary)>),
+    MakeRoom(Size),
 }
 
 /// From the leader to a node, in order.
@@ -51,6 +55,11 @@ pub enum Order {
     Remove(Version),
     Forecast(Version, Duration),
     Deleted(Version),
+    /// A title, with the place of its name if it is one that viewers watch.
+    Listed((Version, Option<usize>)),
+    Unlisted(Version),
+    /// With the titles that the node lacks.
+    Findings(Vec<Finding>, Vec<(Version, Option<usize>)>),
     Sources(Version, Vec<NodeId>),
 }
 

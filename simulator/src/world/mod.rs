@@ -9,18 +9,21 @@ mod record;
 
 use std::time::Duration;
 
+use jiff::Timestamp;
 use matinee_model::cluster::{NodeId, Settings};
 use matinee_model::{MemberName, Time};
 
 pub use self::dice::Dice;
 pub use self::events::{Event, Events, NodeEvent, Process, SessionId, ViewerId};
-pub use self::library::{Library, Shape, Title};
+pub use self::library::{Library, Shape, Title, fingerprint, name_at};
 pub use self::messages::{Call, Fetch, Order, Reply, Report};
 pub use self::network::{Fade, Network, Site};
 pub use self::record::{Counts, Named, TraceLine, Violation};
 
 /// How often a home reviews and reports, and the leader lends.
 pub const BEAT: Duration = Duration::from_millis(250);
+/// 200 s before the end of a year.
+const START: Timestamp = Timestamp::constant(1_893_456_000 - 200, 0);
 
 /// Adds a line to the trace. Its text is made only if a trace is kept.
 macro_rules! note {
@@ -67,6 +70,11 @@ impl World {
             violation: None,
             last_id: 0,
         }
+    }
+
+    /// A run begins shortly before midnight, so that a day's quota is renewed in it.
+    pub fn date(&self) -> Timestamp {
+        START + (self.now - Time::ORIGIN)
     }
 
     /// A number that nothing else in the run has.

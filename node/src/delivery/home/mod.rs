@@ -29,7 +29,7 @@ use std::sync::Arc;
 
 use matinee_model::home::{self as model, Command};
 use matinee_model::{MemberName, RoundTrip, Time};
-use matinee_proto::Failure;
+use matinee_proto::{Failure, Record};
 use matinee_store::Store;
 use parking_lot::Mutex;
 
@@ -89,6 +89,11 @@ impl Home {
     /// The further of the leader and the other nodes, for a wait that may depend on either.
     pub fn round_trip(&self) -> RoundTrip {
         self.leader.round_trip().further(self.lines.round_trip().unwrap_or_default())
+    }
+
+    /// Whether a replica of `title` may be written without taking room that viewers have been promised.
+    pub fn make_room_for(&self, title: &Record) -> bool {
+        self.state.lock().model.make_room_for(self.throttle.now(), title.size, title.rate)
     }
 
     /// Tells the model of an event, and carries out what follows from it.

@@ -41,6 +41,9 @@ impl Fill {
 
     pub async fn begin(delivery: &Delivery, title: Arc<Record>) -> Result<Self, Failure> {
         delivery.reporter.ask_for_room(title.size);
+        if !delivery.home.make_room_for(&title) {
+            return Err(Failure::Unavailable("viewers have been promised its room for now".into()));
+        }
         let origin = Origin::Copy { title: title.clone(), usable_bytes: None };
         Ok(Self::of(title.clone(), delivery.store.create(title.version, title.size, origin).await?))
     }
