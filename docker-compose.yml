@@ -1,5 +1,5 @@
-# Three coordinators and four unequal nodes on a thin link. `scripts/compose-up` builds the image, makes the
-# secrets and stocks the cluster; after that, any compose command works on it.
+# Three coordinators, four unequal nodes and an edge, on a thin link. `scripts/compose-up` builds the image, makes
+# the secrets and stocks the cluster; after that, any compose command works on it.
 
 x-server: &server
   image: ${MATINEE_IMAGE:-matinee:local}
@@ -106,6 +106,25 @@ services:
     volumes: ["n4-disk1:/disk1"]
     ports: ["${MATINEE_HOST:-127.0.0.1}:7404:7400"]
 
+  # An edge, such as a ship. It only dials out, and reaches the others by a network that can be taken away while its
+  # viewers keep theirs.
+  n5:
+    <<: *node
+    environment:
+      <<: *node-settings
+      MATINEE_NAME: n5
+      MATINEE_EDGE: "true"
+      MATINEE_PEER_LISTEN: 127.0.0.1:7450
+      MATINEE_URL: http://${MATINEE_HOST:-127.0.0.1}:7405
+      MATINEE_STORAGE: 2GB
+      MATINEE_DISK: /disk1
+    volumes: ["n5-disk1:/disk1"]
+    ports: ["${MATINEE_HOST:-127.0.0.1}:7405:7400"]
+    networks: [aboard, default]
+
+networks:
+  aboard:
+
 volumes:
   c1:
   c2:
@@ -118,6 +137,7 @@ volumes:
   n3-disk1:
   n3-disk2:
   n4-disk1:
+  n5-disk1:
 
 secrets:
   secret:

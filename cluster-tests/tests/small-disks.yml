@@ -4,3 +4,4 @@ services:
   n2: {environment: {MATINEE_STORAGE: 30MB}}
   n3: {environment: {MATINEE_STORAGE: 20MB}}
   n4: {environment: {MATINEE_STORAGE: 10MB}}
+  n5: {environment: {MATINEE_STORAGE: 1MB}}

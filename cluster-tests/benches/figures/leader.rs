@@ -1,168 +1,134 @@
-//! Remote admissions through a real leader, from stand-ins for 200 nodes that report as nodes do.
+//! What a real leader spends on stand-ins: on the admissions of 200 nodes, and on edges that rest.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-use cluster_tests::{Plan, SECRET, Shell, cpu_seconds, memory, until};
-use matinee_proto::internal::control_client::ControlClient;
-use matinee_proto::internal::{self, holding, order, report, verdict};
-use matinee_proto::peer::Credentials;
-use matinee_proto::{frame, v1};
-use tokio::sync::{mpsc, watch};
-use tokio_stream::wrappers::UnboundedReceiverStream;
+use cluster_tests::{cpu_seconds, memory};
+use matinee_proto::internal::{self, report, verdict};
+use matinee_proto::peer::Pings;
+use matinee_proto::v1;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::{interval, interval_at, sleep};
+
+use crate::stand_in::{Leader, StandIn, version};
 
 const NODES: u64 = 200;
 /// Each stand-in keeps this many requests under way, and this many grants.
 const ASKING: usize = 4;
 const WATCHING: usize = 50;
-const TITLE_BYTES: u64 = 1_000_000_000;
-const MARK: Option<internal::CommitMark> = Some(internal::CommitMark { epoch: 1, revision: 1 });
+const PULSE: Duration = Duration::from_millis(250);
+const RESTING_PULSE: Duration = Duration::from_secs(30);
+
+/// Nodes that share the titles out, and ask for one another's once they are told to go.
+struct Holders {
+    tasks: JoinSet<()>,
+    go: watch::Sender<bool>,
+    granted: Arc<AtomicU64>,
+}
 
 pub async fn admissions(titles: u64, policy: &str) {
-    let plan = Plan {
-        has_relays: false,
-        ..Plan::new(0, "", &format!("--link unlimited --copies 1 --policy {policy}"))
-    };
-    let cluster = plan.launch(Shell::in_memory()).await;
-    let (credentials, address) =
-        (Credentials::from_secret(SECRET).unwrap(), cluster.address("c1").to_string());
-    let connect = || ControlClient::new(credentials.channel(&address).unwrap());
-    let status = async || connect().status(v1::StatusRequest {}).await.ok().map(|status| status.into_inner());
-    until("it leads", status).await;
-
-    let (go, granted) = (watch::Sender::new(false), Arc::new(AtomicU64::new(0)));
-    let mut stand_ins = tokio::task::JoinSet::new();
-    for number in 0..NODES {
-        let (reports, queue) = mpsc::unbounded_channel();
-        let stand_in = StandIn { number, titles, reports };
-        stand_in.join();
-        let orders = connect().attend(UnboundedReceiverStream::new(queue)).await.unwrap().into_inner();
-        stand_ins.spawn(stand_in.run(orders, go.subscribe(), granted.clone()));
-    }
-    until("it has adopted the titles", async || status().await.filter(|status| status.titles == titles))
-        .await;
+    let leader = Leader::start(policy).await;
+    let Holders { mut tasks, go, granted } = Holders::start(&leader, NODES, titles).await;
 
     go.send_replace(true);
-    tokio::time::sleep(Duration::from_secs(2)).await;
-    let pid = cluster.pid("c1");
-    let (began, before, cpu) = (Instant::now(), granted.load(Ordering::Relaxed), cpu_seconds(pid));
-    tokio::time::sleep(Duration::from_secs(5)).await;
+    sleep(Duration::from_secs(2)).await;
+    let (began, before, cpu) = (Instant::now(), granted.load(Ordering::Relaxed), cpu_seconds(leader.pid()));
+    sleep(Duration::from_secs(5)).await;
     let count = (granted.load(Ordering::Relaxed) - before) as f64;
-    assert!(stand_ins.try_join_next().is_none(), "a stand-in has lost its session");
+    assert!(tasks.try_join_next().is_none(), "a stand-in has lost its session");
     println!(
         "{titles} titles, {policy}: {:.0} admissions a second, each {:.0} µs of the leader's CPU; {} MiB",
         count / began.elapsed().as_secs_f64(),
-        1e6 * (cpu_seconds(pid) - cpu) / count,
-        memory(pid, "VmRSS") >> 20,
+        1e6 * (cpu_seconds(leader.pid()) - cpu) / count,
+        memory(leader.pid(), "VmRSS") >> 20,
     );
 }
 
-/// It holds every 200th title, and has no room for another.
-struct StandIn {
-    number: u64,
-    titles: u64,
-    reports: mpsc::UnboundedSender<internal::Report>,
+/// Beside three nodes with 100,000 titles. A pin at every edge covers some dozens of them.
+pub async fn resting_edges(edges: u32) {
+    let leader = Leader::start("demand").await;
+    let mut holders = Holders::start(&leader, 3, 100_000).await;
+    let empty = memory(leader.pid(), "VmRSS");
+    let mut names = Vec::new();
+    for number in 0..edges {
+        names.push(format!("e{number}"));
+        let edge = leader.add_edge(format!("e{number}")).await;
+        holders.tasks.spawn(rest(edge, RESTING_PULSE * number / edges));
+    }
+    leader.status_when("all have joined", |status| status.nodes.len() == names.len() + 3).await;
+    let pin = v1::PinRequest { prefix: "000".into(), nodes: names, ..Default::default() };
+    leader.connect(Pings::On).pin(pin).await.unwrap();
+
+    sleep(Duration::from_secs(5)).await;
+    let (before, span) = (cpu_seconds(leader.pid()), 2 * RESTING_PULSE);
+    sleep(span).await;
+    assert!(holders.tasks.try_join_next().is_none(), "a stand-in has lost its session");
+    println!(
+        "with {edges} edges at rest, the leader takes {:.1}% of a core, and {} KiB more for each",
+        100.0 * (cpu_seconds(leader.pid()) - before) / span.as_secs_f64(),
+        (memory(leader.pid(), "VmRSS").saturating_sub(empty) / u64::from(edges)) >> 10,
+    );
 }
 
-fn version(title: u64) -> Bytes {
-    u128::from(title).to_be_bytes().to_vec().into()
+async fn rest(mut edge: StandIn, offset: Duration) {
+    let mut pulses = interval_at((Instant::now() + offset).into(), RESTING_PULSE);
+    loop {
+        let pulse = internal::Pulse { rest_ms: RESTING_PULSE.as_millis() as u32, ..Default::default() };
+        edge.send(report::Kind::Pulse(pulse));
+        tokio::select! {
+            _ = pulses.tick() => {}
+            _ = edge.next_verdict() => unreachable!("it has asked for nothing"),
+        }
+    }
 }
 
-fn holding(version: Bytes) -> internal::Holding {
-    internal::Holding { version, state: holding::State::Complete.into(), mark: MARK, ..Default::default() }
-}
-
-impl StandIn {
-    fn send(&self, kind: report::Kind) {
-        self.reports.send(internal::Report { kind: Some(kind) }).ok();
-    }
-
-    fn join(&self) {
-        let join = internal::Join {
-            node: format!("n{}", self.number),
-            address: "127.0.0.1:1".into(),
-            format: frame::FORMAT,
-            ..Default::default()
-        };
-        self.send(report::Kind::Join(join));
-
-        let holdings: Vec<_> =
-            (self.number..self.titles).step_by(NODES as usize).map(version).map(holding).collect();
-        let (unlimited, storage_bytes) = (u64::MAX, holdings.len() as u64 * TITLE_BYTES);
-        let condition = internal::Condition {
-            bandwidth_bps: 10_000_000_000,
-            uplink_bps: unlimited,
-            downlink_bps: unlimited,
-            storage_bytes,
-            ..Default::default()
-        };
-        self.send(report::Kind::Inventory(internal::Inventory {
-            condition: Some(condition),
-            holdings,
-            grants: Vec::new(),
-        }));
-    }
-
-    fn pulse(&self) {
-        let call =
-            internal::pulse::Call { node: format!("n{}", (self.number + 1) % NODES), is_answered: true };
-        self.send(report::Kind::Pulse(internal::Pulse { calls: vec![call], ..Default::default() }));
-    }
-
-    /// Asks for a title that another node holds.
-    fn ask(&self) {
-        let title = rand::random_range(0..self.titles / NODES) * NODES
-            + (self.number + rand::random_range(1..NODES)) % NODES;
-        self.send(report::Kind::Admit(internal::Admit {
-            id: rand::random(),
-            version: version(title),
-            ..Default::default()
-        }));
-    }
-
-    fn describe(&self, version: Bytes) {
-        let title = internal::TitleRecord {
-            version: version.clone(),
-            name: blake3::hash(&version).to_string(),
-            size_bytes: TITLE_BYTES,
-            rate_bps: 4_000_000,
-            blake3: vec![0; 32].into(),
-            mark: MARK,
-            ..Default::default()
-        };
-        self.send(report::Kind::Holding(internal::Holding { title: Some(title), ..holding(version) }));
-    }
-
-    async fn run(
-        self,
-        orders: impl futures::Stream<Item = Result<internal::Order, impl Sized>>,
-        mut go: watch::Receiver<bool>,
-        granted: Arc<AtomicU64>,
-    ) {
-        let (mut orders, mut pulses) =
-            (std::pin::pin!(orders), tokio::time::interval(Duration::from_millis(250)));
-        let mut grants = std::collections::VecDeque::new();
-        loop {
-            let order = tokio::select! {
-                _ = pulses.tick() => { self.pulse(); continue }
-                Ok(()) = go.changed() => { (0..ASKING).for_each(|_| self.ask()); continue }
-                order = futures::StreamExt::next(&mut orders) => order.and_then(Result::ok).expect("the session has ended").kind,
+impl Holders {
+    async fn start(leader: &Leader, nodes: u64, titles: u64) -> Self {
+        let mut holders =
+            Self { tasks: JoinSet::new(), go: watch::Sender::new(false), granted: Arc::default() };
+        for number in 0..nodes {
+            let holder =
+                leader.add_holder(format!("n{number}"), (number..titles).step_by(nodes as usize)).await;
+            let anothers_title = move || {
+                rand::random_range(0..titles / nodes) * nodes
+                    + (number + rand::random_range(1..nodes)) % nodes
             };
-            match order {
-                Some(order::Kind::Describe(version)) => self.describe(version),
-                Some(order::Kind::Verdict(internal::Verdict { id, answer, .. })) => {
-                    if let Some(verdict::Answer::Granted(_)) = answer {
-                        granted.fetch_add(1, Ordering::Relaxed);
-                        grants.push_back(id);
-                    }
-                    grants
-                        .drain(..grants.len().saturating_sub(WATCHING))
-                        .for_each(|id| self.send(report::Kind::Closed(id)));
-                    self.ask();
+            let (neighbour, granted) = (format!("n{}", (number + 1) % nodes), holders.granted.clone());
+            holders.tasks.spawn(hold(holder, neighbour, anothers_title, holders.go.subscribe(), granted));
+        }
+        leader.status_when("it has adopted the titles", |status| status.titles == titles).await;
+        holders
+    }
+}
+
+async fn hold(
+    mut holder: StandIn,
+    neighbour: String,
+    choose_title: impl Fn() -> u64,
+    mut go: watch::Receiver<bool>,
+    granted: Arc<AtomicU64>,
+) {
+    let ask = |holder: &StandIn| {
+        let admit =
+            internal::Admit { id: rand::random(), version: version(choose_title()), ..Default::default() };
+        holder.send(report::Kind::Admit(admit));
+    };
+    let (mut pulses, mut grants) = (interval(PULSE), VecDeque::new());
+    loop {
+        tokio::select! {
+            _ = pulses.tick() => holder.pulse(neighbour.clone()),
+            Ok(()) = go.changed() => (0..ASKING).for_each(|_| ask(&holder)),
+            internal::Verdict { id, answer, .. } = holder.next_verdict() => {
+                if let Some(verdict::Answer::Granted(_)) = answer {
+                    granted.fetch_add(1, Ordering::Relaxed);
+                    grants.push_back(id);
                 }
-                _ => {}
+                let over = grants.drain(..grants.len().saturating_sub(WATCHING));
+                over.for_each(|id| holder.send(report::Kind::Closed(id)));
+                ask(&holder);
             }
         }
     }

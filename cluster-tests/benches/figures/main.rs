@@ -9,10 +9,12 @@ mod faults;
 mod large;
 mod leader;
 mod lines;
+mod mirror;
 mod nginx;
 mod plan;
 mod scale;
 mod speed;
+mod stand_in;
 
 use std::time::Duration;
 
@@ -41,6 +43,8 @@ async fn main() {
         "leader" => {
             leader::admissions(number(1, 100_000), words.get(2).map_or("demand", String::as_str)).await
         }
+        "edges" => leader::resting_edges(number(1, 500) as u32).await,
+        "mirror" => mirror::measure(number(1, 100_000) as usize).await,
         "lines" => lines::measure(&words[1..]).await,
         "idle" => scale::idle().await,
         _ => println!("name a benchmark; docs/figures.md lists them"),

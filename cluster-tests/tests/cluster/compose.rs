@@ -120,13 +120,14 @@ async fn the_compose_cluster_plays_through_kills_a_partition_and_new_addresses()
     assert!(printed.contains("matinee play feature.mp4"), "{printed}");
     let is_healthy = || {
         project.sh("docker inspect -f '{{.State.Health.Status}} {{.Config.User}}' $(compose ps -q)")
-            == "healthy 65532:65532\n".repeat(7)
+            == "healthy 65532:65532\n".repeat(8)
     };
     until("every container is healthy", async || is_healthy().then_some(())).await;
 
     let film = survives_kills(&project).await;
     follows_demand(&project).await;
     survives_a_partition(&project).await;
+    has_an_edge_that_plays_by_itself(&project).await;
 
     // Addresses are given out in order, so starting the other way round changes them.
     let before = project.addresses();
@@ -208,7 +209,7 @@ async fn follows_demand(project: &Project) {
             .then_some(())
     })
     .await;
-    for node in client.status().await.unwrap().nodes {
+    for node in client.status().await.unwrap().nodes.into_iter().filter(|node| !node.edge) {
         let size = node.storage_bytes.unwrap() - node.used_bytes - 1000;
         let upload = Upload::new(format!("ballast-{}", node.name), size).copies(1).node(&node.name);
         project
@@ -236,4 +237,19 @@ async fn survives_a_partition(project: &Project) {
             && status.nodes[3].used_bytes < status.nodes[3].storage_bytes.unwrap() / 2
     };
     project.status_when("n4 is back, without what was deleted", has_let_go).await;
+}
+
+async fn has_an_edge_that_plays_by_itself(project: &Project) {
+    let (network, edge) = (format!("{}_default", project.name), project.client(&["n5"]));
+    let pinned = read_all(project.client(&NODES).get("short-1.mp4").await).await.unwrap();
+    until("the pin is filled", async || edge.info("short-1.mp4").await.ok()?.here.filter(|&here| here)).await;
+
+    project.sh(&format!("docker network disconnect {network} $(compose ps -q n5)"));
+    until("the edge is alone", async || edge.status().await.ok().filter(|status| status.leader.is_none()))
+        .await;
+    assert_eq!(edge.list("short-").await.unwrap().len(), 8);
+    assert!(read_all(edge.play("short-1.mp4", 0).await).await.unwrap() == pinned);
+
+    project.sh(&format!("docker network connect {network} $(compose ps -q n5)"));
+    until("the edge is back", async || edge.status().await.ok()?.leader).await;
 }

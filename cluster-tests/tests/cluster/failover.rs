@@ -108,7 +108,7 @@ async fn a_node_that_is_cut_off_serves_what_it_holds_and_is_reconciled_on_its_re
     cluster.restart("n2");
     let alone = cluster.client_at("n2");
     assert!(until("it serves", async || read_all(alone.play("kept", 0).await).await.ok()).await == kept);
-    let itself = alone.status().await.unwrap().nodes.remove(0);
+    let itself = alone.status().await.unwrap().nodes.into_iter().find(|node| node.name == "n2").unwrap();
     assert_eq!(
         (itself.bandwidth.capacity_bps, itself.storage_bytes, itself.replicas),
         (Some(50 * MBIT), Some(9_000_000), 3)

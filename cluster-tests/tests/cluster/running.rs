@@ -63,6 +63,51 @@ async fn the_deployment_pages_commands_give_a_working_private_cluster() {
 }
 
 #[tokio::test]
+async fn the_deployment_pages_shore_and_ship_end_with_a_pinned_library_aboard() {
+    let page = std::fs::read_to_string(repository().join("docs/deployment.md")).unwrap();
+    let section = page.split("## A shore and a ship").nth(1).unwrap().split("\n## ").next().unwrap();
+    let blocks: Vec<_> =
+        section.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap().1).collect();
+    let [coordinator, shore_node, ship_node, on_shore, aboard] = blocks[..] else { panic!("{blocks:?}") };
+
+    let network = format!("127.{}.{}", rand::random_range(1..255), rand::random::<u8>());
+    let (shore, ship, shell) = (format!("{network}.1"), format!("{network}.2"), Shell::default());
+    let moved_to = |host: &str, text: &str| {
+        let folders = ["/var/lib/matinee/", "/srv/", "/media/"].into_iter();
+        let text = folders
+            .fold(text.replace("/etc/matinee/", ""), |text, old| text.replace(old, &format!("{host}/")));
+        text.replace("shore.example", &shore).replace("127.0.0.1", host)
+    };
+    ["secret", "token"].into_iter().for_each(|name| shell.write(name, "sixteen-characters-or-more"));
+    let start = |name: &str, role: &str, host: &str, configuration: &str| {
+        shell.write(&format!("{name}.toml"), moved_to(host, configuration));
+        let ports = if role == "node" { format!("7400 --peer-listen {host}:7450") } else { "7500".into() };
+        let line =
+            format!("{} {role} --config {name}.toml --listen {host}:{ports}", Shell::binary().display());
+        shell.start(name, &line.split(' ').map(String::from).collect::<Vec<_>>())
+    };
+    let _servers = [
+        start("coordinator", "coordinator", &shore, coordinator),
+        start("shore", "node", &shore, shore_node),
+        start("ship", "node", &ship, ship_node),
+    ];
+    let run = async |host: &str, script: &str| {
+        let script =
+            format!("matinee() {{ '{}' \"$@\"; }}\n{}", Shell::binary().display(), moved_to(host, script));
+        shell.run_program(&["sh", "-ec", &script]).await
+    };
+    let count_up = "matinee status --server 127.0.0.1:7400 --token-file token | grep -c '^sh[a-z]*  *up'";
+    until("both are up", async || (run(&shore, count_up).await.stdout == b"2\n").then_some(())).await;
+
+    let clip = std::fs::read(repository().join("cli/assets/clip.mp4")).unwrap();
+    shell.write("library/lessons/1.mp4", &clip);
+    shell.write(&format!("{ship}/usb/lesson.mp4"), &clip);
+    assert!(run(&shore, on_shore).await.text().contains("\"lessons/\""));
+    assert!(run(&ship, aboard).await.text().lines().last().unwrap().contains("lessons/1.mp4"));
+    assert!(http::get(&format!("http://{ship}:7400/v/lessons/1.mp4"), &[]).await.body == clip);
+}
+
+#[tokio::test]
 async fn the_packaged_configuration_starts_a_cluster() {
     let (mut shell, host) =
         (Shell::default(), format!("127.{}.{}.1", rand::random_range(1..255), rand::random::<u8>()));

@@ -74,7 +74,10 @@ fn a_relayed_title_crosses_the_link_once_and_is_shared_at_once() {
         // With no lead, a home that keeps nothing has nothing to share.
         let outcome = under(strategy, &Scenario { ahead: Duration::ZERO, ..scenario.clone() });
         assert_eq!((outcome.admitted, outcome.local), (6, 6 - crossings), "{strategy}");
-        assert!((outcome.link_used_bps - one_stream * crossings as f64).abs() < 1.0, "{strategy}: {outcome:?}");
+        assert!(
+            (outcome.link_used_bps - one_stream * crossings as f64).abs() < 1.0,
+            "{strategy}: {outcome:?}"
+        );
     }
 }
 
