@@ -56,6 +56,8 @@ pub async fn measure(titles: usize) {
             _ => shore.delete(&name(number)).await.unwrap(),
         }
     }
+    // An edge that has only just started is not yet at rest, and would also open its pool of connections.
+    sleep(Duration::from_secs(10)).await;
     let before = crossed(&lines);
     lines.set("ship", LINE);
     cluster.ready().await;

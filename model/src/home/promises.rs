@@ -253,7 +253,7 @@ impl Promises {
     /// Promises up to `end`, if the `bytes` that this takes fit.
     fn set(&mut self, reader: &mut Reader, end: u64, bytes: u64) -> bool {
         let total = (self.bytes - reader.promised_bytes).saturating_add(bytes);
-        let room = self.room_beside(self.awaited.map_or(Size(0), |(size, _)| size));
+        let room = self.room_beside(self.awaited_size());
         let fits = total <= room || bytes <= reader.promised_bytes;
         if fits {
             (self.bytes, reader.promised_to, reader.promised_bytes) = (total, end, bytes);
@@ -288,9 +288,11 @@ impl Promises {
             return 0;
         }
         let share_of = |room: u64| room / (2 * self.feeds.max(1) as u64);
+        // Leads are renewed as they are played, so they would never leave an awaited replica its room.
+        let disk = self.means.disk.0.saturating_sub(self.awaited_size().0);
         let on_disks = match self.is_caching() {
-            true => share_of(self.means.disk.0).min(track.bytes_in(self.horizon_s * LEAD_SHARE_OF_HORIZON)),
-            false => share_of(self.means.disk.0),
+            true => share_of(disk).min(track.bytes_in(self.horizon_s * LEAD_SHARE_OF_HORIZON)),
+            false => share_of(disk),
         };
         self.earned_bytes(track, viewer).min(on_disks.max(share_of(self.means.memory.0)))
     }
@@ -302,6 +304,10 @@ impl Promises {
 
     fn is_caching(&self) -> bool {
         self.means.keeps_parts && self.means.disk.0 > 0
+    }
+
+    fn awaited_size(&self) -> Size {
+        self.awaited.map_or(Size(0), |(size, _)| size)
     }
 
     fn room(&self) -> u64 {

@@ -61,6 +61,18 @@ fn one_node_and_wide_striping_follow_erlangs_formula() {
 }
 
 #[test]
+fn where_holders_are_full_and_room_is_scarce_demand_makes_replicas_and_not_parts() {
+    let scenario = Scenario {
+        link: FILM.streams(200),
+        audience: Audience::Synthetic(Synthetic::new(10, 10, 400.0)),
+        duration: DAY * 2,
+        ..Scenario::new(FILM, 10, 40, 2)
+    };
+    let [demand, lru] = [Strategy::DEMAND, Strategy::LRU].map(|policy| under(policy, &scenario).acceptance());
+    assert!(demand > lru + 0.05, "{demand} against {lru}");
+}
+
+#[test]
 fn a_seed_repeats_its_run_and_another_does_not() {
     assert_eq!(simulate(&small()), simulate(&small()));
     assert_ne!(simulate(&small()), simulate(&Scenario { seed: 2, ..small() }));

@@ -52,7 +52,7 @@ impl Policy for Demand {
         let Some(title) = cluster.title(arrival.title) else { return };
         self.replacement.follow_settings(cluster);
         self.estimator.forecast.record(editor.now(), title, arrival.home);
-        self.estimator.note_verdict(arrival);
+        self.estimator.note_verdict(cluster, arrival);
 
         let (rate, first_holder) = (title.rate, title.replicas.first().map(|replica| replica.node));
         let relayed = arrival.verdict.as_ref().ok().filter(|grant| !grant.is_local());

@@ -27,6 +27,10 @@ impl Price {
         self.0 += (1.0 / lengths.max(LEAST_HORIZON) - self.0) * (span / MEMORY).min(MAX_WEIGHT);
     }
 
+    pub fn scaled(self, share: f64) -> Self {
+        Self(self.0 * share)
+    }
+
     pub fn per_length(self) -> f64 {
         self.0
     }

@@ -14,6 +14,9 @@ use crate::{Limit, Refusal};
 const FULLNESS_MEMORY: f64 = 1.0;
 /// The requests over which the causes of refusals are averaged.
 const REFUSAL_MEMORY: f64 = 2000.0;
+/// Parts feed no other site. So room is free for replicas once the second of these shares of all requests find every holder
+/// full while their own home is not, and has its whole price below the first.
+const STRANDED: (f64, f64) = (0.035, 0.045);
 /// How many times better placed a newer replica must be for an older one to go first.
 const MIGRATION_MARGIN: f64 = 2.0;
 /// A worth or a price, in viewers per length, that is as good as none.
@@ -50,6 +53,8 @@ pub(super) struct Estimator {
     prices: Vec<Price>,
     link_refusals: f64,
     bandwidth_refusals: f64,
+    /// The share of recent requests that a replica at their own home would have saved from a full holder.
+    stranded: f64,
 }
 
 impl Estimator {
@@ -57,12 +62,17 @@ impl Estimator {
         Self { forecast: Forecast::of(cluster), ..Self::default() }
     }
 
-    pub fn note_verdict(&mut self, arrival: &Arrival) {
+    pub fn note_verdict(&mut self, cluster: &Cluster, arrival: &Arrival) {
         self.link_refusals *= 1.0 - 1.0 / REFUSAL_MEMORY;
         self.bandwidth_refusals *= 1.0 - 1.0 / REFUSAL_MEMORY;
+        self.stranded *= 1.0 - 1.0 / REFUSAL_MEMORY;
         match arrival.verdict {
             Err(Refusal { limit: Limit::Link | Limit::Downlink, .. }) => self.link_refusals += 1.0,
-            Err(Refusal { limit: Limit::Bandwidth | Limit::Uplink, .. }) => self.bandwidth_refusals += 1.0,
+            Err(Refusal { limit: Limit::Bandwidth | Limit::Uplink, .. }) => {
+                let spare = cluster.node(arrival.home).bandwidth.spare_streams(self.forecast.typical_rate());
+                self.bandwidth_refusals += 1.0;
+                self.stranded += f64::from(spare >= NODE_RESERVE) / REFUSAL_MEMORY;
+            }
             _ => {}
         }
     }
@@ -85,7 +95,8 @@ impl Estimator {
     }
 
     pub fn price(&self, node: NodeId) -> Price {
-        self.prices.get(node.0).copied().unwrap_or_default()
+        let share = ((STRANDED.1 - self.stranded) / (STRANDED.1 - STRANDED.0)).clamp(0.0, 1.0);
+        self.prices.get(node.0).copied().unwrap_or_default().scaled(share)
     }
 
     pub fn fullness(&self, node: NodeId) -> f64 {
