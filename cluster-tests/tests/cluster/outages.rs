@@ -150,8 +150,10 @@ async fn a_player_that_drops_its_request_during_admission_and_asks_again_has_one
     let film = cluster.put("film", 20 * MB, MBIT, "n1").await;
 
     // A conditional request is looked up first, and admitted in the second round trip. It is dropped then, when
-    // its successor is about to ask too, on a link that would grant both.
-    for (viewer, headers, overlap_ms) in [(1, "", 0), (2, "If-None-Match: \"x\"\r\n", 350)] {
+    // its successor is about to ask too, on a link that would grant both. One for the whole title is taken for a
+    // second person, and one for a range takes over the answer that is on its way.
+    let (whole, range) = ("If-None-Match: \"x\"\r\n", "If-None-Match: \"x\"\r\nRange: bytes=0-9999999\r\n");
+    for (viewer, headers, overlap_ms) in [(1, "", 0), (2, whole, 350), (3, range, 350)] {
         cluster.shell.run(&format!("set link {viewer}.5Mbit")).await.ok();
         let path = format!("/v/film?viewer={viewer}");
         let first = request(&cluster, "n2", &path, headers).await;
@@ -160,7 +162,7 @@ async fn a_player_that_drops_its_request_during_admission_and_asks_again_has_one
         sleep(Duration::from_millis(overlap_ms)).await;
         drop(first);
 
-        assert!(head_of(&mut second).await.starts_with("HTTP/1.1 200"), "viewer {viewer} was refused");
+        assert!(head_of(&mut second).await.starts_with("HTTP/1.1 20"), "viewer {viewer} was refused");
         let mut body = vec![0; 300_000];
         second.read_exact(&mut body).await.unwrap();
         assert!(film.starts_with(&body));
