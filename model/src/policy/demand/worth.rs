@@ -14,9 +14,11 @@ use crate::{Limit, Refusal};
 const FULLNESS_MEMORY: f64 = 1.0;
 /// The requests over which the causes of refusals are averaged.
 const REFUSAL_MEMORY: f64 = 2000.0;
-/// Parts feed no other site. So room is free for replicas once the second of these shares of all requests find every holder
-/// full while their own home is not, and has its whole price below the first.
+/// Parts save the link, and feed no other site. So room has its whole price up to the first share in each of these, and is
+/// free for replicas from the second: of all requests, those that find every holder full while their own home is not;
+/// and of the refusals, those that are a holder's and not the link's.
 const STRANDED: (f64, f64) = (0.035, 0.045);
+const HOLDERS_BLAME: (f64, f64) = (0.75, 0.9);
 /// How many times better placed a newer replica must be for an older one to go first.
 const MIGRATION_MARGIN: f64 = 2.0;
 /// A worth or a price, in viewers per length, that is as good as none.
@@ -95,7 +97,8 @@ impl Estimator {
     }
 
     pub fn price(&self, node: NodeId) -> Price {
-        let share = ((STRANDED.1 - self.stranded) / (STRANDED.1 - STRANDED.0)).clamp(0.0, 1.0);
+        let left = |(from, to): (f64, f64), share: f64| ((to - share) / (to - from)).clamp(0.0, 1.0);
+        let share = left(STRANDED, self.stranded).min(left(HOLDERS_BLAME, self.holders_blame()));
         self.prices.get(node.0).copied().unwrap_or_default().scaled(share)
     }
 
