@@ -151,10 +151,19 @@ fn demand_scales_with_the_titles_length_and_not_with_the_clock() {
         warm_up: DAY / 900,
         ..watched_by(Synthetic { rotate: Some(DAY / 900), ..audience() })
     };
-    let (short, long) = (under(Strategy::DEMAND, &short), under(Strategy::DEMAND, &small()));
-    // Only a home's own few seconds, of settling and of lead, do not scale.
-    assert!((short.acceptance() - long.acceptance()).abs() < 0.01, "{short:?} {long:?}");
-    assert!((short.local_share() - long.local_share()).abs() < 0.02, "{short:?} {long:?}");
+    // Leads go by the clock, so they are off. A home's few seconds of settling do too, and can send one run another way
+    // by as much as another seed would, so it is the means of many that must agree.
+    let means = |scenario: &Scenario| {
+        let runs: Vec<_> = (1..=12)
+            .map(|seed| {
+                under(Strategy::DEMAND, &Scenario { seed, ahead: Duration::ZERO, ..scenario.clone() })
+            })
+            .collect();
+        [Outcome::acceptance, Outcome::local_share]
+            .map(|figure| runs.iter().map(figure).sum::<f64>() / runs.len() as f64)
+    };
+    let (short, long) = (means(&short), means(&small()));
+    assert!((short[0] - long[0]).abs() < 0.01 && (short[1] - long[1]).abs() < 0.02, "{short:?} {long:?}");
 }
 
 #[test]
