@@ -1,0 +1,166 @@
+//! One track of picture or sound, and the tables that say where and when its samples are.
+
+use mp4_atom::{Co64, Elst, Mdhd, Stco, Stsc, StscEntry, Stsz, StszSamples, Stts, SttsEntry, Tkhd};
+
+use super::boxes::{descend, find};
+use crate::tally::Tally;
+
+/// Samples of one size, as of plain sound, are counted in at most so many lots to a chunk or a run.
+pub const LOTS: u64 = 16;
+
+pub struct Track {
+    pub id: u32,
+    ticks_per_s: f64,
+    /// The duration and the size of a fragment's sample that gives none.
+    pub defaults: (u32, u32),
+    /// When its next sample is decoded. Absent before the first.
+    pub ticks: Option<u64>,
+    /// By its edit list: when it begins to be shown, how much of its start is left out, and for how long it is shown.
+    delay_s: f64,
+    pub skipped_s: f64,
+    shown_s: f64,
+    pub end_s: f64,
+    /// Until they have been counted.
+    tables: Option<Tables>,
+}
+
+struct Tables {
+    chunk_offsets: Vec<u64>,
+    chunk_runs: Vec<StscEntry>,
+    sizes: StszSamples,
+    durations: Vec<SttsEntry>,
+}
+
+/// Where samples are counted. The file has `size` bytes.
+pub struct Sink<'a> {
+    pub tally: &'a mut Tally,
+    pub size: u64,
+    pub is_cut_short: bool,
+}
+
+impl Track {
+    /// `None` for subtitles, chapters and the like.
+    pub fn read(trak: &[u8], movie_timescale: u32) -> Option<Self> {
+        let media = descend(trak, &[b"mdia"])?;
+        // QuickTime's handler has a name that the library does not take.
+        let handler = descend(media, &[b"hdlr"])?.get(8..12)?;
+        let ticks_per_s = f64::from(find::<Mdhd>(media)?.timescale);
+        if !matches!(handler, b"vide" | b"soun") || ticks_per_s == 0.0 {
+            return None;
+        }
+
+        let edits = descend(trak, &[b"edts"]).and_then(find::<Elst>).filter(|_| movie_timescale > 0);
+        let edits = edits.unwrap_or_default().entries;
+        let (blanks, shown) =
+            edits.split_at(edits.iter().take_while(|edit| edit.media_time.is_none()).count());
+        let seconds = |edits: &[mp4_atom::ElstEntry]| {
+            edits.iter().map(|edit| edit.segment_duration as f64 / f64::from(movie_timescale)).sum::<f64>()
+        };
+
+        Some(Self {
+            id: find::<Tkhd>(trak)?.track_id,
+            ticks_per_s,
+            defaults: (0, 0),
+            ticks: None,
+            delay_s: seconds(blanks),
+            skipped_s: shown.first().and_then(|edit| edit.media_time).unwrap_or(0) as f64 / ticks_per_s,
+            shown_s: Some(seconds(shown)).filter(|&shown_s| shown_s > 0.0).unwrap_or(f64::INFINITY),
+            end_s: 0.0,
+            tables: descend(media, &[b"minf", b"stbl"]).and_then(Tables::read),
+        })
+    }
+
+    pub fn seconds(&self, ticks: u64) -> f64 {
+        ticks as f64 / self.ticks_per_s
+    }
+
+    /// Counts `bytes` at `offset`, which are decoded next and last for `duration` ticks.
+    pub fn count(&mut self, offset: u64, bytes: u64, duration: u64, sink: &mut Sink) {
+        let start = self.ticks.unwrap_or(0);
+        self.ticks = Some(start.saturating_add(duration));
+        if offset.saturating_add(bytes) > sink.size {
+            return sink.is_cut_short = true;
+        }
+
+        // What an edit leaves out at the start is read before anything is shown, like the index.
+        let (time_s, span_s) = (self.seconds(start) - self.skipped_s, self.seconds(duration));
+        if time_s + span_s > 0.0 && time_s < self.shown_s {
+            sink.tally.add(self.delay_s + time_s, offset, bytes);
+            self.end_s = self.end_s.max(self.delay_s + self.shown_s.min(time_s + span_s));
+        }
+    }
+
+    pub fn count_tables(&mut self, sink: &mut Sink) {
+        let Some(Tables { chunk_offsets, chunk_runs, sizes, durations }) = self.tables.take() else { return };
+        let (mut durations, mut runs) = (Durations::new(durations), chunk_runs.iter().peekable());
+        let (mut sample, mut per_chunk) = (0, 0);
+
+        for (chunk, mut offset) in (1..).zip(chunk_offsets) {
+            while let Some(run) = runs.next_if(|run| run.first_chunk <= chunk) {
+                per_chunk = u64::from(run.samples_per_chunk);
+            }
+            let chunk_end = sample + per_chunk;
+            while sample < chunk_end {
+                let (samples, bytes) = match &sizes {
+                    StszSamples::Different { sizes } if sample < sizes.len() as u64 => {
+                        (1, sizes[sample as usize].into())
+                    }
+                    &StszSamples::Identical { count, size } if sample < count.into() => {
+                        let samples = per_chunk.div_ceil(LOTS).min(chunk_end - sample);
+                        (samples, samples * u64::from(size))
+                    }
+                    _ => return,
+                };
+                self.count(offset, bytes, durations.take(samples), sink);
+                (sample, offset) = (sample + samples, offset.saturating_add(bytes));
+            }
+        }
+    }
+}
+
+/// Has the first track start at zero. The edit list of a fragmented file was written before its length was known.
+pub fn align(tracks: &mut [Track], is_fragmented: bool) {
+    let first_s = tracks.iter().map(|track| track.delay_s).fold(f64::INFINITY, f64::min);
+    for track in tracks {
+        track.delay_s -= first_s;
+        if is_fragmented {
+            track.shown_s = f64::INFINITY;
+        }
+    }
+}
+
+impl Tables {
+    fn read(stbl: &[u8]) -> Option<Self> {
+        let narrow = || Some(find::<Stco>(stbl)?.entries.into_iter().map(u64::from).collect());
+        Some(Self {
+            chunk_offsets: find::<Co64>(stbl).map(|wide| wide.entries).or_else(narrow)?,
+            chunk_runs: find::<Stsc>(stbl)?.entries,
+            sizes: find::<Stsz>(stbl)?.samples,
+            durations: find::<Stts>(stbl)?.entries,
+        })
+    }
+}
+
+/// The runs of samples of equal duration that are left, the next last.
+struct Durations(Vec<SttsEntry>);
+
+impl Durations {
+    fn new(mut runs: Vec<SttsEntry>) -> Self {
+        runs.reverse();
+        Self(runs)
+    }
+
+    /// The ticks of the next so many samples.
+    fn take(&mut self, mut samples: u64) -> u64 {
+        let mut ticks = 0_u64;
+        while let Some(run) = self.0.last_mut().filter(|_| samples > 0) {
+            let taken = samples.min(run.sample_count.into());
+            // Some recorders write a step backwards here, which would read as days.
+            let delta = if run.sample_delta > i32::MAX as u32 { 1 } else { run.sample_delta };
+            ticks = ticks.saturating_add(taken * u64::from(delta));
+            (samples, run.sample_count) = (samples - taken, run.sample_count - taken as u32);
+            self.0.pop_if(|run| run.sample_count == 0);
+        }
+        ticks
+    }
+}
