@@ -35,7 +35,7 @@ impl Options {
         self.server.iter().filter(|url| !url.trim().is_empty()).cloned().collect()
     }
 
-    fn urls(&self) -> anyhow::Result<Vec<String>> {
+    pub fn urls(&self) -> anyhow::Result<Vec<String>> {
         let given = self.given_urls();
         if !given.is_empty() {
             return Ok(given);

@@ -65,6 +65,8 @@ enum Command {
 
     /// Store videos
     Put(titles::Put),
+    /// Keep a prefix equal to a folder
+    Sync(titles::Synchronize),
     /// Download a title, on whatever capacity is spare
     Get(titles::Get),
     /// Stream a title to standard output at its guaranteed rate, as in: matinee play NAME | mpv -
@@ -73,11 +75,15 @@ enum Command {
     Ls(titles::List),
     /// Show a title and its replicas
     Info(titles::Info),
+    /// Rename a title, or a folder of them
+    Mv(titles::Move),
     /// Delete a title
     Rm(titles::Remove),
     /// Print an address at which to watch a title
     Url(titles::Url),
 
+    /// Write a tree of .strm files, for Jellyfin, Emby and Kodi
+    Strm(titles::Strm),
     /// Keep titles whole at some sites, fetched on capacity that is spare
     Pin(admin::Pin),
     /// Let pinned titles give way to others again
@@ -141,6 +147,9 @@ impl Command {
             Self::Node(command) => command.run(options).await,
             Self::Coordinator(command) => command.run().await,
             Self::Put(command) => command.run(options).await,
+            Self::Sync(command) => command.run(options).await,
+            Self::Mv(command) => command.run(options).await,
+            Self::Strm(command) => command.run(options).await,
             Self::Get(command) => command.run(options).await,
             Self::Play(command) => command.run(options).await,
             Self::Ls(command) => command.run(options).await,

@@ -96,6 +96,12 @@ pub fn progress(label: &str, bytes: u64) -> ProgressBar {
     bar.with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
+/// For a bar whose length is not known.
+pub fn unbounded_style() -> ProgressStyle {
+    ProgressStyle::with_template("{spinner} {bytes} {binary_bytes_per_sec}")
+        .unwrap_or_else(|_| ProgressStyle::default_spinner())
+}
+
 /// The same for work of unknown length.
 pub fn spinner(message: &'static str) -> ProgressBar {
     let spinner = ProgressBar::new_spinner().with_message(message).with_finish(ProgressFinish::AndClear);

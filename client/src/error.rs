@@ -22,6 +22,8 @@ pub enum ErrorKind {
     NoSuchTitle,
     /// The request does not fit the cluster's present state.
     Conflict,
+    /// A name no longer has the version that the request expected. Nothing was changed.
+    Changed,
     /// Something is full. A later try may succeed.
     Refused(Refusal),
     /// No node answered, or the cluster has no leader. A change may or may not have been made.
@@ -87,6 +89,7 @@ impl Error {
             Failure::Unauthorized(_) => ErrorKind::Unauthorized,
             Failure::NoSuchTitle(_) => ErrorKind::NoSuchTitle,
             Failure::Conflict(_) => ErrorKind::Conflict,
+            Failure::Unmet(_) => ErrorKind::Changed,
             Failure::Refused(refusal) => ErrorKind::Refused(Refusal::of(refusal)),
             Failure::Unavailable(_) | Failure::UnheardOf(_) => ErrorKind::Unavailable,
             Failure::Damaged(_) => ErrorKind::Damaged,

@@ -23,6 +23,7 @@
 #![warn(missing_docs)]
 
 mod admin;
+mod change;
 mod error;
 mod library;
 mod nodes;
@@ -32,6 +33,7 @@ mod stream;
 mod title;
 
 pub use admin::{Event, Events, Restored, Setting};
+pub use change::Rename;
 pub use error::{Error, ErrorKind, Limit, Refusal};
 pub use library::{Progress, RenditionKind, Stored, Upload};
 pub use nodes::Client;

@@ -37,6 +37,11 @@ impl Upload {
         Self(v1::PutHeader { name: name.into(), size_bytes, ..Default::default() })
     }
 
+    /// A title whose size is known only when its data ends. The node holds it on a disk until then.
+    pub fn of_unknown_size(name: impl Into<String>) -> Self {
+        Self(v1::PutHeader { is_unsized: true, ..Self::new(name, 0).0 })
+    }
+
     /// An HLS or DASH folder, whose data is its `files` in this order. Each is a path in the folder and a size,
     /// and `playlist` is the one that a player opens.
     pub fn folder(
@@ -89,7 +94,7 @@ impl Upload {
         Self(v1::PutHeader { resumable: true, offset, ..self.0 })
     }
 
-    /// What each viewer is guaranteed. By default it comes from the video's duration.
+    /// What each viewer is guaranteed. By default it comes from the video's timeline.
     pub fn rate_bps(self, rate_bps: u64) -> Self {
         Self(v1::PutHeader { rate_bps: Some(rate_bps), ..self.0 })
     }
@@ -97,6 +102,25 @@ impl Upload {
     /// The complete replicas to keep, in place of the cluster's setting.
     pub fn copies(self, copies: u32) -> Self {
         Self(v1::PutHeader { copies: Some(copies), ..self.0 })
+    }
+
+    /// When the file that it comes from was last changed.
+    pub fn modified_unix_ns(self, unix_ns: i64) -> Self {
+        Self(v1::PutHeader { modified_unix_ns: Some(unix_ns), ..self.0 })
+    }
+
+    /// A note of where it comes from, of 256 bytes at most.
+    pub fn origin(self, origin: impl Into<String>) -> Self {
+        Self(v1::PutHeader { origin: origin.into(), ..self.0 })
+    }
+
+    /// Stores it only if `title` still has the name, or with `None` only if none has. Otherwise the upload fails with
+    /// [`ErrorKind::Changed`].
+    pub fn only_in_place_of(self, title: Option<&Title>) -> Self {
+        Self(v1::PutHeader {
+            replaces: Some(title.map(|title| title.version.clone()).unwrap_or_default()),
+            ..self.0
+        })
     }
 
     /// The node that gets the first replica. By default it is the one with the most room.
@@ -226,13 +250,6 @@ impl Client {
         Ok(Title::of(self.call_for_best(info, |title| title.as_of_unix_s.is_some()).await?.0))
     }
 
-    /// Removes a title. Those who are watching it finish.
-    pub async fn delete(&self, name: &str) -> Result<(), Error> {
-        let connection = self.reach().await?;
-        let answer = connection.library().delete(v1::DeleteRequest { name: name.into() }).await;
-        answer.map(drop).map_err(|status| connection.error(status))
-    }
-
     /// A signed HTTP address at which one viewer can watch this version of a title, with no token.
     pub async fn url(&self, name: &str, expires_in: Option<Duration>) -> Result<String, Error> {
         let expires_in_s = expires_in.map(|span| span.as_secs_f64().ceil() as u64);
@@ -250,15 +267,18 @@ async fn send_parts(
     parts: &mpsc::Sender<v1::PutRequest>,
 ) -> std::io::Result<()> {
     let mut data = std::pin::pin!(data);
-    let (size, mut read) = (upload.0.size_bytes, upload.0.offset);
+    let (size, mut read) = ((!upload.0.is_unsized).then_some(upload.0.size_bytes), upload.0.offset);
     let mut part = Part::Header(upload.0);
     while parts.send(v1::PutRequest { part: Some(part) }).await.is_ok() {
         let mut buffer = BytesMut::with_capacity(PART_BYTES);
         read += data.read_buf(&mut buffer).await? as u64;
-        if read > size || (buffer.is_empty() && read < size) {
+        if let Some(size) = size.filter(|&size| read > size || (buffer.is_empty() && read < size)) {
             return Err(std::io::Error::other(format!("it is not {size} bytes long; nothing was stored")));
         }
         if buffer.is_empty() {
+            if size.is_none() {
+                parts.send(v1::PutRequest { part: Some(Part::End(read)) }).await.ok();
+            }
             break;
         }
         part = Part::Data(buffer.freeze());

@@ -37,6 +37,10 @@ pub struct Title {
     /// Present if the node that answered is cut off: when it was last in touch, or 0 if it cannot tell. It then knows of
     /// no replica but its own.
     pub as_of_unix_s: Option<i64>,
+    /// When the file that it came from was last changed, if its uploader said.
+    pub modified_unix_ns: Option<i64>,
+    /// Its uploader's note of where it came from.
+    pub origin: Option<String>,
 }
 
 /// One file of a folder title.
@@ -93,6 +97,8 @@ impl Title {
             replicas: title.replicas.into_iter().map(Replica::of).collect(),
             here: title.here,
             as_of_unix_s: title.as_of_unix_s,
+            modified_unix_ns: title.modified_unix_ns,
+            origin: Some(title.origin).filter(|origin| !origin.is_empty()),
         }
     }
 }

@@ -87,7 +87,9 @@ impl Control for Coordinator {
     }
 
     async fn commit(&self, request: Request<internal::CatalogEntry>) -> Answer<v1::Title> {
-        Ok(Response::new(self.leader().await?.commit(Entry::from_wire(request.into_inner())?).await?))
+        let mut entry = request.into_inner();
+        let replaces = entry.replaces.take();
+        Ok(Response::new(self.leader().await?.commit(Entry::from_wire(entry)?, replaces).await?))
     }
 
     async fn list(&self, request: Request<v1::ListRequest>) -> Answer<v1::ListResponse> {
@@ -100,8 +102,18 @@ impl Control for Coordinator {
     }
 
     async fn delete(&self, request: Request<v1::DeleteRequest>) -> Answer<v1::DeleteResponse> {
-        self.leader().await?.delete(request.get_ref().name.parse().map_err(Failure::from)?).await?;
+        let v1::DeleteRequest { name, version } = request.into_inner();
+        let edit = internal::Edit {
+            name,
+            version: matinee_proto::expected_version(&version)?,
+            kind: Some(internal::edit::Kind::Delete(true)),
+        };
+        self.leader().await?.edit(edit).await?;
         Ok(Response::new(v1::DeleteResponse {}))
+    }
+
+    async fn change(&self, request: Request<internal::Edit>) -> Answer<v1::RenameResponse> {
+        Ok(Response::new(self.leader().await?.edit(request.into_inner()).await?))
     }
 
     async fn status(&self, _: Request<v1::StatusRequest>) -> Answer<v1::StatusResponse> {

@@ -15,9 +15,11 @@ pub mod playback;
 pub mod policy;
 mod refusal;
 mod round_trip;
+pub mod scanning;
 pub mod site;
 pub mod stripe;
 mod time;
+pub mod timeline;
 mod units;
 
 pub use names::{MemberName, NameError, TitleName, Version};

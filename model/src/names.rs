@@ -29,6 +29,25 @@ pub struct TitleName(Arc<str>);
 impl TitleName {
     pub const MAX_BYTES: usize = 1024;
 
+    /// An empty title of this name keeps a folder or a bucket there while nothing else is in it.
+    pub const FOLDER_MARKER: &str = ".matinee-folder";
+
+    /// The folder of the parts of S3's uploads.
+    pub const UPLOADS: &str = ".matinee-uploads/";
+
+    pub fn is_folder_marker(&self) -> bool {
+        self.last_part() == Self::FOLDER_MARKER
+    }
+
+    /// Whether a listing of `prefix` leaves it out, as one of Matinee's own.
+    pub fn is_hidden_from(&self, prefix: &str) -> bool {
+        self.is_folder_marker() || (self.0.starts_with(Self::UPLOADS) && !prefix.starts_with(Self::UPLOADS))
+    }
+
+    pub fn last_part(&self) -> &str {
+        self.0.rsplit('/').next().unwrap_or_default()
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

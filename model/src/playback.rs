@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::{Rate, Size, Time};
 
-/// What is added to a video's mean rate, since its busy scenes need more.
+/// What is added to a mean rate where nothing says how much more the busy scenes need.
 pub const HEADROOM_PERCENT: u64 = 25;
 /// The rate of a title whose duration cannot be read.
 pub const DEFAULT_RATE: Rate = Rate::mbit(8);
@@ -34,7 +34,7 @@ pub fn with_headroom(mean: Rate) -> Rate {
     Rate(mean.0.saturating_mul(100 + HEADROOM_PERCENT) / 100)
 }
 
-/// The rate to reserve for a video, or `None` if its duration cannot be right.
+/// The rate of a title of which only the length is known, or `None` if that cannot be right.
 pub fn rate_for(size: Size, duration: Duration) -> Option<Rate> {
     let rate = with_headroom(Rate::of(size.0, duration));
     (!duration.is_zero() && rate <= MAX_RATE).then(|| rate.max(MIN_RATE))
@@ -99,7 +99,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_videos_rate_is_its_mean_and_a_quarter() {
+    fn with_only_a_length_the_rate_is_the_mean_and_a_quarter() {
         assert_eq!(rate_for(Size(50_000_000), Duration::from_secs(100)), Some(Rate::mbit(5)));
         assert_eq!(rate_for(Size(10), Duration::from_secs(100)), Some(MIN_RATE));
         assert_eq!(rate_for(Size(50_000_000), Duration::ZERO), None);

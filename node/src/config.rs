@@ -11,6 +11,7 @@ use matinee_store::{DiskError, Plan as StorePlan};
 
 use crate::api::access::Tokens;
 use crate::api::listener::Tls;
+use crate::api::proxy::Network;
 
 pub struct Config {
     pub name: MemberName,
@@ -31,6 +32,8 @@ pub struct Config {
     /// Whether watching needs a token or a ticket.
     pub is_private: bool,
     pub tls: Option<Arc<Tls>>,
+    /// Those whose forwarded headers are believed.
+    pub trusted_proxies: Vec<Network>,
     pub max_connections: usize,
     pub viewings_per_address: u64,
     pub access_log: Option<PathBuf>,

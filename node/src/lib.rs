@@ -38,6 +38,7 @@ pub use crate::api::listener::{Tls, TlsError};
 use crate::api::metrics::{self, MetricsPage};
 use crate::api::pages::{self, Dashboard, History};
 use crate::api::peer::PeerService;
+pub use crate::api::proxy::Network;
 use crate::api::status::ClusterStatus;
 use crate::api::ticket::Tickets;
 use crate::cluster::{LeaderClient, Member, Mirror, MirrorFile, Neighbours, Reporter, Rest, Site, SiteFile};
@@ -347,17 +348,21 @@ impl Pieces {
             home: self.delivery.home.clone(),
         });
         let health = http::health::router(self.leader.clone(), self.stopping.clone());
-        let titles = Titles {
+        let titles = Arc::new(Titles {
             library: self.library.clone(),
             access: access.clone(),
             tickets,
             stopping: self.stopping.clone(),
             neighbours: self.neighbours.clone(),
-        };
+        });
+        let others = metrics
+            .merge(dashboard)
+            .merge(pages::watch::router(titles.clone()))
+            .merge(api::webdav::router(titles.clone()));
 
         let tls = config.tls.map(|tls| (tls, http::router_without_tls(health.clone())));
-        let router = http::router(titles, health.merge(metrics).merge(dashboard), grpc);
-        workers.start(listener::serve(socket, router, tls, config.max_connections));
+        let router = http::router(titles, health.merge(others), grpc);
+        workers.start(listener::serve(socket, router, tls, config.trusted_proxies, config.max_connections));
         workers.start(history.keep(status));
         workers.start(async move { access.tokens.follow_file().await });
         Ok(())

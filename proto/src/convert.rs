@@ -33,6 +33,11 @@ pub fn check_copies(copies: u32) -> Result<u8, Failure> {
     checked.ok_or_else(|| Failure::Invalid(format!("copies must be from 1 to 255, not {copies}")))
 }
 
+/// A version that a client expects, as the catalog's commands have it. An empty text is none.
+pub fn expected_version(text: &str) -> Result<Bytes, Failure> {
+    Ok(if text.is_empty() { Bytes::new() } else { text.parse::<Version>()?.to_wire() })
+}
+
 /// An empty text is no layout.
 pub fn check_layout(text: &str) -> Result<Option<Layout>, Failure> {
     let layout = (!text.is_empty()).then(|| text.parse::<Layout>());

@@ -31,6 +31,9 @@ pub enum Failure {
     /// The request does not fit the cluster's present state.
     #[error("{0}")]
     Conflict(String),
+    /// A name does not have the version that the request expected.
+    #[error("{0}")]
+    Unmet(String),
     #[error("{0}")]
     OutOfRange(String),
     #[error(transparent)]
@@ -51,6 +54,10 @@ impl Failure {
 
     pub fn version_gone() -> Self {
         Self::NoSuchTitle("this version of the title has been replaced or deleted".into())
+    }
+
+    pub fn unmet(name: &str) -> Self {
+        Self::Unmet(format!("the request's condition does not hold for {name:?}; nothing was changed"))
     }
 
     pub fn malformed(what: &str) -> Self {
@@ -83,6 +90,7 @@ impl From<Failure> for Status {
             Failure::Unauthorized(_) => Code::Unauthenticated,
             Failure::NoSuchTitle(_) => Code::NotFound,
             Failure::Conflict(_) => Code::FailedPrecondition,
+            Failure::Unmet(_) => Code::Aborted,
             Failure::OutOfRange(_) => Code::OutOfRange,
             Failure::Refused(_) => Code::ResourceExhausted,
             Failure::Unavailable(_) | Failure::UnheardOf(_) => Code::Unavailable,
@@ -119,6 +127,7 @@ impl From<Status> for Failure {
             Code::NotFound => Self::NoSuchTitle(message),
             Code::FailedPrecondition => Self::Conflict(message),
             Code::Unimplemented => Self::Conflict(EARLIER_RELEASE.into()),
+            Code::Aborted => Self::Unmet(message),
             Code::OutOfRange => Self::OutOfRange(message),
             Code::Unavailable | Code::Cancelled | Code::DeadlineExceeded | Code::Unknown => {
                 Self::Unavailable(message)
@@ -148,6 +157,7 @@ mod tests {
             Failure::Unauthorized,
             Failure::NoSuchTitle,
             Failure::Conflict,
+            Failure::Unmet,
             Failure::OutOfRange,
             Failure::Unavailable,
             Failure::Damaged,

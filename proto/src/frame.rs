@@ -32,6 +32,10 @@ impl Framed for internal::MirrorBatch {
     const KIND: [u8; 4] = *b"MTmi";
 }
 
+impl Framed for internal::EditedTitles {
+    const KIND: [u8; 4] = *b"MTed";
+}
+
 impl Framed for internal::SiteRecord {
     const KIND: [u8; 4] = *b"MTsi";
 }

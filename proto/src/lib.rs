@@ -12,7 +12,7 @@ pub mod peer;
 mod record;
 pub mod site;
 
-pub use convert::{Wire, check_copies, check_layout, piece_checksum};
+pub use convert::{Wire, check_copies, check_layout, expected_version, piece_checksum};
 pub use failure::Failure;
 pub use generated::internal::v1 as internal;
 pub use generated::v1;

@@ -1,10 +1,12 @@
 //! What is known of one version of a title, wherever its replicas are.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use matinee_model::playback::{MIN_RATE, check_rate};
 use matinee_model::stripe::Layout;
+use matinee_model::timeline::{Point, Timeline};
 use matinee_model::{Rate, Size, TitleName, Version};
 use prost::Message;
 
@@ -29,7 +31,7 @@ impl From<Mark> for internal::CommitMark {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Record {
     pub version: Version,
     pub name: TitleName,
@@ -43,6 +45,11 @@ pub struct Record {
     pub mark: Option<Mark>,
     pub layout: Option<Layout>,
     pub folder: Option<Box<internal::Folder>>,
+    pub timeline: Option<Arc<Timeline>>,
+    pub attributes: Option<Box<internal::Attributes>>,
+    /// How often it has been renamed or amended, and when that last was.
+    pub edits: u32,
+    pub edited: Option<Mark>,
 }
 
 impl Record {
@@ -53,6 +60,11 @@ impl Record {
 
     pub fn playlist(&self) -> Option<&str> {
         self.folder.as_ref().map(|folder| folder.playlist.as_str())
+    }
+
+    /// What a player opens: its name, or that of its playlist.
+    pub fn path_to_play(&self) -> String {
+        self.playlist().map_or_else(|| self.name.to_string(), |playlist| format!("{}/{playlist}", self.name))
     }
 
     /// What a viewer of its lowest rendition needs, or its rate where that is not known.
@@ -69,6 +81,20 @@ impl Record {
         Some(Rate(self.folder.as_ref()?.least_rate_bps?).max(MIN_RATE).min(self.rate))
     }
 
+    /// When it last had its name for certain. Of two titles that claim a name, the later has it.
+    pub fn named(&self) -> Option<Mark> {
+        self.edited.or(self.mark)
+    }
+
+    pub fn modified_unix_ns(&self) -> Option<i64> {
+        self.attributes.as_ref()?.modified_unix_ns
+    }
+
+    /// Its size as clients see it.
+    pub fn content_bytes(&self) -> u64 {
+        self.size.0 - self.index_bytes()
+    }
+
     /// How long it takes at its rate.
     pub fn length(&self) -> Duration {
         self.rate.time_for(self.size.0)
@@ -79,7 +105,7 @@ impl Record {
         v1::Title {
             name: self.name.to_string(),
             version: self.version.to_string(),
-            size_bytes: self.size.0 - self.index_bytes(),
+            size_bytes: self.content_bytes(),
             rate_bps: self.rate.0,
             duration_s: self.duration.map(|duration| duration.as_secs_f64()),
             content_type: self.content_type.clone(),
@@ -94,6 +120,8 @@ impl Record {
             least_rate_bps: self.known_least_rate().map(|rate| rate.0),
             here: None,
             as_of_unix_s: None,
+            modified_unix_ns: self.modified_unix_ns(),
+            origin: self.attributes.as_ref().map(|own| own.origin.clone()).unwrap_or_default(),
         }
     }
 
@@ -127,6 +155,10 @@ impl Wire for Record {
             mark: self.mark.map(Into::into),
             layout: self.layout.map(|layout| layout.to_string()).unwrap_or_default(),
             folder: self.folder.as_deref().cloned(),
+            timeline: self.timeline.as_deref().map(Wire::to_wire),
+            attributes: self.attributes.as_deref().cloned(),
+            edits: self.edits,
+            edited: self.edited.map(Into::into),
         }
     }
 
@@ -144,6 +176,40 @@ impl Wire for Record {
             mark: form.mark.map(Into::into),
             layout: check_layout(&form.layout)?,
             folder: form.folder.map(Box::new),
+            timeline: form.timeline.map(Timeline::from_wire).transpose()?.map(Arc::new),
+            attributes: form.attributes.map(Box::new),
+            edits: form.edits,
+            edited: form.edited.map(Into::into),
         })
+    }
+}
+
+impl Wire for Timeline {
+    type Form = internal::Timeline;
+
+    fn to_wire(&self) -> internal::Timeline {
+        let steps = |field: fn(&Point) -> u64| {
+            self.points()
+                .iter()
+                .map(field)
+                .scan(0, |before, own| Some(own - std::mem::replace(before, own)))
+                .collect()
+        };
+        internal::Timeline {
+            times_ms: steps(|point| point.time_ms),
+            offsets: steps(|point| point.offset),
+            rates_bps: self.points().iter().map(|point| point.rate.0).collect(),
+            slack_bytes: self.slack_bytes(),
+        }
+    }
+
+    fn from_wire(form: internal::Timeline) -> Result<Self, Failure> {
+        let mut points = Vec::<Point>::new();
+        for ((&time_ms, &offset), &rate_bps) in form.times_ms.iter().zip(&form.offsets).zip(&form.rates_bps) {
+            let (before_ms, before) = points.last().map_or((0, 0), |point| (point.time_ms, point.offset));
+            let (time_ms, offset) = (before_ms.saturating_add(time_ms), before.saturating_add(offset));
+            points.push(Point { time_ms, offset, rate: Rate(rate_bps) });
+        }
+        Self::new(points, form.slack_bytes).ok_or_else(|| Failure::malformed("a title's timeline"))
     }
 }

@@ -138,8 +138,12 @@ impl Store {
     }
 
     /// Adds the catalog's commit mark to an upload, which can then be played. It tries until it has, or the
-    /// replica has gone.
+    /// replica has gone. A replica that has its mark takes any edits that it lacks.
     pub async fn mark(&self, title: Arc<Record>) {
+        let awaits_mark = |entry: &Entry| matches!(entry.state, State::Stored | State::Orphaned);
+        if !self.index.lock().entries.get(&title.version).is_some_and(awaits_mark) {
+            return self.take_edits(&title);
+        }
         while let Err(cause) = self.try_marking(&title).await {
             tracing::warn!(title = title.name.as_str(), %cause, "a replica cannot be marked yet");
             tokio::time::sleep(MARKING_PAUSE).await;
@@ -154,6 +158,8 @@ impl Store {
             let manifest = internal::Manifest { title: Some(title.to_wire()), ..placement.manifest().await? };
             placement.save_manifest(&manifest).await.map_err(|cause| Failure::Internal(cause.to_string()))?;
             self.set_state(&slot, State::Complete, Some(title.clone()));
+        } else {
+            self.take_edits(title);
         }
         Ok(())
     }
@@ -223,9 +229,30 @@ impl Store {
 
     pub(crate) fn set_state(&self, slot: &Arc<Slot>, state: State, title: Option<Arc<Record>>) {
         self.enter_if(slot, state, |entry| {
-            entry.title = title.or(entry.title.take());
+            // A copy ends with the record that it began with, which may have been edited since.
+            let is_older =
+                |title: &Arc<Record>| entry.title.as_ref().is_some_and(|own| own.edits > title.edits);
+            entry.title = title.filter(|title| !is_older(title)).or(entry.title.take());
             true
         });
+    }
+
+    /// The latest that is known here, whatever the replica's state.
+    pub(crate) fn record(&self, version: Version) -> Option<Arc<Record>> {
+        self.index.lock().entries.get(&version)?.title.clone()
+    }
+
+    pub(crate) fn replace_record(&self, title: &Arc<Record>) {
+        let Index { entries, names } = &mut *self.index.lock();
+        let Some(entry) = entries.get_mut(&title.version).filter(|entry| entry.state != State::Gone) else {
+            return;
+        };
+        if entry.title.as_ref().is_some_and(|own| own.edits < title.edits) {
+            entry.give_up_name(names);
+            entry.title = Some(title.clone());
+            entry.enter(entry.state, names);
+            self.report_holding(entry);
+        }
     }
 
     /// It is reported even if the two are the same, since its layout or its soundness may have changed.
@@ -241,16 +268,22 @@ impl Store {
             slot.reservation.set_listed(entry.is_listed());
             // What is left of a stranded replica takes no room from the copy that is to replace it.
             slot.reservation.set_counted(state != State::Stranded);
-            let in_doubt = self.context.agenda.lock().is_in_doubt(slot.version);
-            self.observer.holding_changed(internal::Holding {
-                in_doubt,
-                version: slot.version.to_wire(),
-                state: state.into(),
-                mark: entry.title.as_ref().and_then(|title| title.mark).map(Into::into),
-                layout: internal::holding::Layout::from(slot.placement().shape).into(),
-                title: None,
-            });
+            self.report_holding(entry);
         }
+    }
+
+    fn report_holding(&self, entry: &Entry) {
+        let slot = &entry.slot;
+        let in_doubt = self.context.agenda.lock().is_in_doubt(slot.version);
+        self.observer.holding_changed(internal::Holding {
+            in_doubt,
+            edits: entry.title.as_ref().map_or(0, |title| title.edits),
+            version: slot.version.to_wire(),
+            state: entry.state.into(),
+            mark: entry.title.as_ref().and_then(|title| title.mark).map(Into::into),
+            layout: internal::holding::Layout::from(slot.placement().shape).into(),
+            title: None,
+        });
     }
 
     pub(crate) fn slot(&self, version: Version) -> Option<Arc<Slot>> {
@@ -277,10 +310,17 @@ impl Entry {
         let Some(title) = &self.title else { return };
         if self.is_listed() {
             let named = names.entry(title.name.clone()).or_insert_with(|| title.clone());
-            if named.mark < title.mark {
+            if named.named() < title.named() {
                 *named = title.clone();
             }
-        } else if names.get(&title.name).is_some_and(|named| named.version == title.version) {
+        } else {
+            self.give_up_name(names);
+        }
+    }
+
+    fn give_up_name(&self, names: &mut HashMap<TitleName, Arc<Record>>) {
+        let Some(title) = &self.title else { return };
+        if names.get(&title.name).is_some_and(|named| named.version == title.version) {
             names.remove(&title.name);
         }
     }

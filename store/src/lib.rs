@@ -7,12 +7,14 @@
 
 mod context;
 mod disk;
+mod edits;
 mod format;
 mod index;
 mod notes;
 mod parts;
 mod read;
 mod space;
+mod spool;
 #[cfg(test)]
 mod tests;
 mod upkeep;
@@ -38,12 +40,14 @@ use parking_lot::Mutex;
 use crate::context::Context;
 pub use crate::disk::identity::DiskError;
 use crate::disk::{Disk, identity};
+use crate::edits::Edits;
 pub use crate::index::Need;
 use crate::index::{Index, Slot};
 pub use crate::parts::{PartBytes, Parts, PartsRoom};
 pub use crate::read::reading::{Pace, Reading};
 pub use crate::read::replica::Replica;
 use crate::space::Space;
+pub use crate::spool::Spool;
 use crate::upkeep::scan;
 pub use crate::upkeep::scrub::Elsewhere;
 use crate::write::resume::Unfinished;
@@ -89,6 +93,7 @@ pub struct Store {
     identity: Mutex<DiskIdentity>,
     space: Arc<Space>,
     index: Mutex<Index>,
+    edits: Edits,
     parts: Arc<Parts>,
     observer: Arc<dyn Observer>,
     context: Arc<Context>,
@@ -122,6 +127,7 @@ impl Store {
             context: Context::new(disks.queues, plan),
             bandwidth: tokio::sync::watch::Sender::new(bandwidth),
             index,
+            edits: Edits::default(),
             observer,
             dealer,
             rebuilding,
@@ -142,6 +148,7 @@ impl Store {
             let slot = Slot::new(placement.into(), store.space.occupy(title.size), store.context.clone());
             store.insert_found(slot.into(), state, title.into());
         }
+        store.load_edits();
         store.conversions();
         store.report();
         Ok(Arc::new(store))

@@ -102,6 +102,10 @@ pub fn record(data: &[u8]) -> Arc<Record> {
         mark: Some(Mark { epoch: 1, revision: 1 }),
         layout: None,
         folder: None,
+        timeline: None,
+        attributes: None,
+        edits: 0,
+        edited: None,
     })
 }
 

@@ -72,7 +72,12 @@ impl Up {
         let stop = signals::stop()?;
 
         let serve = async |cluster: &LocalCluster| {
-            let titles = inputs.put(&cluster.client, &Placement::default(), !options.json).await?;
+            let (titles, outcome) = inputs.put(&cluster.client, &Placement::default(), !options.json).await;
+            // A folder with something odd in it is still worth watching.
+            match outcome {
+                Err(cause) if !titles.is_empty() => output::note(format_args!("warning: {cause:#}")),
+                outcome => outcome?,
+            }
             let url = cluster.description.urls().swap_remove(0);
             let watch = match titles.first() {
                 Some(title) => format!("Watch {}", cluster.client.url(&title.name, None).await?),

@@ -97,6 +97,12 @@ impl Compare {
     }
 }
 
+fn left_out(scenario: &Scenario, trials: &Trials) -> String {
+    let (requests, span) =
+        (trials.count(|run| run.warm_up_requests), crate::output::roughly(scenario.warm_up));
+    format!("{requests} in the first {span} are not counted, and --warm-up 0s would count them")
+}
+
 fn link_used(trials: &Trials) -> Rate {
     Rate(trials.sample(|run| run.link_used_bps).median() as u64)
 }
@@ -163,6 +169,8 @@ fn figures(scenario: &Scenario, trials: &Trials) -> Value {
         "local_share": trials.sample(Outcome::local_share).median(),
         "bound": trials.bound.median(),
         "requests": trials.count(|run| run.requests),
+        "warm_up_s": scenario.warm_up.as_secs_f64(),
+        "warm_up_requests": trials.count(|run| run.warm_up_requests),
         "refused": {
             "link": trials.count(|run| run.refused.link),
             "bandwidth": trials.count(|run| run.refused.bandwidth),
@@ -203,7 +211,10 @@ fn describe(scenario: &Scenario, trials: &Trials) -> String {
         ("acceptance", trials.acceptance().text(4)),
         ("bound", format!("{:.4}", trials.bound.median())),
         ("local share", format!("{:.4}", trials.sample(Outcome::local_share).median())),
-        ("requests", format!("{} after the warm-up", trials.count(|run| run.requests))),
+        (
+            "requests",
+            format!("{} after the warm-up; {}", trials.count(|run| run.requests), left_out(scenario, trials)),
+        ),
         ("refused", if causes.is_empty() { "none".into() } else { causes.join(", ") }),
         ("cut off", format!("{} viewers", trials.count(|run| run.cut_off))),
         (

@@ -8,7 +8,7 @@ use anyhow::Context;
 use matinee_model::cluster::Capacity;
 use matinee_model::stripe::{Layout, ParityUse};
 use matinee_model::{MemberName, Rate, Size};
-use matinee_node::{Config, StorePlan, Tls, Tokens};
+use matinee_node::{Config, Network, StorePlan, Tls, Tokens};
 
 use super::ServerOptions;
 use crate::Options;
@@ -83,6 +83,10 @@ pub struct Node {
     /// Its private key, in PEM
     #[arg(long, requires = "tls_cert", value_name = "FILE")]
     tls_key: Option<PathBuf>,
+    /// Believe X-Forwarded-For, -Proto, -Host and -Prefix from these addresses, as in 10.0.0.0/8; repeat it for each
+    #[arg(long, value_delimiter = ',', value_name = "CIDR")]
+    trusted_proxy: Vec<Network>,
+
     /// The connections of viewers and clients that may be open at once
     #[arg(long, default_value_t = 20_000, value_parser = clap::value_parser!(u32).range(1..=10_000_000), value_name = "N")]
     max_connections: u32,
@@ -143,6 +147,7 @@ impl Node {
             is_edge: self.edge,
             is_private: self.private,
             tls,
+            trusted_proxies: self.trusted_proxy,
             max_connections: self.max_connections as usize,
             viewings_per_address: self.viewings_per_address,
             access_log: self.access_log,

@@ -1,22 +1,24 @@
 //! The renditions of a folder that is to be put: which files each has, and the rate that it needs.
 //!
-//! A rendition's rate is the larger of what its playlist states and what its files measure, with the headroom that a
-//! title's rate has. None ends up above the title's.
+//! A rendition's rate is the larger of what its playlist states and what its files measure, with some headroom, since a
+//! player steps down unless its segments come faster than they play. None ends up above the title's.
 
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use matinee_client::{RenditionKind, Upload};
+use matinee_media::playlist::{Kind, Needs, Stream, Variant};
 use matinee_model::playback::{MIN_RATE, with_headroom};
-use matinee_model::{Rate, TitleName};
-
-use super::playlist::{Needs, Stream, Variant};
+use matinee_model::timeline::{Steps, measure};
+use matinee_model::{Rate, Size, TitleName};
 
 #[derive(Debug, PartialEq)]
 pub struct Ladder {
     renditions: Vec<Rendition>,
     /// The lowest video with the audio that goes with it, where the playlist has variants.
     least_rate: Option<Rate>,
+    /// The same for the highest.
+    highest_rate: Option<Rate>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -48,7 +50,7 @@ impl Ladder {
                 let places = files_of(stream, &files).map(|(place, _)| place);
                 let own: Vec<_> = places.filter(|&place| taken.insert(place)).collect();
                 if !own.is_empty() {
-                    renditions.push(Rendition { kind: stream.kind, rate, files: own });
+                    renditions.push(Rendition { kind: kind_of(stream.kind), rate, files: own });
                 }
             }
         }
@@ -56,7 +58,20 @@ impl Ladder {
         // A viewer must get through every period.
         let rates = rates(main, &files);
         let least_rate = main.periods.iter().filter_map(|period| least_rate(main, period, &rates)).max();
-        Self { renditions, least_rate }
+        let with_audio = |variant: &Variant| {
+            rates[variant.main]
+                .plus(variant.audio.iter().flatten().map(|&audio| rates[audio]).max().unwrap_or(Rate::ZERO))
+        };
+        let highest_rate = main.periods.iter().flatten().map(with_audio).max();
+        Self {
+            renditions,
+            least_rate,
+            highest_rate: highest_rate.or(rates.iter().copied().max().filter(|_| main.length.is_some())),
+        }
+    }
+
+    pub fn highest_rate(&self) -> Option<Rate> {
+        self.highest_rate
     }
 
     /// The same for a title that is put at `rate`, where its playlist gives `own_rate`.
@@ -71,6 +86,7 @@ impl Ladder {
         Self {
             renditions: self.renditions.iter().map(rendition).collect(),
             least_rate: self.least_rate.map(fit),
+            highest_rate: self.highest_rate.map(fit),
         }
     }
 
@@ -87,17 +103,47 @@ impl Ladder {
 /// The places and sizes of a stream's files, each once.
 fn files_of(stream: &Stream, files: &Files) -> impl Iterator<Item = (u32, u64)> {
     let mut seen = HashSet::new();
-    let found = stream.files.iter().filter_map(|path| files.get(&TitleName::normalize(path)).copied());
+    let found = stream.files.iter().filter_map(|(path, _)| files.get(&TitleName::normalize(path)).copied());
     found.filter(move |&(place, _)| seen.insert(place))
+}
+
+fn kind_of(kind: Kind) -> RenditionKind {
+    match kind {
+        Kind::Video => RenditionKind::Video,
+        Kind::Audio => RenditionKind::Audio,
+        Kind::Subtitles => RenditionKind::Subtitles,
+    }
+}
+
+/// The rate by a stream's timeline, in which each file's bytes are spread over the time until the next file is needed.
+fn measured(stream: &Stream, files: &Files) -> Option<Rate> {
+    const MOST_STEPS: f64 = 100_000.0;
+    let length = Duration::try_from_secs_f64(stream.length_s).ok().filter(|length| !length.is_zero())?;
+    let step_s = (stream.length_s / MOST_STEPS).max(0.1);
+    let mut bytes = vec![0; (stream.length_s / step_s).ceil() as usize];
+
+    let (mut seen, mut starts) = (HashSet::new(), Vec::new());
+    let first_s = stream.files.iter().map(|&(_, at_s)| at_s).find(|&at_s| at_s >= 0.0).unwrap_or(0.0);
+    for (path, at_s) in &stream.files {
+        let found = files.get(&TitleName::normalize(path)).filter(|&&(place, _)| seen.insert(place));
+        starts.extend(
+            found.map(|&(_, size)| {
+                ((((at_s - first_s) / step_s).round() as usize).min(bytes.len() - 1), size)
+            }),
+        );
+    }
+    for (index, &(start, size)) in starts.iter().enumerate() {
+        let end = starts.get(index + 1).map_or(bytes.len(), |&(next, _)| next.max(start + 1));
+        bytes[start..end].iter_mut().for_each(|step| *step += size / (end - start) as u64);
+    }
+
+    let (size, step) = (Size(starts.iter().map(|&(_, size)| size).sum()), Duration::from_secs_f64(step_s));
+    Some(measure(size, Steps { length, header_bytes: 0, step, bytes: &bytes, disorder_bytes: u64::MAX }).0)
 }
 
 /// What each of a playlist's streams needs.
 fn rates(needs: &Needs, files: &Files) -> Vec<Rate> {
-    let own_bps = |stream: &Stream| {
-        let bytes = files_of(stream, files).map(|(_, size)| size).fold(0, u64::saturating_add);
-        let length = Duration::try_from_secs_f64(stream.length_s).ok().filter(|length| !length.is_zero());
-        length.map_or(0, |length| Rate::of(bytes, length).0).max(stream.stated_bps)
-    };
+    let own_bps = |stream: &Stream| measured(stream, files).map_or(0, |rate| rate.0).max(stream.stated_bps);
     let own_bps: Vec<_> = needs.streams.iter().map(own_bps).collect();
 
     // HLS states a variant's rate with its audio, which a player fetches as a rendition of its own. A video that is
@@ -119,7 +165,7 @@ fn least_rate(needs: &Needs, variants: &[Variant], rates: &[Rate]) -> Option<Rat
     let weigh = |variant: &Variant| {
         let lowest = |language: &Vec<usize>| language.iter().map(|&audio| rates[audio].0).min();
         let audio_bps = variant.audio.iter().filter_map(lowest).max().unwrap_or(0);
-        let lacks_video = needs.streams[variant.main].kind != RenditionKind::Video;
+        let lacks_video = needs.streams[variant.main].kind != Kind::Video;
         (lacks_video, Rate(rates[variant.main].0.saturating_add(audio_bps)))
     };
     variants.iter().map(weigh).min().map(|(_, rate)| rate)
@@ -148,9 +194,8 @@ mod tests {
     }
 
     fn ladder(playlists: &[(&str, &str)], files: &[(&str, u64)]) -> Ladder {
-        let folder = tempfile::tempdir().unwrap();
-        playlists.iter().for_each(|(path, text)| std::fs::write(folder.path().join(path), text).unwrap());
-        Ladder::of(&Needs::of(folder.path(), playlists[0].0).unwrap(), [], files.iter().copied())
+        let read = |path: &str| Some(playlists.iter().find(|(own, _)| *own == path)?.1.into());
+        Ladder::of(&Needs::of(playlists[0].0, &read).unwrap(), [], files.iter().copied())
     }
 
     fn hls() -> Ladder {

@@ -1,14 +1,15 @@
 //! `matinee seed`.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use matinee_client::{Client, ErrorKind, ReplicaState, Title};
+use matinee_client::{Client, ReplicaState, Title};
 use matinee_model::{Rate, Size};
 use serde::Serialize;
-use walkdir::WalkDir;
 
-use super::inputs::{folder_title, is_litter};
+use super::sender::would_fail_every_file;
 use super::source::Source;
+use super::walk::{Found, Walk};
 use crate::{Options, output};
 
 #[derive(clap::Args)]
@@ -56,26 +57,24 @@ impl Seed {
 
 impl Seeder {
     async fn walk(&mut self, root: &Path) -> anyhow::Result<()> {
-        let entries = WalkDir::new(root).follow_links(true).sort_by_file_name().into_iter();
-        let mut entries = entries.filter_entry(|entry| entry.depth() == 0 || !is_litter(entry));
-        while let Some(entry) = entries.next() {
-            let (path, source) = match entry {
-                Err(cause) => (cause.path().unwrap_or(root).to_owned(), Err(cause.into())),
-                Ok(entry) if entry.file_type().is_dir() => match folder_title(entry.path()).transpose() {
-                    Some(source) => {
-                        entries.skip_current_dir();
-                        (entry.into_path(), source)
-                    }
-                    None => continue,
-                },
-                Ok(entry) if entry.file_type().is_file() => {
-                    (entry.path().to_owned(), Source::file(entry.path()))
+        let sources = match root.metadata() {
+            Ok(metadata) if metadata.is_file() => {
+                vec![(root.into(), Found::file(root.into(), &metadata).source())]
+            }
+            _ => match Walk::of(root, |_| true) {
+                Ok(Walk { found, troubles, .. }) => {
+                    let found = found.into_iter().map(|(_, found)| (found.path.clone(), found.source()));
+                    found
+                        .chain(troubles.into_iter().map(|trouble| (trouble.path, Err(trouble.cause))))
+                        .collect()
                 }
-                Ok(_) => continue,
-            };
+                Err(cause) => vec![(root.to_owned(), Err(cause))],
+            },
+        };
 
+        for (path, source) in sources {
             let seeded = match source {
-                Ok(source) => self.seed(&source).await,
+                Ok(source) => self.seed(&source.into()).await,
                 Err(cause) => Err(cause),
             };
             let (result, titles, cause) = match seeded {
@@ -90,13 +89,13 @@ impl Seeder {
     }
 
     /// Only a file that has the size of some title is hashed.
-    async fn seed(&self, source: &Source) -> anyhow::Result<(&'static str, Vec<Title>, Option<String>)> {
+    async fn seed(&self, source: &Arc<Source>) -> anyhow::Result<(&'static str, Vec<Title>, Option<String>)> {
         let of_its_size = self.client.recognize(source.size(), None).await?;
         let Some(likely) = of_its_size.first() else {
             let cause = format!("no title has its size of {}", Size(source.size()));
             return Ok(("unknown", Vec::new(), Some(cause)));
         };
-        let titles = self.client.recognize(source.size(), Some(&source.hash(source.size())?)).await?;
+        let titles = self.client.recognize(source.size(), Some(&source.hash(source.size()).await?)).await?;
         if titles.is_empty() {
             let cause = format!("it has the size of {:?} and other bytes, so it may be damaged", likely.name);
             return Ok(("differs", of_its_size, Some(cause)));
@@ -126,9 +125,4 @@ impl Seeder {
         }
         self.outcomes.push(outcome);
     }
-}
-
-fn would_fail_every_file(cause: &anyhow::Error) -> bool {
-    let kind = cause.downcast_ref().map(matinee_client::Error::kind);
-    matches!(kind, Some(ErrorKind::Unauthorized | ErrorKind::Unavailable))
 }

@@ -3,11 +3,13 @@
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
 use bytes::Bytes;
-use matinee_client::Upload;
+use matinee_client::{Title, Upload};
+use matinee_media::playlist::Needs;
 use matinee_model::playback::{MAX_RATE, MIN_RATE, rate_for, with_headroom};
 use matinee_model::{Rate, Size, TitleName};
 use tokio::io::AsyncRead;
@@ -15,13 +17,10 @@ use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::io::StreamReader;
 
 use super::ladder::Ladder;
-use super::playlist::Needs;
 
 const READ_BYTES: u64 = 1024 * 1024;
 
 pub struct Source {
-    /// What the user named.
-    pub path: PathBuf,
     /// Each file, with its size.
     files: Vec<(PathBuf, u64)>,
     folder: Option<Folder>,
@@ -34,17 +33,22 @@ struct Folder {
     rate: Option<Rate>,
     length: Option<Duration>,
     ladder: Ladder,
+    warnings: Vec<String>,
 }
 
 impl Source {
-    pub fn file(path: &Path) -> anyhow::Result<Self> {
-        Ok(Self { path: path.into(), files: vec![(path.into(), size_of(path)?)], folder: None })
+    pub fn file(path: &Path, size: u64) -> Self {
+        Self { files: vec![(path.into(), size)], folder: None }
     }
 
     /// `paths` are all that is in `folder`, and `playlists` are those of them that are playlists at its top.
     pub fn folder(folder: &Path, mut paths: Vec<String>, playlists: &[String]) -> anyhow::Result<Self> {
-        let all_needs =
-            playlists.iter().map(|playlist| Needs::of(folder, playlist)).collect::<Result<Vec<_>, _>>()?;
+        let read = |path: &str| std::fs::read(Some(folder.join(path)).filter(|path| path.is_file())?).ok();
+        let needs_of = |playlist: &String| {
+            Needs::of(playlist, &read)
+                .with_context(|| format!("cannot read the playlist {:?}", folder.join(playlist)))
+        };
+        let all_needs = playlists.iter().map(needs_of).collect::<Result<Vec<_>, _>>()?;
         let present: std::collections::HashSet<_> =
             paths.iter().map(|path| TitleName::normalize(path)).collect();
         for (playlist, needs) in playlists.iter().zip(&all_needs) {
@@ -84,14 +88,16 @@ impl Source {
                 .sum(),
         );
         let stated = needs.peak_bps.map(|bits| with_headroom(Rate(bits)).clamp(MIN_RATE, MAX_RATE));
-        let rate = stated.or_else(|| rate_for(played, needs.length?));
 
         // Where HLS and DASH share segments, those belong to the renditions of the playlist that players open.
         let sizes = paths.iter().zip(&files).map(|(path, &(_, size))| (path.as_str(), size));
         let others = all_needs.iter().enumerate().filter(|&(index, _)| index != main).map(|(_, other)| other);
         let ladder = Ladder::of(needs, others, sizes);
+        // A playlist may state too little, or nothing.
+        let measured = ladder.highest_rate().or_else(|| rate_for(played, needs.length?));
+        let rate = stated.max(measured.map(|rate| rate.clamp(MIN_RATE, MAX_RATE)));
+
         Ok(Self {
-            path: folder.into(),
             files,
             folder: Some(Folder {
                 playlist: playlists[main].clone(),
@@ -99,6 +105,7 @@ impl Source {
                 rate,
                 length: needs.length,
                 ladder,
+                warnings: all_needs.iter().flat_map(|needs| needs.warnings.clone()).collect(),
             }),
         })
     }
@@ -109,7 +116,7 @@ impl Source {
 
     /// `chosen_rate` takes the place of the video's own.
     pub fn upload(&self, name: &TitleName, chosen_rate: Option<Rate>) -> Upload {
-        let Some(Folder { playlist, paths, rate: own_rate, length, ladder }) = &self.folder else {
+        let Some(Folder { playlist, paths, rate: own_rate, length, ladder, .. }) = &self.folder else {
             let upload = Upload::new(name.as_str(), self.size());
             return chosen_rate.iter().fold(upload, |upload, rate| upload.rate_bps(rate.0));
         };
@@ -125,12 +132,26 @@ impl Source {
     }
 
     /// The hash of the first `length` bytes, in hexadecimal.
-    pub fn hash(&self, length: u64) -> anyhow::Result<String> {
+    pub async fn hash(self: &Arc<Self>, length: u64) -> anyhow::Result<String> {
+        let source = self.clone();
+        tokio::task::spawn_blocking(move || source.read_hash(length)).await?
+    }
+
+    /// Whether `title` has these very bytes.
+    pub async fn is(self: &Arc<Self>, title: &Title) -> anyhow::Result<bool> {
+        Ok(self.size() == title.size_bytes && self.hash(title.size_bytes).await? == title.blake3)
+    }
+
+    pub fn warnings(&self) -> &[String] {
+        self.folder.as_ref().map_or(&[], |folder| &folder.warnings)
+    }
+
+    fn read_hash(&self, length: u64) -> anyhow::Result<String> {
         let mut hasher = blake3::Hasher::new();
         let add = |bytes: Bytes| {
             hasher.update(&bytes[..bytes.len().min((length - hasher.count()) as usize)]).count() < length
         };
-        tokio::task::block_in_place(|| read_from(&self.files, 0, add))?;
+        read_from(&self.files, 0, add)?;
         Ok(hasher.finalize().to_string())
     }
 

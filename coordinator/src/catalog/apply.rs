@@ -4,7 +4,7 @@
 use matinee_model::cluster::Settings;
 use matinee_model::{MemberName, Version};
 use matinee_proto::internal::command::Kind;
-use matinee_proto::{Failure, Mark, Wire, internal};
+use matinee_proto::{Failure, Mark, Record, Wire, internal};
 
 use super::{Catalog, Duty, Entry, schema};
 
@@ -32,7 +32,11 @@ impl Catalog {
                 }
             }
             Kind::ForgetNode(node) => return self.forget_node(&node.parse()?),
-            Kind::Publish(entry) => return self.publish(Entry::from_wire(entry)?),
+            Kind::Publish(mut entry) => {
+                let replaces = entry.replaces.take();
+                return self.publish(Entry::from_wire(entry)?, replaces.as_deref());
+            }
+            Kind::Edit(edit) => return self.edit(edit),
             Kind::Adopt(entry) => return self.adopt(Entry::from_wire(entry)?),
             Kind::Delete(name) => {
                 let entry = self.titles.by_name(&name)?.ok_or_else(|| Failure::no_title(&name))?;
@@ -51,7 +55,7 @@ impl Catalog {
         Ok(Vec::new())
     }
 
-    fn publish(&mut self, mut entry: Entry) -> Outcome {
+    fn publish(&mut self, mut entry: Entry, replaces: Option<&[u8]>) -> Outcome {
         // A commit that is tried again may find its title listed, or even replaced or deleted since.
         let version = entry.title.version;
         if self.titles.by_version(version)?.is_some()
@@ -59,46 +63,75 @@ impl Catalog {
         {
             return Ok(vec![version]);
         }
+        replaces.map_or(Ok(()), |version| self.expect(entry.title.name.as_str(), version))?;
         self.check_name(&entry.title.name)?;
-        self.revision += 1;
-        self.epochs.insert(self.epoch, self.revision);
-        entry.title.mark = Some(Mark { epoch: self.epoch, revision: self.revision });
-        self.take_name(entry)
+
+        entry.title.mark = Some(self.next_mark());
+        let replaced =
+            self.titles.by_name(entry.title.name.as_str())?.map(|old| self.retire(old)).transpose()?;
+        self.titles.put(&entry)?;
+        Ok([version].into_iter().chain(replaced).collect())
     }
 
-    /// Of two versions of a name, this epoch's stays, or else the one committed later.
-    fn adopt(&mut self, entry: Entry) -> Outcome {
-        let version = entry.title.version;
-        if self.titles.by_version(version)?.is_some() || self.has_deleted(version, entry.title.mark) {
-            return Ok(vec![version]);
+    pub(super) fn next_mark(&mut self) -> Mark {
+        self.revision += 1;
+        self.epochs.insert(self.epoch, self.revision);
+        Mark { epoch: self.epoch, revision: self.revision }
+    }
+
+    /// Takes a title that the catalog lacks, or a newer record of one that it has. Of two versions of a name, this
+    /// epoch's stays, or else the one that was named later.
+    fn adopt(&mut self, mut entry: Entry) -> Outcome {
+        let Record { version, mark, edits, .. } = entry.title;
+        match self.titles.by_version(version)? {
+            Some(known) if known.title.edits < edits => {
+                self.titles.remove(&known.title)?;
+                entry.holders = known.holders;
+            }
+            None if !self.has_deleted(version, mark, edits) => {}
+            _ => return Ok(vec![version]),
         }
 
-        let age = |entry: &Entry| entry.title.mark.map(|mark| (mark.epoch == self.epoch, mark));
-        match self.titles.by_name(entry.title.name.as_str())? {
+        let age = |entry: &Entry| entry.title.named().map(|mark| (mark.epoch == self.epoch, mark));
+        let beaten = match self.titles.by_name(entry.title.name.as_str())? {
             Some(present) if age(&present) > age(&entry) => {
-                self.tombstones.insert((version, None));
-                Ok(vec![version])
+                self.supersede(&entry.title);
+                return Ok(vec![version]);
             }
-            _ => self.take_name(entry),
+            Some(present) if self.schema == 0 => Some(self.retire(present)?),
+            Some(present) => {
+                self.titles.remove(&present.title)?;
+                self.supersede(&present.title);
+                Some(present.title.version)
+            }
+            None => None,
+        };
+        self.superseded.remove(&version);
+        self.titles.put(&entry)?;
+        Ok([version].into_iter().chain(beaten).collect())
+    }
+
+    /// A title that has lost its name to a later one was replaced, unless it was renamed and this record is from a node
+    /// or a backup that missed that. So only this record and older ones are condemned. Schema 0 has no renames.
+    fn supersede(&mut self, title: &Record) {
+        if self.schema == 0 {
+            self.tombstones.insert((title.version, None));
+        } else {
+            self.superseded.insert(title.version, title.edits);
         }
     }
 
     fn condemn(&mut self, id: internal::ReplicaId) -> Outcome {
         let version = Version::from_wire(id.version)?;
-        if self.titles.by_version(version)?.is_none() {
-            self.tombstones.insert((version, None));
+        match (self.titles.by_version(version)?, id.edits) {
+            (Some(_), _) => {}
+            (None, Some(edits)) => _ = self.superseded.insert(version, edits),
+            (None, None) => _ = self.tombstones.insert((version, None)),
         }
         Ok(vec![version])
     }
 
-    fn take_name(&mut self, entry: Entry) -> Outcome {
-        let replaced =
-            self.titles.by_name(entry.title.name.as_str())?.map(|old| self.retire(old)).transpose()?;
-        self.titles.put(&entry)?;
-        Ok([entry.title.version].into_iter().chain(replaced).collect())
-    }
-
-    fn retire(&mut self, Entry { title, mut holders }: Entry) -> Result<Version, Failure> {
+    pub(super) fn retire(&mut self, Entry { title, mut holders }: Entry) -> Result<Version, Failure> {
         self.titles.remove(&title)?;
         // An edge may never be back to confirm a tombstone. If it is, its replica's mark shows that it must go.
         holders.retain(|holder| !self.is_edge(holder));

@@ -7,14 +7,14 @@ use std::io::ErrorKind;
 use std::ops::Bound;
 use std::path::Path;
 
-use matinee_model::{MemberName, Version};
+use matinee_model::{MemberName, TitleName, Version};
 use matinee_proto::{Failure, Record, Wire, internal};
 use prost::Message;
 
 const CACHE_BYTES: u64 = 8 * 1024 * 1024;
 
 /// A title, and the nodes that have a complete replica of it.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Entry {
     pub title: Record,
     pub holders: Vec<MemberName>,
@@ -25,7 +25,7 @@ impl Wire for Entry {
 
     fn to_wire(&self) -> Self::Form {
         let holders = self.holders.iter().map(ToString::to_string).collect();
-        internal::CatalogEntry { title: Some(self.title.to_wire()), holders }
+        internal::CatalogEntry { title: Some(self.title.to_wire()), holders, replaces: None }
     }
 
     fn from_wire(form: Self::Form) -> Result<Self, Failure> {
@@ -92,7 +92,12 @@ impl Index {
 
     pub fn remove(&mut self, title: &Record) -> Result<(), Failure> {
         self.entries.remove(title.version.0.to_be_bytes()).map_err(broken)?;
-        self.names.remove(title.name.as_str()).map(drop).map_err(broken)
+        self.forget_name(&title.name)
+    }
+
+    /// For a title that is about to be put under another.
+    pub fn forget_name(&mut self, name: &TitleName) -> Result<(), Failure> {
+        self.names.remove(name.as_str()).map(drop).map_err(broken)
     }
 
     pub fn clear(&mut self) -> Result<(), Failure> {

@@ -3,6 +3,7 @@
 //! It is Raft's state machine, so it changes only by `apply`, which reads no clock and runs no policy.
 
 mod apply;
+mod edits;
 mod index;
 pub mod schema;
 mod sites;
@@ -40,6 +41,8 @@ pub struct Catalog {
     pub titles: Index,
     /// Replicas that must go. `None` stands for every node.
     tombstones: BTreeSet<(Version, Option<MemberName>)>,
+    /// The same for every node, unless its record has more edits than these.
+    superseded: BTreeMap<Version, u32>,
 }
 
 impl Catalog {
@@ -57,6 +60,7 @@ impl Catalog {
             sites: Sites::default(),
             titles: Index::create(folder)?,
             tombstones: BTreeSet::new(),
+            superseded: BTreeMap::new(),
         })
     }
 
@@ -83,8 +87,10 @@ impl Catalog {
 
     /// Whether a version that the catalog lacks is known to have been deleted. If not, the catalog may
     /// never have heard of it, as after the loss of a majority of the coordinators.
-    pub fn has_deleted(&self, version: Version, mark: Option<Mark>) -> bool {
-        self.gave_out(mark) || self.tombstones.contains(&(version, None))
+    pub fn has_deleted(&self, version: Version, mark: Option<Mark>, edits: u32) -> bool {
+        self.gave_out(mark)
+            || self.tombstones.contains(&(version, None))
+            || self.superseded.get(&version).is_some_and(|&most| edits <= most)
     }
 
     fn gave_out(&self, mark: Option<Mark>) -> bool {
@@ -100,9 +106,18 @@ impl Catalog {
 
     /// No name followed by `/` may begin another, or `/v/a/b` could mean two things.
     pub fn check_name(&self, name: &TitleName) -> Result<(), Failure> {
+        self.check_name_among(name, |_| true)
+    }
+
+    /// The same among the titles whose names `count`.
+    fn check_name_among(&self, name: &TitleName, count: impl Fn(&TitleName) -> bool) -> Result<(), Failure> {
         let folder = format!("{name}/");
         let above = name.folders().filter_map(|folder| self.titles.by_name(folder).transpose());
-        match above.chain(self.titles.list(&folder, "")).next().transpose()? {
+        let mut rivals = above.chain(self.titles.list(&folder, ""));
+        match rivals
+            .find(|rival| rival.as_ref().map_or(true, |rival| count(&rival.title.name)))
+            .transpose()?
+        {
             None => Ok(()),
             Some(Entry { title, .. }) => Err(Failure::Conflict(format!(
                 "{:?} cannot stand beside the title {:?}, as one would be a folder of the other; choose another name",
@@ -129,22 +144,34 @@ impl Catalog {
         let tombstone = |(version, node): &(Version, Option<MemberName>)| internal::ReplicaId {
             version: version.to_wire(),
             node: node.as_ref().map(ToString::to_string).unwrap_or_default(),
+            edits: None,
         };
+        let superseded = self.superseded.iter().map(|(version, &edits)| internal::ReplicaId {
+            version: version.to_wire(),
+            node: String::new(),
+            edits: Some(edits),
+        });
         Ok(internal::CatalogImage {
             head: Some(head),
             entries,
-            tombstones: self.tombstones.iter().map(tombstone).collect(),
+            tombstones: self.tombstones.iter().map(tombstone).chain(superseded).collect(),
         })
     }
 
     /// Replaces everything with `image`.
     pub fn load(&mut self, image: internal::CatalogImage) -> Result<(), Failure> {
-        let tombstone = |id: internal::ReplicaId| Ok((Version::from_wire(id.version)?, id.node.parse().ok()));
-        let tombstones = image.tombstones.into_iter().map(tombstone).collect::<Result<_, Failure>>()?;
+        let (mut tombstones, mut superseded) = (BTreeSet::new(), BTreeMap::new());
+        for internal::ReplicaId { version, node, edits } in image.tombstones {
+            let version = Version::from_wire(version)?;
+            match edits {
+                Some(edits) => _ = superseded.insert(version, edits),
+                None => _ = tombstones.insert((version, node.parse().ok())),
+            }
+        }
         let entries: Vec<_> = image.entries.into_iter().map(Entry::from_wire).collect::<Result<_, _>>()?;
         self.set_head(image.head.unwrap_or_default())?;
 
-        self.tombstones = tombstones;
+        (self.tombstones, self.superseded) = (tombstones, superseded);
         self.titles.clear()?;
         entries.iter().try_for_each(|entry| self.titles.put(entry))
     }

@@ -6,6 +6,7 @@
 
 use matinee_proto::Failure;
 use matinee_proto::internal::command::Kind;
+use matinee_proto::internal::{Edit, edit};
 
 /// The newest that this release knows.
 pub const SCHEMA: u32 = 1;
@@ -25,9 +26,16 @@ pub fn without_additions(mut command: Kind) -> Option<Kind> {
         Kind::SetEdge(_) | Kind::ChangePins(_) | Kind::SetLine(_) | Kind::RaiseSchema(_) => return None,
         Kind::Begin(head) => head.settings.iter_mut().for_each(|settings| settings.ahead_ms = None),
         Kind::Configure(settings) => settings.ahead_ms = None,
+        Kind::Edit(Edit { name, kind: Some(edit::Kind::Delete(_)), .. }) => {
+            return Some(Kind::Delete(name.clone()));
+        }
+        Kind::Edit(_) => return None,
+        Kind::CondemnReplica(id) if id.edits.is_some() => return None,
         Kind::Publish(entry) | Kind::Adopt(entry) => {
-            if let Some(folder) = entry.title.as_mut().and_then(|title| title.folder.as_mut()) {
-                folder.least_rate_bps = None;
+            entry.replaces = None;
+            if let Some(title) = &mut entry.title {
+                (title.timeline, title.attributes, title.edits, title.edited) = Default::default();
+                title.folder.iter_mut().for_each(|folder| folder.least_rate_bps = None);
             }
         }
         _ => {}

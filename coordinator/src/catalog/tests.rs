@@ -21,6 +21,10 @@ pub fn entry(version: u128, name: &str, holders: &[&str]) -> Entry {
         mark: None,
         layout: None,
         folder: None,
+        timeline: None,
+        attributes: None,
+        edits: 0,
+        edited: None,
     };
     Entry { title, holders: holders.iter().map(|holder| holder.parse().unwrap()).collect() }
 }

@@ -27,8 +27,11 @@ impl State {
                 self.start_copy(&grant);
             }
             Action::Remove { title, node, .. } => {
-                let id =
-                    internal::ReplicaId { version: title.to_wire(), node: self.name_of(node).to_string() };
+                let id = internal::ReplicaId {
+                    version: title.to_wire(),
+                    node: self.name_of(node).to_string(),
+                    edits: None,
+                };
                 return self.propose(
                     command::Kind::EvictReplica(id),
                     Receipt { replicas: vec![(title, node)], notice, reply: None },

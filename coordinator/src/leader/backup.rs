@@ -112,7 +112,7 @@ impl State {
         self.engine.cluster().title(version).is_some()
     }
 
-    /// A backup's entry, with the holders that may still have it, if the catalog lacks it and there are any.
+    /// A backup's entry, with the holders that may still have it, if there are any and the catalog lacks it or its latest name.
     fn missing(&self, mut entry: Entry) -> Option<Entry> {
         let version = entry.title.version;
         let may_hold = |name: &MemberName| {
@@ -120,7 +120,11 @@ impl State {
             in_touch.is_none_or(|&node| self.holding(version, node).is_some())
         };
         entry.holders.retain(may_hold);
-        let is_known = self.is_listed(version) || self.group.catalog().has_deleted(version, entry.title.mark);
+        let catalog = self.group.catalog();
+        let is_known = match catalog.titles.by_version(version).ok().flatten() {
+            Some(known) => known.title.edits >= entry.title.edits,
+            None => catalog.has_deleted(version, entry.title.mark, entry.title.edits),
+        };
         (!is_known && !entry.holders.is_empty()).then_some(entry)
     }
 }

@@ -6,6 +6,7 @@
 mod actions;
 mod backup;
 mod edges;
+mod edits;
 mod forecasts;
 mod mirrors;
 mod notices;

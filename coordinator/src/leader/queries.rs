@@ -7,7 +7,7 @@ use matinee_proto::internal::{self, lookup_request::Key};
 use matinee_proto::{Failure, Record, Wire, v1};
 
 use super::state::{Member, State};
-use crate::catalog::Duty;
+use crate::catalog::{Duty, Entry};
 
 const MAX_PAGE: usize = 1000;
 const MAX_RISKS: usize = 20;
@@ -45,7 +45,10 @@ impl State {
             size => size.min(MAX_PAGE),
         };
         let (catalog, prefix) = (self.group.catalog(), TitleName::normalize(&request.prefix));
-        let entries = catalog.titles.list(&prefix, &request.page_token).take(size + 1);
+        let is_shown = |entry: &Result<Entry, Failure>| {
+            !entry.as_ref().is_ok_and(|entry| entry.title.name.is_hidden_from(&prefix))
+        };
+        let entries = catalog.titles.list(&prefix, &request.page_token).filter(is_shown).take(size + 1);
         let mut titles: Vec<_> =
             entries.map(|entry| Ok(self.public(&entry?.title))).collect::<Result<_, Failure>>()?;
 

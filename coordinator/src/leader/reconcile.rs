@@ -3,15 +3,17 @@
 //! It looks only at how things stand, never at how they came to be, so the same rules serve after an
 //! upload, a copy, a crash, a partition and an election.
 
+use std::cmp::Ordering;
+
 use matinee_model::cluster::{NodeId, NodeState, ReplicaState};
 use matinee_model::{MemberName, Version};
 use matinee_proto::internal::holding::State as Held;
 use matinee_proto::internal::{self, command, order};
-use matinee_proto::{Mark, Record, Wire};
+use matinee_proto::{Record, Wire};
 
 use super::notices::Notice;
 use super::roster::Unaware;
-use super::state::{Receipt, State};
+use super::state::{Holding, Receipt, State};
 use crate::catalog::{Duty, Entry};
 
 /// What the catalog says of one replica.
@@ -115,7 +117,7 @@ impl State {
             return;
         }
         let holding = self.holding(version, node);
-        let Some(standing) = self.standing(version, node, holding.and_then(|holding| holding.mark)) else {
+        let Some(standing) = self.standing(version, node, holding) else {
             return;
         };
         let held = holding.map_or(Held::Gone, |holding| holding.state);
@@ -125,8 +127,15 @@ impl State {
             return;
         }
 
-        let id = internal::ReplicaId { version: version.to_wire(), node: self.name_of(node).to_string() };
+        let id = internal::ReplicaId {
+            version: version.to_wire(),
+            node: self.name_of(node).to_string(),
+            edits: None,
+        };
         let receipt = Receipt { replicas: vec![(version, node)], ..Receipt::default() };
+        if let (Standing::Current { entry, .. }, Some(holding)) = (&standing, holding) {
+            self.reconcile_record(&entry.title, node, holding);
+        }
         match next_step(standing, held) {
             Step::Nothing => {}
             Step::Remove => self.order(node, order::Kind::Remove(id.version)),
@@ -143,7 +152,20 @@ impl State {
         }
     }
 
-    fn standing(&self, version: Version, node: NodeId, mark: Option<Mark>) -> Option<Standing> {
+    /// Whichever of the catalog and the node has missed a rename gets it from the other.
+    fn reconcile_record(&mut self, title: &Record, node: NodeId, holding: Holding) {
+        let takes_edits = self.session(node).is_some_and(|session| session.stands_alone);
+        let knows_edits = self.check_all_upgraded("this").is_ok();
+        match holding.edits.cmp(&title.edits) {
+            Ordering::Less if takes_edits => self.order(node, order::Kind::Mark(title.to_wire())),
+            Ordering::Greater if knows_edits => {
+                self.order(node, order::Kind::Describe(title.version.to_wire()))
+            }
+            _ => {}
+        }
+    }
+
+    fn standing(&self, version: Version, node: NodeId, held: Option<Holding>) -> Option<Standing> {
         let (catalog, name) = (self.group.catalog(), self.name_of(node));
         if catalog.awaits_removal(version, name) {
             return Some(Standing::Condemned);
@@ -164,7 +186,14 @@ impl State {
                     >= entry.title.copies.unwrap_or(catalog.settings.copies).into(),
                 entry: entry.into(),
             },
-            None if catalog.has_deleted(version, mark) => Standing::Deleted,
+            None if catalog.has_deleted(
+                version,
+                held.and_then(|held| held.mark),
+                held.map_or(0, |held| held.edits),
+            ) =>
+            {
+                Standing::Deleted
+            }
             None => Standing::Unknown,
         })
     }

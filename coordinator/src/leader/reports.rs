@@ -6,6 +6,7 @@ use std::time::Duration;
 use matinee_model::cluster::{Capacity, Grant, GrantId, NodeId, NodeState, Purpose};
 use matinee_model::engine::{Request, Want};
 use matinee_model::pacing::Appetite;
+use matinee_model::playback::MIN_RATE;
 use matinee_model::{Limit, MemberName, Rate, Refusal, Size, Version};
 use matinee_proto::internal::{self, command, holding, lookup_request::Key, order, report, verdict};
 use matinee_proto::{Failure, Record, Wire, frame};
@@ -125,6 +126,9 @@ impl State {
                 self.engine.make_room(self.now(), node, Size(bytes))
             }
             report::Kind::MakeRoom(_) => {}
+            // A leader that may have been deposed could have missed a change.
+            report::Kind::Echo(id) if self.has_lease() => self.order(node, order::Kind::Echo(id)),
+            report::Kind::Echo(_) => {}
             report::Kind::Closed(id) => self.close(node, GrantId(id)),
         }
         Ok(())
@@ -226,8 +230,11 @@ impl State {
     fn take_holding(&mut self, node: NodeId, holding: internal::Holding) -> Result<(), Failure> {
         let (version, before) = self.note_holding(node, &holding)?;
         if let Some(title) = holding.title.clone() {
-            let entry =
-                internal::CatalogEntry { title: Some(title), holders: vec![self.name_of(node).to_string()] };
+            let entry = internal::CatalogEntry {
+                title: Some(title),
+                holders: vec![self.name_of(node).to_string()],
+                replaces: None,
+            };
             self.propose(
                 command::Kind::Adopt(entry),
                 Receipt { replicas: vec![(version, node)], ..Receipt::default() },
@@ -259,6 +266,7 @@ impl State {
                     mark: holding.mark.map(Into::into),
                     layout: holding.layout(),
                     in_doubt: holding.in_doubt,
+                    edits: holding.edits,
                 },
             ),
         });
@@ -270,9 +278,10 @@ impl State {
             None => (Some(Version::from_wire(admit.version)?), None),
             Some(key) => self.look_up_for_viewer(home, key, admit.offset),
         };
-        // A player that has yet to read a ladder's playlist is admitted at its least rendition.
         let least_rate = match &found {
-            Some(verdict::Found::Title(title)) => Some(Record::from_wire(title.clone())?.least_rate()),
+            Some(verdict::Found::Title(title)) => {
+                Some(self.opening_rate(&Record::from_wire(title.clone())?, admit.offset, admit.is_timed))
+            }
             _ => None,
         };
         let at_home = admit.at_home.map(Refusal::from_wire).transpose()?;
@@ -292,6 +301,17 @@ impl State {
         self.carry_out_actions();
         self.order(home, order::Kind::Verdict(internal::Verdict { id: admit.id, answer, found }));
         Ok(())
+    }
+
+    /// A player that has yet to read a ladder's playlist is admitted at its least rendition. One that goes by a timeline
+    /// is admitted on the lead that the settings allow, and its home asks for more if it has no room for that.
+    fn opening_rate(&self, title: &Record, offset: u64, is_timed: bool) -> Rate {
+        let ahead_s = self.engine.cluster().settings().ahead.as_secs_f64();
+        let timed =
+            title.timeline.as_ref().filter(|_| is_timed).map(|timeline| {
+                timeline.rate_to_start(offset, (timeline.mean_bytes_per_s() * ahead_s) as u64)
+            });
+        timed.map_or(title.least_rate(), |rate| rate.max(MIN_RATE).min(title.rate))
     }
 
     /// What was found, and the version if the viewer is sure to need a grant on it.

@@ -11,7 +11,7 @@ use matinee_model::engine::{Engine, Want};
 use matinee_model::site::mirror::Fingerprints;
 use matinee_model::site::pins::Pins;
 use matinee_model::site::{Meter, Tally};
-use matinee_model::{MemberName, Rate, RoundTrip, Size, Time, Version};
+use matinee_model::{MemberName, Rate, RoundTrip, Size, Time, TitleName, Version};
 use matinee_proto::internal::{self, command, holding, order};
 use matinee_proto::peer::Health;
 use matinee_proto::{Failure, Mark, Wire, v1};
@@ -24,6 +24,9 @@ use crate::catalog::schema::{self, SCHEMA};
 use crate::catalog::{Duty, EdgeState, Outcome};
 use crate::events::EventLog;
 use crate::raft::Group;
+
+/// Allows for a node whose clock is behind the leader's.
+const DATES_KEPT_S: i64 = 10;
 
 pub struct State {
     pub group: Group,
@@ -39,6 +42,8 @@ pub struct State {
     pub proposed_settings: Settings,
     /// The same for the catalog's schema.
     proposed_schema: u32,
+    /// The dates of titles that have just been put, by their names. No date is given twice to one name.
+    pub latest_dates: HashMap<TitleName, i64>,
     pub admissions: v1::Admissions,
     /// The returning viewers who were last refused, latest first.
     pub waiting: VecDeque<GrantId>,
@@ -124,6 +129,7 @@ pub struct Holding {
     pub mark: Option<Mark>,
     pub layout: holding::Layout,
     pub in_doubt: bool,
+    pub edits: u32,
 }
 
 /// What to do once a command has been applied.
@@ -150,6 +156,7 @@ impl State {
             pending: HashSet::new(),
             proposed_settings: settings,
             proposed_schema,
+            latest_dates: HashMap::new(),
             admissions: v1::Admissions::default(),
             waiting: VecDeque::new(),
             settling: Settling::new(group.farthest_node(), group.farthest_voter()),
@@ -311,6 +318,8 @@ impl State {
     }
 
     pub fn beat(&mut self) {
+        let long_ago = jiff::Timestamp::now().as_second() - DATES_KEPT_S;
+        self.latest_dates.retain(|_, date| *date > long_ago);
         self.settle();
         self.node_ids().for_each(|node| self.record_edge(node));
         self.group.set_farthest_node(self.farthest_node().usual());

@@ -2,15 +2,16 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use matinee_model::cluster::{Node, NodeId, Settings};
 use matinee_model::engine::Upload;
-use matinee_model::{MemberName, Rate, Size, TitleName, Version};
+use matinee_model::{MemberName, Rate, Size, Version};
 use matinee_proto::internal::holding::State as Held;
 use matinee_proto::internal::{self, command};
 use matinee_proto::v1::change_quorum_request::Change;
 use matinee_proto::v1::drain_request::Step;
 use matinee_proto::v1::set_request::Link;
-use matinee_proto::{Failure, Wire, check_copies, v1};
+use matinee_proto::{Failure, Record, Wire, check_copies, v1};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
@@ -28,29 +29,20 @@ const NODE_TRIPS: u32 = 8;
 pub(super) type Proposal = (command::Kind, Receipt);
 
 impl Leader {
-    pub async fn commit(&self, entry: Entry) -> Result<v1::Title, Failure> {
+    /// It fails unless the name has the version that it `replaces`, if that is given.
+    pub async fn commit(&self, mut entry: Entry, replaces: Option<Bytes>) -> Result<v1::Title, Failure> {
         let version = entry.title.version;
-        self.settled().await?;
+        self.settled().await?.update(|state| state.date(&mut entry.title));
+
         // The holders' reports travel apart from this call, and may come after it.
         self.wait_for_nodes(|state| state.check_stored(&entry).is_ok()).await;
-        let touched = self.submit(|state| state.publication(&entry)).await?;
+        let touched = self.submit(|state| state.publication(&entry, replaces)).await?;
 
-        self.wait_for_nodes(|state| touched.iter().all(|&version| state.is_known_everywhere(version))).await;
+        self.wait_until_known(&touched).await;
         Ok(self.read(|state| {
             let published = state.group.catalog().titles.by_version(version).ok().flatten();
             state.public(&published.map_or(entry.title, |entry| entry.title))
         }))
-    }
-
-    pub async fn delete(&self, name: TitleName) -> Result<(), Failure> {
-        let notice = Notice::new("delete", format!("deleted {:?}", name.as_str())).about(name.to_string());
-        let touched = self
-            .settled()
-            .await?
-            .submit(|_| Ok(announced(command::Kind::Delete(name.to_string()), notice)))
-            .await?;
-        self.wait_for_nodes(|state| touched.iter().all(|&version| state.is_known_everywhere(version))).await;
-        Ok(())
     }
 
     pub async fn set(&self, request: v1::SetRequest) -> Result<(), Failure> {
@@ -103,7 +95,7 @@ impl Leader {
     }
 
     /// Says whether `condition` came true in the time that any node that is up needs to report.
-    async fn wait_for_nodes(&self, condition: impl Fn(&State) -> bool) -> bool {
+    pub(super) async fn wait_for_nodes(&self, condition: impl Fn(&State) -> bool) -> bool {
         let patience = self.read(State::farthest_node).allow(NODE_PATIENCE, NODE_TRIPS);
         timeout(patience, self.when(condition)).await.unwrap_or(false)
     }
@@ -190,6 +182,19 @@ impl State {
         Ok(())
     }
 
+    /// A cache asks whether a name has changed since a date, which counts whole seconds. So a title is dated later than
+    /// any that has had its name.
+    fn date(&mut self, title: &mut Record) {
+        let present = self.group.catalog().titles.by_name(title.name.as_str()).ok().flatten();
+        let latest =
+            self.latest_dates.get(&title.name).copied().max(present.map(|entry| entry.title.created_unix_s));
+        // A clock that was far ahead is not followed.
+        if let Some(latest) = latest.filter(|latest| latest.saturating_sub(title.created_unix_s) < 3600) {
+            title.created_unix_s = title.created_unix_s.max(latest.saturating_add(1));
+        }
+        self.latest_dates.insert(title.name.clone(), title.created_unix_s);
+    }
+
     pub(super) fn find(&self, name: &MemberName) -> Result<NodeId, Failure> {
         let id =
             self.ids.get(name).filter(|id| self.members[id.0].duty.is_some() || self.session(**id).is_some());
@@ -217,7 +222,7 @@ impl State {
         entry.holders.iter().map(stored).collect()
     }
 
-    fn publication(&self, entry: &Entry) -> Result<Proposal, Failure> {
+    fn publication(&self, entry: &Entry, replaces: Option<Bytes>) -> Result<Proposal, Failure> {
         let title = &entry.title;
         let replicas: Vec<_> =
             self.check_stored(entry)?.into_iter().map(|node| (title.version, node)).collect();
@@ -231,14 +236,10 @@ impl State {
         );
         let notice =
             (!replicas.is_empty()).then(|| Notice::new("put", message).about(title.name.to_string()));
-        Ok((command::Kind::Publish(entry.to_wire()), Receipt { replicas, notice, reply: None }))
-    }
-
-    /// Whether every node in touch has marked a current version, or let go of one that is not.
-    fn is_known_everywhere(&self, version: Version) -> bool {
-        let is_current = self.engine.cluster().title(version).is_some();
-        let mut holdings = self.node_ids().filter_map(|node| self.holding(version, node));
-        holdings.all(|holding| is_current && !matches!(holding.state, Held::Stored | Held::Orphaned))
+        Ok((
+            command::Kind::Publish(internal::CatalogEntry { replaces, ..entry.to_wire() }),
+            Receipt { replicas, notice, reply: None },
+        ))
     }
 
     fn new_settings(&self, request: v1::SetRequest) -> Result<Proposal, Failure> {

@@ -8,6 +8,7 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use super::reader::Readers;
+use super::schedule::Pace;
 use super::track::Track;
 use super::{Command, ReaderId, Role};
 use crate::{Rate, Time};
@@ -37,6 +38,8 @@ pub struct Feed {
     /// What its rate was lowered for: a lead, and the parts up to an offset. Both go with it to its next owner.
     pub(super) counted_lead_bytes: u64,
     pub(super) promised_to: u64,
+    /// What a timeline asks of it, for as long as it has kept to that.
+    pub(super) pace: Option<Pace>,
 }
 
 #[derive(Default)]
@@ -61,7 +64,7 @@ impl Feeds {
         self.last_id += 1;
         let id = FeedId(self.last_id);
         self.owners.insert(id, owner);
-        Feed { id, rate: Rate::ZERO, borrows: true, rank, counted_lead_bytes: 0, promised_to: 0 }
+        Feed { id, rate: Rate::ZERO, borrows: true, rank, counted_lead_bytes: 0, promised_to: 0, pace: None }
     }
 
     pub fn give(&mut self, feed: Feed, to: ReaderId, readers: &mut Readers) -> Option<Feed> {

@@ -19,9 +19,12 @@ pub mod line;
 mod promises;
 mod ranges;
 mod reader;
+mod schedule;
 mod state;
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod timed_tests;
 mod track;
 mod tracks;
 

@@ -8,6 +8,8 @@
 //! - **A lead.** The home promises the parts in front of the viewer. The time that those take to play is time in
 //!   which the rest can come more slowly.
 //!
+//! A viewer who goes by a timeline may need less still: see [`super::schedule`].
+//!
 //! Promises are made only as far ahead as eviction would keep the parts anyway, and only while all of them fit in the
 //! room. One that has been made stands, unless a replica takes the room.
 
@@ -62,6 +64,8 @@ struct Anchor {
     is_supplied: bool,
     /// It needs a feed and has none, as when it has just overtaken the viewer whom it followed.
     lacks_feed: bool,
+    /// Its train goes by a timeline, and so is too slow for someone who is owed the track's rate.
+    is_timed: bool,
 }
 
 impl Promises {
@@ -97,7 +101,10 @@ impl Promises {
     fn revoke(&mut self, viewer: &mut Reader) {
         self.withdraw(viewer);
         (viewer.promised_to, viewer.follows) = (viewer.position, false);
-        viewer.feed.iter_mut().for_each(|feed| (feed.counted_lead_bytes, feed.promised_to) = (0, 0));
+        viewer
+            .feed
+            .iter_mut()
+            .for_each(|feed| (feed.counted_lead_bytes, feed.promised_to, feed.pace) = (0, 0, None));
     }
 
     /// Puts the track's readers in order, and settles the promise and the need of each, from the front to the back.
@@ -160,6 +167,7 @@ impl Promises {
                     is_supplied: nearly_covers(track, reader.rate(), reader.need)
                         && train.is_none_or(|train| train.is_supplied),
                     lacks_feed: reader.feed.is_none() && reader.need > Rate::ZERO,
+                    is_timed: reader.schedule.is_some(),
                 });
             }
         }
@@ -178,7 +186,9 @@ impl Promises {
         let reach_s = if self.is_caching() { PROMISE_SHARE_OF_HORIZON * self.horizon_s } else { 0.0 };
         let reach = track.bytes_in(reach_s).max(lead_bytes);
 
-        if let Some(anchor) = anchor.filter(|_| viewer.role == Role::Viewer) {
+        if let Some(anchor) = anchor
+            .filter(|anchor| viewer.role == Role::Viewer && (viewer.schedule.is_some() || !anchor.is_timed))
+        {
             // What a replica is about to hold takes no room.
             let is_free = replica_front > 0 && anchor.position <= replica_front;
             let window = if is_free { 0 } else { anchor.position - viewer.position };
@@ -214,11 +224,11 @@ impl Promises {
                 viewer.promised_to = end;
             }
         }
-        self.promise_lead(track, viewer, lead_bytes, reach);
+        self.promise_lead(now, track, viewer, lead_bytes, reach);
         false
     }
 
-    fn promise_lead(&mut self, track: &Track, viewer: &mut Reader, lead_bytes: u64, reach: u64) {
+    fn promise_lead(&mut self, now: Time, track: &Track, viewer: &mut Reader, lead_bytes: u64, reach: u64) {
         let position = viewer.position;
         // As a lead is used up, the grant stops counting on it.
         let counted = viewer.feed.as_mut().map_or(0, |feed| {
@@ -228,6 +238,8 @@ impl Promises {
                 present.max(feed.counted_lead_bytes.min(present + track.bytes_in(SAFETY_S)));
             feed.counted_lead_bytes
         });
+        let (paced_rate, paced_lead_bytes) = self.pace(now, track, viewer);
+        let counted = counted.max(paced_lead_bytes);
         viewer.lead_bytes = lead_bytes.max(counted);
 
         let inherited = viewer.feed.map_or(0, |feed| feed.promised_to);
@@ -243,11 +255,20 @@ impl Promises {
         // What is in the replica stays there, whatever else is promised.
         viewer.promised_to = viewer.promised_to.max(track.in_replica);
 
-        viewer.need = least_rate(track, position, viewer.promised_to, viewer.lead_bytes);
+        viewer.need = least_rate(track, position, viewer.promised_to, viewer.lead_bytes).min(paced_rate);
         viewer.wish = viewer.need;
         if self.is_tight() {
             viewer.lead_bytes = counted.max(viewer.lead_bytes.min(track.first_missing(position) - position));
         }
+    }
+
+    /// The rate that the viewer's timeline asks for, and the lead that must be kept for it.
+    fn pace(&self, now: Time, track: &Track, viewer: &mut Reader) -> (Rate, u64) {
+        let ahead_bytes = (viewer.bytes_per_s(track) * self.means.ahead.as_secs_f64()) as u64;
+        let Some(schedule) = &mut viewer.schedule else { return (track.rate, 0) };
+        let front = track.first_missing(viewer.position).min(viewer.promised_to.max(viewer.position));
+        let most_lead_bytes = self.room_for_lead(track).min(ahead_bytes);
+        schedule.review(now, (viewer.position, front), most_lead_bytes, viewer.feed.as_mut())
     }
 
     /// Promises up to `end`, if the `bytes` that this takes fit.
@@ -284,7 +305,15 @@ impl Promises {
     }
 
     fn lead_bytes(&self, track: &Track, viewer: &Reader) -> u64 {
-        if viewer.role != Role::Viewer || track.id.is_relayed() {
+        if viewer.role == Role::Viewer {
+            self.earned_bytes(track, viewer).min(self.room_for_lead(track))
+        } else {
+            0
+        }
+    }
+
+    fn room_for_lead(&self, track: &Track) -> u64 {
+        if track.id.is_relayed() {
             return 0;
         }
         let share_of = |room: u64| room / (2 * self.feeds.max(1) as u64);
@@ -294,12 +323,12 @@ impl Promises {
             true => share_of(disk).min(track.bytes_in(self.horizon_s * LEAD_SHARE_OF_HORIZON)),
             false => share_of(disk),
         };
-        self.earned_bytes(track, viewer).min(on_disks.max(share_of(self.means.memory.0)))
+        on_disks.max(share_of(self.means.memory.0))
     }
 
     /// The lead that the viewer would have if room cost nothing.
     fn earned_bytes(&self, track: &Track, viewer: &Reader) -> u64 {
-        track.bytes_in(viewer.earned_lead_s(track).min(self.means.ahead.as_secs_f64()))
+        (viewer.bytes_per_s(track) * viewer.earned_lead_s(track).min(self.means.ahead.as_secs_f64())) as u64
     }
 
     fn is_caching(&self) -> bool {

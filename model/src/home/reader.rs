@@ -6,6 +6,7 @@ use std::time::Duration;
 use slab::Slab;
 
 use super::feeds::Feed;
+use super::schedule::Schedule;
 use super::track::{Track, TrackId};
 use super::tracks::TrackKey;
 use crate::{Rate, Size, Time};
@@ -94,6 +95,8 @@ pub(super) struct Reader {
     pub wish: Rate,
     pub feed: Option<Feed>,
     pub next_ask: Time,
+    /// For a viewer who goes by their title's timeline, and not by its rate.
+    pub schedule: Option<Box<Schedule>>,
     /// For a keeper: since when nobody has been about to fetch what it lacks.
     pub stranded_since: Option<Time>,
 }
@@ -124,6 +127,7 @@ impl Reader {
             wish: Rate::ZERO,
             feed: None,
             next_ask: now,
+            schedule: None,
             stranded_since: None,
         }
     }
@@ -143,9 +147,11 @@ impl Reader {
     }
 
     /// For a seek or a skip, which leaves what was fetched in front of it unread.
-    pub fn note_jump(&mut self, position: u64) {
+    pub fn note_jump(&mut self, now: Time, position: u64) {
         if position != self.position {
             self.probe_window_s /= 2.0;
+            self.schedule.iter_mut().for_each(|schedule| schedule.jump(now, position));
+            self.feed.iter_mut().for_each(|feed| feed.pace = None);
         }
     }
 
@@ -157,11 +163,16 @@ impl Reader {
         self.feed.map_or(Rate::ZERO, |feed| feed.rate)
     }
 
+    /// The bytes that it plays in a second, on the whole.
+    pub fn bytes_per_s(&self, track: &Track) -> f64 {
+        self.schedule.as_ref().map_or(track.bytes_per_s, |schedule| schedule.timeline.mean_bytes_per_s())
+    }
+
     /// The seconds of lead that it has earned. Neither pausing nor reading in a rush is watching.
     pub fn earned_lead_s(&self, track: &Track) -> f64 {
         let (began, from) = self.run;
         let stayed_s = self.last_read.as_secs() - began.max(self.first_read.unwrap_or(began)).as_secs();
-        let watched_s = stayed_s.min((self.position - from) as f64 / track.bytes_per_s);
+        let watched_s = stayed_s.min((self.position - from) as f64 / self.bytes_per_s(track));
         LEAD_GROWTH * (watched_s - PROBE.as_secs_f64()).max(0.0)
     }
 

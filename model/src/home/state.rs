@@ -1,14 +1,17 @@
 //! The state machine that ties tracks, readers, promises, feeds and eviction together.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::eviction::{self, Horizon};
 use super::feeds::Feeds;
 use super::promises::Promises;
 use super::reader::{Reader, Readers};
+use super::schedule::Schedule;
 use super::tracks::{TrackKey, Tracks};
 use super::{Booking, Command, Feed, FeedId, Means, Opening, ReaderId, Role, TrackId, TrackKind};
+use crate::timeline::Timeline;
 use crate::{Rate, Size, Time, Version};
 
 /// A viewer with less than this in front of them does not wait behind a slower feed.
@@ -33,9 +36,18 @@ impl Home {
     /// A viewer is admitted by this if it has no [`shortfall`](Self::shortfall), and else once that has been
     /// [funded](Self::fund).
     pub fn open(&mut self, now: Time, opening: Opening) -> ReaderId {
+        self.open_with(now, opening, None)
+    }
+
+    /// The same for a viewer who plays at the pace of a `timeline`, and so may need less than the track's rate.
+    pub fn open_with(&mut self, now: Time, opening: Opening, timeline: Option<Arc<Timeline>>) -> ReaderId {
         let opening = Opening { position: opening.position.min(opening.size.0), ..opening };
         let key = self.tracks.find_or_add(now, opening.track);
-        let id = self.readers.add(Reader::new(now, key, &opening));
+        let timeline = timeline.filter(|_| opening.role == Role::Viewer);
+        let schedule = timeline.map(|timeline| Schedule::new(now, timeline, opening.position).into());
+        let mut reader = Reader::new(now, key, &opening);
+        reader.schedule = schedule;
+        let id = self.readers.add(reader);
         self.tracks.change(key, |track| {
             track.describe(opening.size.0, opening.rate);
             track.readers.push(id);
@@ -93,7 +105,7 @@ impl Home {
         // A skip within what it has been promised changes nothing for anyone.
         let readable = self.readable(id);
         let reader = &mut self.readers[id];
-        reader.note_jump(position);
+        reader.note_jump(now, position);
         if (readable.start..=readable.end.min(reader.promised_to).max(readable.start)).contains(&position) {
             return reader.position = position;
         }
@@ -196,6 +208,7 @@ impl Home {
     pub fn interrupted(&mut self, feed: FeedId) {
         if let Some(id) = self.feeds.owner(feed) {
             self.tracks[self.readers[id].track].claims.release(feed);
+            self.readers[id].feed.iter_mut().for_each(|feed| feed.pace = None);
         }
     }
 }
@@ -304,7 +317,11 @@ impl Home {
                     if readers[heir].track != key {
                         track.claims.release(feed.id);
                     }
-                    feeds.give(Feed { counted_lead_bytes: 0, promised_to: 0, ..feed }, heir, readers);
+                    feeds.give(
+                        Feed { counted_lead_bytes: 0, promised_to: 0, pace: None, ..feed },
+                        heir,
+                        readers,
+                    );
                     has_moved = true;
                 }
                 commands.push(Command::Rebook(heir));
@@ -375,7 +392,12 @@ impl Home {
     /// For how long the reader could play on with no link.
     pub fn lead(&self, id: ReaderId) -> Duration {
         let readable = self.readable(id);
-        self.tracks[self.readers[id].track].rate.time_for(readable.end - readable.start)
+        match &self.readers[id].schedule {
+            Some(schedule) => Duration::from_secs_f64(
+                (schedule.timeline.time_s(readable.end) - schedule.timeline.time_s(readable.start)).max(0.0),
+            ),
+            None => self.tracks[self.readers[id].track].rate.time_for(readable.end - readable.start),
+        }
     }
 
     /// What the reader has yet to fetch, if it goes on to the end of its track.

@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use matinee_proto::Failure;
@@ -74,15 +76,23 @@ impl Tokens {
 
     /// It fails if the request has no token of either kind.
     pub(crate) fn may_write(&self, headers: &HeaderMap) -> Result<bool, Failure> {
-        let credentials = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-        let Some((_, token)) = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) else {
-            return Err(Failure::Unauthorized("this needs the cluster's token".into()));
-        };
+        let token = token_in(headers)
+            .ok_or_else(|| Failure::Unauthorized("this needs the cluster's token".into()))?;
         let hash = blake3::hash(token.trim().as_bytes());
         let found =
             self.known.read().iter().find(|(known, _)| *known == hash).map(|&(_, may_write)| may_write);
         found.ok_or_else(|| Failure::Unauthorized("the token is not this cluster's".into()))
     }
+}
+
+/// As `Bearer`, or as the password of `Basic` with any name.
+fn token_in(headers: &HeaderMap) -> Option<String> {
+    let (scheme, credentials) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    if !scheme.eq_ignore_ascii_case("basic") {
+        return scheme.eq_ignore_ascii_case("bearer").then(|| credentials.into());
+    }
+    let pair = STANDARD.decode(credentials.trim()).ok()?;
+    Some(String::from_utf8_lossy(&pair).split_once(':')?.1.into())
 }
 
 fn parse(text: &str) -> Result<Vec<(blake3::Hash, bool)>, BadTokens> {

@@ -9,5 +9,8 @@ pub mod metrics;
 pub mod pages;
 mod paths;
 pub mod peer;
+pub mod proxy;
 pub mod status;
 pub mod ticket;
+mod viewers;
+pub mod webdav;

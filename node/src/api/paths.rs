@@ -18,3 +18,13 @@ pub fn path_in(path: &str, skip: usize) -> Result<TitleName, Failure> {
         .map_err(|_| Failure::Invalid("the name is not UTF-8".into()))?
         .parse()?)
 }
+
+/// The same for a folder, which is empty for the top and otherwise ends with a slash.
+pub fn folder_in(path: &str, skip: usize) -> Result<String, Failure> {
+    let path = path.strip_suffix('/').unwrap_or(path);
+    if path.split('/').count() <= skip + 1 {
+        Ok(String::new())
+    } else {
+        Ok(format!("{}/", path_in(path, skip)?))
+    }
+}

@@ -11,6 +11,7 @@ use super::paths::encode_path;
 use crate::clock::unix_s;
 
 const FORMAT: u8 = 1;
+const DAY_S: u64 = 86_400;
 const SIGNATURE_BYTES: usize = 16;
 /// Allows for a node whose clock is ahead of the clock of the node that made the ticket.
 const SKEW_S: u64 = 300;
@@ -41,16 +42,17 @@ impl Tickets {
 
     /// Where one new viewer can watch `title`, on any node.
     pub fn path_for(&self, title: &Record, expires_in_s: Option<u64>) -> String {
-        let ticket = Ticket {
-            version: title.version,
-            viewer: rand::random(),
-            expires_unix_s: expires_in_s.map(|span| unix_s().saturating_add(span)),
-            issuer: self.issuer,
-        };
-        let path = title
-            .playlist()
-            .map_or_else(|| title.name.to_string(), |playlist| format!("{}/{playlist}", title.name));
-        format!("/s/{}/{}", ticket.sign(&self.key), encode_path(&path))
+        self.path(title, rand::random(), expires_in_s.map(|span| unix_s().saturating_add(span)))
+    }
+
+    /// One that is the same all day and works through the next, so that a browser can keep a poster.
+    pub fn steady_path_for(&self, title: &Record) -> String {
+        self.path(title, 0, Some((unix_s() / DAY_S + 2) * DAY_S))
+    }
+
+    fn path(&self, title: &Record, viewer: u64, expires_unix_s: Option<u64>) -> String {
+        let ticket = Ticket { version: title.version, viewer, expires_unix_s, issuer: self.issuer };
+        format!("/s/{}/{}", ticket.sign(&self.key), encode_path(&title.path_to_play()))
     }
 }
 

@@ -33,6 +33,7 @@ struct State {
     /// Present during a session.
     outbox: Option<mpsc::Sender<internal::Report>>,
     asking: HashMap<u64, oneshot::Sender<Answer>>,
+    echoes: HashMap<u64, oneshot::Sender<()>>,
 }
 
 /// A holding, less what would make it several times the size.
@@ -40,13 +41,14 @@ struct Held {
     state: i32,
     layout: i32,
     in_doubt: bool,
+    edits: u32,
     mark: Option<internal::CommitMark>,
 }
 
 impl Held {
     fn to_wire(&self, version: &Bytes) -> internal::Holding {
-        let Self { state, layout, in_doubt, mark } = *self;
-        internal::Holding { version: version.clone(), state, layout, in_doubt, mark, title: None }
+        let Self { state, layout, in_doubt, edits, mark } = *self;
+        internal::Holding { version: version.clone(), state, layout, in_doubt, edits, mark, title: None }
     }
 }
 
@@ -91,6 +93,7 @@ impl Reporter {
         let mut state = self.0.lock();
         state.outbox = None;
         state.asking.clear();
+        state.echoes.clear();
     }
 
     /// Says whether the session goes on.
@@ -130,6 +133,24 @@ impl Reporter {
 
     pub(super) fn ask_about_catalog(&self, questions: internal::Questions) {
         self.0.lock().send(report::Kind::Questions(questions));
+    }
+
+    /// Says whether the leader has answered. Whatever it had ordered until then has come before the answer.
+    pub async fn echo(&self) -> bool {
+        let ((asker, answer), id) = (oneshot::channel(), rand::random());
+        {
+            let mut state = self.0.lock();
+            state.echoes.retain(|_, asker| !asker.is_closed());
+            if !state.send(report::Kind::Echo(id)) {
+                return false;
+            }
+            state.echoes.insert(id, asker);
+        }
+        answer.await.is_ok()
+    }
+
+    pub fn hear_echo(&self, id: u64) {
+        self.0.lock().echoes.remove(&id).map(|asker| asker.send(()));
     }
 
     pub fn condition(&self) -> internal::Condition {
@@ -262,6 +283,7 @@ impl Observer for Reporter {
                     state: holding.state,
                     layout: holding.layout,
                     in_doubt: holding.in_doubt,
+                    edits: holding.edits,
                     mark: holding.mark,
                 },
             ),

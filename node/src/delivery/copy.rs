@@ -87,6 +87,7 @@ impl Copy {
             purpose,
             rank: delivery.next_rank(false),
             is_steady: false,
+            is_timed: false,
             is_new_viewer: false,
         })?;
         let cursor = account.cursor(track, range);

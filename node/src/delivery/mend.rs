@@ -24,6 +24,7 @@ impl Elsewhere for Delivery {
             purpose: Purpose::Viewing,
             rank: self.next_rank(false),
             is_steady: false,
+            is_timed: false,
             is_new_viewer: false,
         })?;
         let (mut cursor, mut bytes) = (account.cursor(track, range.clone()), BytesMut::new());

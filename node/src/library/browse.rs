@@ -47,7 +47,9 @@ impl Library {
             .filter(|&size| size > 0)
             .map_or(MAX_PAGE, |size| size.min(MAX_PAGE));
         let (prefix, after) = (TitleName::normalize(&request.prefix), request.page_token.as_str());
-        let is_wanted = |name: &TitleName| name.as_str().starts_with(&prefix) && name.as_str() > after;
+        let is_wanted = |name: &TitleName| {
+            name.as_str().starts_with(&prefix) && name.as_str() > after && !name.is_hidden_from(&prefix)
+        };
 
         let (mirror, home) = (&self.finder.mirror, &self.delivery.home);
         let known = match request.here {
@@ -56,7 +58,7 @@ impl Library {
                     home.titles_with_parts().into_iter().filter_map(|version| mirror.title_at(version));
                 of_parts.filter(|title| is_wanted(&title.name) && self.finder.is_here(title)).collect()
             }
-            false => mirror.list(&prefix, after, size + 1),
+            false => mirror.list_among(&prefix, after, size + 1, is_wanted),
         };
         // Where the two differ, a replica is what a viewer would get.
         let held = self.delivery.store.complete_titles(is_wanted);

@@ -23,6 +23,8 @@ pub enum Intent {
         offset: Option<u64>,
         address: Option<IpAddr>,
         is_returning: bool,
+        /// It goes by the title's timeline, and is not owed its rate.
+        is_timed: bool,
     },
 }
 
@@ -42,13 +44,13 @@ pub struct Finder {
 }
 
 impl Finder {
-    /// An empty `version` is whichever has the name now.
+    /// An empty `version` is whichever has the name now. Any other is found by a name that it has lost, too.
     pub async fn title(&self, name: &str, version: &str, intent: Intent) -> Result<Found, Failure> {
         let name: TitleName = name.parse()?;
         match version {
             "" => self.title_named(&name, intent).await,
             version => Some(self.title_of(version.parse()?, intent).await?)
-                .filter(|found| found.title.name == name)
+                .filter(|found| found.title.name == name || found.title.edits > 0)
                 .ok_or_else(Failure::version_gone),
         }
     }
@@ -160,7 +162,7 @@ impl Finder {
 
     /// `None` if the title must be looked up first, and the viewer admitted afterwards.
     async fn open_at_leader(&self, key: &Key, intent: Intent) -> Option<Result<Found, Failure>> {
-        let Intent::Watch { offset, address, is_returning } = intent else { return None };
+        let Intent::Watch { offset, address, is_returning, is_timed } = intent else { return None };
         let has_room = is_returning
             || (address.is_none_or(|address| self.audience.enter(address, false).is_ok())
                 && self.site.check_quota().is_ok());
@@ -176,6 +178,7 @@ impl Finder {
             seeking: offset.is_none_or(is_a_seek),
             lookup: Some(internal::LookupRequest { key: Some(key.clone()) }),
             offset: offset.unwrap_or(0),
+            is_timed: is_timed && offset.is_some(),
             ..Default::default()
         };
         let answer = self.reporter.ask(admit).await?;

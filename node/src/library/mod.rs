@@ -1,23 +1,33 @@
-//! The titles, as every api sees them: list, find, open, upload, seed and delete. Nothing here knows a protocol's
+//! The titles, as every api sees them: list, find, open, upload, seed, rename and delete. Nothing here knows a protocol's
 //! requests, or who may make them.
 
 mod browse;
+mod change;
 mod find;
 mod folder;
+mod glances;
+mod programme;
 mod seed;
+mod tree;
 pub mod upload;
+mod viewer;
 mod viewings;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use matinee_model::TitleName;
-use matinee_proto::{Failure, Record, v1};
+use matinee_proto::{Failure, Record};
 
+pub use self::change::Condition;
 pub use self::find::{Finder, Found, Intent};
 use self::folder::Indexes;
+pub use self::glances::Body;
+use self::glances::Habits;
+pub use self::programme::is_playable;
+pub use self::tree::{Entry, Tree};
 use self::upload::Uploads;
-pub use self::viewings::{Playback, Viewer, Viewings};
+pub use self::viewer::Viewer;
+pub use self::viewings::{Playback, Viewings};
 use crate::cluster::LeaderClient;
 use crate::delivery::pins::Filler;
 use crate::delivery::{Delivery, Use, Viewing};
@@ -26,6 +36,7 @@ pub struct Library {
     leader: Arc<LeaderClient>,
     delivery: Arc<Delivery>,
     filler: Arc<Filler>,
+    habits: Habits,
     pub finder: Finder,
     pub indexes: Indexes,
     pub viewings: Arc<Viewings>,
@@ -44,16 +55,12 @@ impl Library {
             indexes: Indexes::new(delivery.clone()),
             viewings: Arc::new(Viewings::new(delivery.clone())),
             uploads: Arc::new(uploads),
+            habits: Habits::new(),
             leader,
             delivery,
             filler,
             finder,
         }
-    }
-
-    pub async fn delete(&self, name: &TitleName) -> Result<(), Failure> {
-        let request = v1::DeleteRequest { name: name.to_string() };
-        self.leader.call_once(|mut leader| async move { leader.delete(request).await }).await.map(drop)
     }
 
     /// One stream of a title's content from `offset` on, whose grant ends with it. Whoever names a `version` was
@@ -69,10 +76,10 @@ impl Library {
         let is_returning = !version.is_empty();
         let intent = match usage {
             Use::Download => Intent::Download,
-            _ => Intent::Watch { offset: Some(offset), address, is_returning },
+            _ => Intent::Watch { offset: Some(offset), address, is_returning, is_timed: false },
         };
         let Found { title, offer } = self.finder.title(name, version, intent).await?;
-        let size = title.size.0 - title.index_bytes();
+        let size = title.content_bytes();
         if offset > size {
             return Err(Failure::OutOfRange(format!("the offset {offset} is past the title's {size} bytes")));
         }

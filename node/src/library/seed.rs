@@ -22,7 +22,7 @@ impl Library {
     pub async fn recognize(&self, request: &v1::RecognizeRequest) -> Result<v1::RecognizeResponse, Failure> {
         self.wait_for_mirror().await?;
         let is_match = |title: &Record| {
-            title.size.0 - title.index_bytes() == request.size_bytes
+            title.content_bytes() == request.size_bytes
                 && (request.blake3.is_empty() || title.to_public().blake3 == request.blake3)
         };
         let titles = self.finder.mirror.find(is_match, MOST_RECOGNIZED);
@@ -106,9 +106,7 @@ impl Library {
 ///
 /// A folder's index is made again from its files. One that was put by release 0.1.0 has no renditions in it.
 fn index_of(title: &Record, header: v1::PutHeader) -> Result<Option<Bytes>, Failure> {
-    if header.size_bytes != title.size.0 - title.index_bytes()
-        || header.files.is_empty() != title.folder.is_none()
-    {
+    if header.size_bytes != title.content_bytes() || header.files.is_empty() != title.folder.is_none() {
         return Ok(None);
     }
     if title.folder.is_none() {

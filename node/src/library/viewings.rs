@@ -5,7 +5,6 @@
 //! new viewers.
 
 use std::collections::{BTreeMap, HashMap};
-use std::net::IpAddr;
 use std::ops::Range;
 use std::sync::Arc;
 use std::task::Poll;
@@ -19,8 +18,8 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Found;
 use super::folder::{Index, Indexes};
+use super::{Found, Viewer};
 use crate::delivery::home::OUTAGE_PATIENCE;
 use crate::delivery::{Delivery, Reader, Use, Viewing};
 
@@ -34,20 +33,7 @@ const OVERLAP: Duration = Duration::from_secs(2);
 /// How often a response that is waiting for bytes shows that its viewer is still there.
 const STIR_EVERY: Duration = Duration::from_millis(500);
 
-/// Whatever tells one viewer from another, hashed, so that its length is not the client's to choose.
-#[derive(Clone, Copy)]
-pub struct Viewer {
-    hash: blake3::Hash,
-    /// Whether it is one person, and not just an address.
-    pub is_named: bool,
-    address: Option<IpAddr>,
-}
-
 impl Viewer {
-    pub fn new(description: &str, is_named: bool, address: Option<IpAddr>) -> Self {
-        Self { hash: blake3::hash(description.as_bytes()), is_named, address }
-    }
-
     fn viewing(self, delivery: &Arc<Delivery>, title: &Arc<Record>) -> Arc<Viewing> {
         Viewing::new(delivery.clone(), title.clone(), Use::Player, self.address)
     }
@@ -147,6 +133,14 @@ impl Viewings {
         let viewings = self.known.lock();
         let title = &path.lineage().find_map(|name| viewings.get(&(viewer.hash, name)))?.viewing.title;
         (title.name == *path || title.folder.is_some()).then(|| title.clone())
+    }
+
+    /// Whether a viewer has begun this title and not finished it, with or without a grant just now.
+    pub fn has_begun(&self, viewer: Viewer, title: &Record) -> bool {
+        self.known
+            .lock()
+            .get(&(viewer.hash, title.name.clone()))
+            .is_some_and(|player| player.state.lock().playhead.is_mid_title())
     }
 
     /// Whether a viewer has a grant on this title, and should still be playing.

@@ -38,6 +38,7 @@ impl Follower for Orders {
             order::Kind::Findings(findings) => self.mirror.take_findings(findings, &self.reporter),
             order::Kind::Listed(title) => self.mirror.add(title),
             order::Kind::Unlisted(version) => self.mirror.remove(Version::from_wire(version)?),
+            order::Kind::Echo(id) => self.reporter.hear_echo(id),
             order::Kind::Site(rules) => self.delivery.site.set_rules(rules),
             order::Kind::Keep(order) => {
                 if let Some(title) = order.title {

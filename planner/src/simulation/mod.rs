@@ -177,7 +177,8 @@ impl<'a> Simulation<'a> {
                 Event::Maintain => self.maintain(),
                 Event::WarmedUp => {
                     self.flow();
-                    (self.outcome, self.totals) = Default::default();
+                    self.outcome = Outcome { warm_up_requests: self.outcome.requests, ..Outcome::default() };
+                    self.totals = Default::default();
                 }
             }
             self.carry_out();

@@ -7,6 +7,8 @@ use matinee_model::Limit;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Outcome {
     pub requests: u64,
+    /// Those that came before, and are in no other figure.
+    pub warm_up_requests: u64,
     pub admitted: u64,
     /// Admitted with no link.
     pub local: u64,

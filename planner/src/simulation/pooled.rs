@@ -112,6 +112,7 @@ impl Pool {
                     film.rate.0 as f64 * end.saturating_sub(request.time.max(scenario.warm_up)).as_secs_f64();
             }
 
+            outcome.warm_up_requests += u64::from(request.time < scenario.warm_up);
             if request.time >= scenario.warm_up {
                 outcome.requests += 1;
                 cost.requests += u64::from(is_cut);

@@ -38,7 +38,13 @@ impl Store {
         let watches = join_all(
             self.disks.iter().map(|disk| async { tokio::join!(self.watch(disk), self.watch_rate(disk)) }),
         );
-        tokio::join!(watches, self.repair(elsewhere), self.tidy(elsewhere), self.parts.keep_up());
+        tokio::join!(
+            watches,
+            self.repair(elsewhere),
+            self.tidy(elsewhere),
+            self.parts.keep_up(),
+            self.keep_edits()
+        );
     }
 
     /// `order` is reported back, to show that the count of replicas to scrub includes these.

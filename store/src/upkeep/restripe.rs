@@ -162,6 +162,7 @@ impl Store {
         if !self.holds(slot) || slot.placement().generation != old.generation {
             return Ok(());
         }
+        let title = &self.record(slot.version).unwrap_or_else(|| title.clone());
         let (sealed, new) = (striper.seal(self.cluster(), title).await, &striper.stripes.placement);
         if sealed.is_err() {
             new.remove_files(Some(&old)).await;

@@ -99,9 +99,9 @@ fn examine(disks: &Disks, version: Version, files: &Files) -> Result<Found, Stri
         }
     }
 
-    // A crash may have left a new generation, or the commit mark, on only some of the disks.
+    // A crash may have left a new generation, the commit mark or a new name on only some of the disks.
     let rank = |manifest: &&Manifest| {
-        (manifest.generation, manifest.title.as_ref().is_some_and(|title| title.mark.is_some()))
+        (manifest.generation, manifest.title.as_ref().map(|title| (title.mark.is_some(), title.edits)))
     };
     let manifest = loaded.iter().map(|(_, manifest)| manifest).max_by_key(rank).ok_or(trouble)?;
     let title = Record::required(manifest.title.clone()).map_err(|cause| cause.to_string())?;

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::{Stream, StreamExt};
+use futures::Stream;
+use matinee_proto::internal::edit::Amend;
 use matinee_proto::peer::Health;
 use matinee_proto::v1::library_server;
 use matinee_proto::v1::put_request::Part;
@@ -18,6 +19,7 @@ use crate::api::access::Access;
 use crate::api::ticket::Tickets;
 use crate::cluster::LeaderClient;
 use crate::delivery::{Use, messages};
+use crate::library::upload::Extras;
 use crate::library::{Intent, Library};
 use crate::stopping::Stopping;
 
@@ -79,11 +81,25 @@ async fn header_and_data(
     let Some(Part::Header(header)) = parts.message().await?.and_then(|request| request.part) else {
         return Err(misplaced());
     };
-    let data = parts.map(move |request| match request?.part {
-        Some(Part::Data(data)) => Ok(data),
-        Some(Part::Header(_)) => Err(misplaced()),
-        None => Ok(Bytes::new()),
-    });
+    // A client that vanishes looks like one that has finished, so data of unknown size must say that it has ended.
+    let mut is_unfinished = header.is_unsized;
+    let data = async_stream::try_stream! {
+        let mut sent = 0;
+        while let Some(request) = parts.message().await? {
+            match request.part {
+                Some(Part::Data(data)) => {
+                    sent += data.len() as u64;
+                    yield data;
+                }
+                Some(Part::End(size)) => is_unfinished = size != sent,
+                Some(Part::Header(_)) => Err(misplaced())?,
+                None => {}
+            }
+        }
+        if is_unfinished {
+            Err(Failure::Invalid(format!("the upload broke off after {sent} bytes; nothing was stored")))?;
+        }
+    };
     Ok((header, data))
 }
 
@@ -95,7 +111,7 @@ impl library_server::Library for LibraryService {
     async fn put(&self, request: Request<Streaming<v1::PutRequest>>) -> Answer<v1::PutResponse> {
         let uploader = Health::of(&request);
         let (header, data) = header_and_data(authorized(&self.access, request)?).await?;
-        let stored = self.library.uploads.put(header, data, uploader).await?;
+        let stored = self.library.uploads.put(header, Extras::default(), data, uploader).await?;
         Ok(Response::new(v1::PutResponse {
             title: stored.title.map(|own| self.library.say_if_here(own)),
             ..stored
@@ -143,8 +159,21 @@ impl library_server::Library for LibraryService {
     }
 
     async fn delete(&self, request: Request<v1::DeleteRequest>) -> Answer<v1::DeleteResponse> {
-        self.library.delete(&authorized(&self.access, request)?.name.parse().map_err(Failure::from)?).await?;
+        let v1::DeleteRequest { name, version } = authorized(&self.access, request)?;
+        self.library.delete(&name.parse().map_err(Failure::from)?, &version).await?;
         Ok(Response::new(v1::DeleteResponse {}))
+    }
+
+    async fn rename(&self, request: Request<v1::RenameRequest>) -> Answer<v1::RenameResponse> {
+        Ok(Response::new(v1::RenameResponse {
+            titles: self.library.rename(authorized(&self.access, request)?).await?,
+        }))
+    }
+
+    async fn touch(&self, request: Request<v1::TouchRequest>) -> Answer<v1::TouchResponse> {
+        let v1::TouchRequest { name, version, modified_unix_ns, origin } = authorized(&self.access, request)?;
+        self.library.amend(name, &version, Amend { modified_unix_ns, origin, ..Default::default() }).await?;
+        Ok(Response::new(v1::TouchResponse {}))
     }
 
     async fn ticket(&self, request: Request<v1::TicketRequest>) -> Answer<v1::TicketResponse> {

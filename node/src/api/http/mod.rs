@@ -1,9 +1,12 @@
 //! The HTTP routes, and the one place where a failure becomes an HTTP status.
 
+pub mod content;
 pub mod health;
-mod select;
-mod watch;
-mod write;
+pub mod index;
+mod manifest;
+pub mod read;
+pub mod select;
+pub mod write;
 
 use std::sync::Arc;
 
@@ -14,18 +17,21 @@ use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::get;
 use http::StatusCode;
 use http::header::{self, HeaderValue};
+use http::request::Parts;
 use matinee_model::Limit;
 use matinee_proto::Failure;
 use tower::ServiceExt;
 
 use super::access::Access;
+use super::proxy::Front;
 use super::ticket::Tickets;
 use crate::cluster::Neighbours;
 use crate::library::Library;
 use crate::stopping::Stopping;
 
 const RETRY_AFTER_S: &str = "5";
-const NO_ROUTE: &str = "This is a Matinee node. Its dashboard is at /, and a title is at /v/NAME.\n";
+const NO_ROUTE: &str =
+    "This is a Matinee node. Its dashboard is at /, its films are at /watch/, and a title is at /v/NAME.\n";
 
 /// What the routes of titles need.
 pub struct Titles {
@@ -37,11 +43,13 @@ pub struct Titles {
 }
 
 /// Everything that is neither a title's route nor one of `others`, and says that it is gRPC, goes to `grpc`.
-pub fn router(titles: Titles, others: Router, grpc: Router) -> Router {
-    let titles = Arc::new(titles);
+pub fn router(titles: Arc<Titles>, others: Router, grpc: Router) -> Router {
     let routes = Router::new()
-        .route("/v/{*name}", get(watch::by_name).put(write::put).delete(write::delete).options(preflight))
-        .route("/s/{ticket}/{*name}", get(watch::by_ticket).options(preflight))
+        .route("/v", get(async |request: Parts| redirect(&request, "/v/", request.uri.query())))
+        .route("/v/", get(read::by_name).options(preflight))
+        .route("/v/{*name}", get(read::by_name).put(write::put).delete(write::delete).options(preflight))
+        .route("/s/{ticket}/{*name}", get(read::by_ticket).options(preflight))
+        .layer(axum::middleware::map_response(offer_basic))
         .layer(axum::middleware::from_fn_with_state(titles.clone(), around_titles));
 
     let elsewhere = |request: Request| async move {
@@ -75,9 +83,18 @@ async fn around_titles(State(titles): State<Arc<Titles>>, request: Request, next
         return allow_any_origin(next.run(request).await);
     };
     let path = request.uri().path_and_query().map_or("/", |path| path.as_str()).to_owned();
-    let other = titles.neighbours.url_of_one_that_is_running().await;
+    // Whoever comes through a proxy may reach no other node. It is the proxy that tries the next.
+    let is_direct = request.extensions().get::<Front>().is_none_or(|front| front.prefix.is_empty());
+    let other = titles.neighbours.url_of_one_that_is_running().await.filter(|_| is_direct);
     let redirect = other.map(|other| Redirect::temporary(&format!("{}{path}", other.trim_end_matches('/'))));
     allow_any_origin(redirect.ok_or(HttpError(stopping)).into_response())
+}
+
+/// To a `path` of this node, as the client sees it.
+pub fn redirect(request: &Parts, path: &str, query: Option<&str>) -> Response {
+    let (prefix, query) =
+        (&Front::of(request).prefix, query.map(|query| format!("?{query}")).unwrap_or_default());
+    Redirect::temporary(&format!("{prefix}{path}{query}")).into_response()
 }
 
 async fn preflight() -> impl IntoResponse {
@@ -87,6 +104,18 @@ async fn preflight() -> impl IntoResponse {
         (header::ACCESS_CONTROL_MAX_AGE, "86400"),
     ];
     (StatusCode::NO_CONTENT, headers)
+}
+
+/// Kodi, VLC and the clients of WebDAV send a password only once they are asked for one.
+pub async fn offer_basic(headers: http::HeaderMap, mut response: Response) -> Response {
+    // A browser would ask its user, in the middle of some page's request, and would then send it unasked.
+    let is_from_page = headers.get("sec-fetch-mode").is_some_and(|mode| mode != "navigate")
+        || headers.contains_key(header::ORIGIN);
+    if response.status() == StatusCode::UNAUTHORIZED && !is_from_page {
+        let challenge = HeaderValue::from_static("Basic realm=\"Matinee\", charset=\"UTF-8\"");
+        response.headers_mut().append(header::WWW_AUTHENTICATE, challenge);
+    }
+    response
 }
 
 /// Lets a player on any page read responses, errors included. No right here comes from a cookie.
@@ -99,7 +128,7 @@ fn allow_any_origin(mut response: Response) -> Response {
     response
 }
 
-pub struct HttpError(Failure);
+pub struct HttpError(pub Failure);
 
 impl<Cause: Into<Failure>> From<Cause> for HttpError {
     fn from(cause: Cause) -> Self {
@@ -114,6 +143,7 @@ impl IntoResponse for HttpError {
             Failure::Unauthorized(_) => StatusCode::UNAUTHORIZED,
             Failure::NoSuchTitle(_) | Failure::UnheardOf(_) => StatusCode::NOT_FOUND,
             Failure::Conflict(_) => StatusCode::CONFLICT,
+            Failure::Unmet(_) => StatusCode::PRECONDITION_FAILED,
             Failure::Refused(refusal) if refusal.limit == Limit::Storage => StatusCode::INSUFFICIENT_STORAGE,
             Failure::Refused(_) | Failure::Unavailable(_) | Failure::OutOfRange(_) => {
                 StatusCode::SERVICE_UNAVAILABLE

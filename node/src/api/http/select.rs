@@ -6,6 +6,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use http::header::{self, HeaderMap, HeaderName};
 use matinee_proto::Record;
 
+use crate::library::Condition;
+
 /// The last second of the year 9999, after which an HTTP date cannot be written.
 const LAST_DATE_UNIX_S: i64 = 253_402_300_799;
 
@@ -23,26 +25,39 @@ pub struct Validators {
     /// Strong, with its quotes.
     pub etag: String,
     pub modified: SystemTime,
+    /// A title that has been renamed may be older than one that had its name before, so its date proves nothing.
+    is_date_telling: bool,
 }
 
 impl Validators {
     pub fn of(title: &Record) -> Self {
         let created = Duration::from_secs(title.created_unix_s.clamp(0, LAST_DATE_UNIX_S) as u64);
-        Self { etag: format!("\"{}\"", title.version), modified: UNIX_EPOCH + created }
+        Self {
+            etag: format!("\"{}\"", title.version),
+            modified: UNIX_EPOCH + created,
+            is_date_telling: title.edits == 0,
+        }
     }
 }
 
-/// Whether the conditions of a `PUT` or a `DELETE` hold for what has the name now.
-pub fn allows_change(headers: &HeaderMap, present: Option<&Validators>) -> bool {
+/// That of a `PUT` or a `DELETE`, if it has one.
+pub fn condition_of(headers: &HeaderMap, validators: fn(&Record) -> Validators) -> Option<Condition> {
+    let names = [header::IF_MATCH, header::IF_NONE_MATCH, header::IF_UNMODIFIED_SINCE];
+    let headers = names.iter().any(|name| headers.contains_key(name)).then(|| headers.clone())?;
+    Some(Box::new(move |present| allows_change(&headers, present.map(validators).as_ref())))
+}
+
+fn allows_change(headers: &HeaderMap, present: Option<&Validators>) -> bool {
     let Some(present) = present else { return !headers.contains_key(header::IF_MATCH) };
-    match select(headers, present, 0) {
+    match select(headers, present, 0, true) {
         Selection::PreconditionFailed => false,
         Selection::NotModified => !headers.contains_key(header::IF_NONE_MATCH),
         _ => true,
     }
 }
 
-pub fn select(headers: &HeaderMap, validators: &Validators, size: u64) -> Selection {
+/// Only a `GET` has a range, so one that `is_head` gets the whole.
+pub fn select(headers: &HeaderMap, validators: &Validators, size: u64, is_head: bool) -> Selection {
     let text = |name: HeaderName| headers.get(name).and_then(|value| value.to_str().ok()).map(str::trim);
     let date = |name| httpdate::parse_http_date(text(name)?).ok();
     let lists = |name: HeaderName, weak: bool| {
@@ -60,7 +75,9 @@ pub fn select(headers: &HeaderMap, validators: &Validators, size: u64) -> Select
     {
         return Selection::PreconditionFailed;
     }
-    if lists(header::IF_NONE_MATCH, true).or_else(|| unchanged_since(header::IF_MODIFIED_SINCE)) == Some(true)
+    if lists(header::IF_NONE_MATCH, true)
+        .or_else(|| unchanged_since(header::IF_MODIFIED_SINCE).filter(|_| validators.is_date_telling))
+        == Some(true)
     {
         return Selection::NotModified;
     }
@@ -69,7 +86,7 @@ pub fn select(headers: &HeaderMap, validators: &Validators, size: u64) -> Select
     let range_applies =
         !headers.contains_key(header::IF_RANGE) || text(header::IF_RANGE) == Some(&validators.etag);
     text(header::RANGE)
-        .filter(|_| range_applies)
+        .filter(|_| range_applies && !is_head)
         .and_then(|range| one_range(range, size))
         .unwrap_or(Selection::Whole)
 }
@@ -108,7 +125,9 @@ fn one_range(header: &str, size: u64) -> Option<Selection> {
     let (first, last) = ranges.next().filter(|_| ranges.next().is_none())?.split_once('-')?;
 
     let range = match (first, last) {
+        // A caching proxy asks for the start of everything, and takes 416 for an error.
         ("", _) if size == 0 && number(last)? > 0 => return None,
+        _ if size == 0 && number(first) == Some(0) => return None,
         ("", _) => size.saturating_sub(number(last)?)..size,
         (_, "") => number(first)?..size,
         _ if number(last)? < number(first)? => return None,
@@ -135,8 +154,13 @@ mod tests {
             .collect();
         select(
             &headers,
-            &Validators { etag: "\"v1\"".into(), modified: UNIX_EPOCH + Duration::from_secs(60) },
+            &Validators {
+                etag: "\"v1\"".into(),
+                modified: UNIX_EPOCH + Duration::from_secs(60),
+                is_date_telling: true,
+            },
             size,
+            false,
         )
     }
 
@@ -161,7 +185,8 @@ mod tests {
             assert_eq!(selected(1000, &[("range", range)]), expected, "{range}");
         }
         assert_eq!(selected(6 << 30, &[("range", "bytes=5368709120-")]), Part(5 << 30..6 << 30));
-        assert_eq!(selected(0, &[("range", "bytes=0-")]), Unsatisfiable);
+        assert_eq!(selected(0, &[("range", "bytes=0-")]), Whole);
+        assert_eq!(selected(0, &[("range", "bytes=1-")]), Unsatisfiable);
     }
 
     #[test]

@@ -2,24 +2,21 @@
 
 use std::sync::Arc;
 
+use axum::body::Body;
 use axum::extract::{Query, Request, State};
 use axum::response::{IntoResponse, Response};
-use bytes::Bytes;
-use futures::stream::once;
-use futures::{StreamExt, TryStreamExt};
+use futures::TryStreamExt;
 use http::request::Parts;
-use http::{HeaderMap, StatusCode, header};
+use http::{StatusCode, header};
 use matinee_model::{Rate, TitleName};
 use matinee_proto::{Failure, v1};
 
-use super::select::{Validators, allows_change};
+use super::select::{Validators, condition_of};
 use super::{HttpError, Titles};
 use crate::api::paths::{encode_path, path_in};
-use crate::cluster::no_leader;
+use crate::api::proxy::Front;
+use crate::library::upload::Extras;
 use crate::library::{Intent, Library};
-
-const UNMET: (StatusCode, &str) =
-    (StatusCode::PRECONDITION_FAILED, "the request's condition does not hold; nothing was changed\n");
 
 #[derive(serde::Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -31,11 +28,65 @@ struct Options {
 }
 
 pub async fn put(State(titles): State<Arc<Titles>>, request: Request) -> Result<Response, HttpError> {
-    let uploader = request.extensions().get().cloned().unwrap_or_default();
+    // ffmpeg hangs up once it has sent the last byte, which drops the request.
+    tokio::spawn(put_to_the_end(titles, request))
+        .await
+        .map_err(|cause| Failure::Internal(cause.to_string()))?
+}
+
+/// The refusal of a body that is not the title's own bytes.
+pub fn refuse_body(request: &Parts) -> Option<Response> {
+    let mut encodings = request.headers.get_all(header::CONTENT_ENCODING).iter();
+    if encodings.any(|encoding| !encoding.as_bytes().eq_ignore_ascii_case(b"identity")) {
+        let text = "a title is put as it is, with no Content-Encoding\n";
+        return Some(
+            (StatusCode::UNSUPPORTED_MEDIA_TYPE, [(header::ACCEPT_ENCODING, "identity")], text)
+                .into_response(),
+        );
+    }
+    // Such a request has no body at all, which is more likely a slip than an empty title.
+    let is_framed = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING]
+        .iter()
+        .any(|name| request.headers.contains_key(name));
+    if !is_framed && request.version < http::Version::HTTP_2 {
+        return Some(
+            (StatusCode::LENGTH_REQUIRED, "an upload needs a Content-Length, or must be chunked\n")
+                .into_response(),
+        );
+    }
+    // RFC 9110, 14.5: a part must not be stored as if it were the whole.
+    let is_part = request.headers.contains_key(header::CONTENT_RANGE);
+    is_part.then(|| {
+        HttpError(Failure::Invalid("a title is put whole, with no Content-Range".into())).into_response()
+    })
+}
+
+/// Stores the request's body under `name`, on its conditions.
+pub async fn store(
+    library: &Library,
+    name: &TitleName,
+    upload: v1::PutHeader,
+    request: &Parts,
+    body: Body,
+) -> Result<v1::PutResponse, Failure> {
+    let size =
+        request.headers.get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+    let upload = v1::PutHeader {
+        name: name.to_string(),
+        size_bytes: size.unwrap_or(0),
+        is_unsized: size.is_none(),
+        ..upload
+    };
+    let extras = Extras { condition: condition_of(&request.headers, Validators::of), ..Extras::default() };
+    let data =
+        body.into_data_stream().map_err(|cause| Failure::Invalid(format!("the upload broke off: {cause}")));
+    library.uploads.put(upload, extras, data, request.extensions.get().cloned().unwrap_or_default()).await
+}
+
+async fn put_to_the_end(titles: Arc<Titles>, request: Request) -> Result<Response, HttpError> {
     let (request, body) = request.into_parts();
     titles.access.check_writer(&request.headers)?;
-    let library = &titles.library;
-    let name = path_in(request.uri.path(), 1)?;
+    let (library, name) = (&titles.library, path_in(request.uri.path(), 1)?);
     let Query(options) =
         Query::<Options>::try_from_uri(&request.uri).map_err(|cause| Failure::Invalid(cause.body_text()))?;
     let rate = options
@@ -43,56 +94,25 @@ pub async fn put(State(titles): State<Arc<Titles>>, request: Request) -> Result<
         .map(|rate| rate.parse::<Rate>())
         .transpose()
         .map_err(|cause| Failure::Invalid(cause.to_string()))?;
-
-    // RFC 9110, 14.5: a part must not be stored as if it were the whole.
-    if request.headers.contains_key(header::CONTENT_RANGE) {
-        return Err(Failure::Invalid("a title is put whole, with no Content-Range".into()).into());
+    if let Some(refusal) = refuse_body(&request) {
+        return Ok(refusal);
     }
-    let Some(size_bytes) =
-        request.headers.get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok())
-    else {
-        return Ok((
-            StatusCode::LENGTH_REQUIRED,
-            "an upload needs a Content-Length, so that room can be set aside\n",
-        )
-            .into_response());
-    };
 
-    if !conditions_hold(library, &name, &request.headers).await? {
-        return Ok(UNMET.into_response());
-    }
-    let status = if library.finder.title_named(&name, Intent::Describe).await.is_ok() {
-        StatusCode::OK
-    } else {
-        StatusCode::CREATED
-    };
+    let is_new = library.finder.title_named(&name, Intent::Describe).await.is_err();
     let upload = v1::PutHeader {
-        name: name.to_string(),
-        size_bytes,
         rate_bps: rate.map(|rate| rate.0),
         copies: options.copies,
         node: options.node.unwrap_or_default(),
         layout: options.layout.unwrap_or_default(),
         ..Default::default()
     };
-    let data =
-        body.into_data_stream().map_err(|cause| Failure::Invalid(format!("the upload broke off: {cause}")));
-    // Another upload of the name may have ended while this one's body came.
-    let asked = (library.clone(), name.clone(), request.headers.clone());
-    let last_check = async move {
-        let holds = conditions_hold(&asked.0, &asked.1, &asked.2).await?;
-        holds.then(Bytes::new).ok_or_else(|| Failure::Conflict(UNMET.1.into()))
-    };
-    let v1::PutResponse { title, warnings } =
-        match library.uploads.put(upload, data.chain(once(last_check)), uploader).await {
-            Err(Failure::Conflict(cause)) if cause == UNMET.1 => return Ok(UNMET.into_response()),
-            stored => stored?,
-        };
+    let v1::PutResponse { title, warnings } = store(library, &name, upload, &request, body).await?;
 
+    let status = if is_new { StatusCode::CREATED } else { StatusCode::OK };
     let title = title.unwrap_or_default();
     let headers = [
         (header::ETAG, format!("\"{}\"", title.version)),
-        (header::LOCATION, format!("/v/{}", encode_path(name.as_str()))),
+        (header::LOCATION, format!("{}/v/{}", Front::of(&request).prefix, encode_path(name.as_str()))),
         (header::CONTENT_TYPE, "application/json".into()),
     ];
     let summary = serde_json::json!({
@@ -107,24 +127,7 @@ pub async fn put(State(titles): State<Arc<Titles>>, request: Request) -> Result<
 
 pub async fn delete(State(titles): State<Arc<Titles>>, request: Parts) -> Result<Response, HttpError> {
     titles.access.check_writer(&request.headers)?;
-    let library = &titles.library;
-    let name = path_in(request.uri.path(), 1)?;
-    if !conditions_hold(library, &name, &request.headers).await? {
-        return Ok(UNMET.into_response());
-    }
-    library.delete(&name).await?;
+    let condition = condition_of(&request.headers, Validators::of);
+    titles.library.delete_if(&path_in(request.uri.path(), 1)?, condition.as_ref()).await?;
     Ok(StatusCode::NO_CONTENT.into_response())
-}
-
-async fn conditions_hold(library: &Library, name: &TitleName, headers: &HeaderMap) -> Result<bool, Failure> {
-    let conditions = [header::IF_MATCH, header::IF_NONE_MATCH, header::IF_UNMODIFIED_SINCE];
-    if !conditions.iter().any(|condition| headers.contains_key(condition)) {
-        return Ok(true);
-    }
-    match library.finder.title_named(name, Intent::Describe).await {
-        // A node that is cut off cannot tell, and could make no change anyway.
-        _ if library.finder.can_answer_alone() => Err(no_leader()),
-        Err(Failure::NoSuchTitle(_)) => Ok(allows_change(headers, None)),
-        present => Ok(allows_change(headers, Some(&Validators::of(&present?.title)))),
-    }
 }

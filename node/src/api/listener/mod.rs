@@ -26,6 +26,7 @@ use tower::ServiceExt;
 
 use self::socket::{LEAST_AHEAD_BYTES, ViewerSocket};
 pub use self::tls::{Tls, TlsError};
+use super::proxy::{self, Network};
 
 /// A connection with no request under way is closed after this long. A request begins with its last header.
 const IDLE_PATIENCE: Duration = Duration::from_secs(30);
@@ -42,6 +43,7 @@ struct Server {
     router: Router,
     /// With the routes that still answer in the clear.
     tls: Option<(Arc<Tls>, Router)>,
+    proxies: Arc<[Network]>,
 }
 
 /// With `tls` come the routes that still answer in the clear. Never returns.
@@ -49,12 +51,13 @@ pub async fn serve(
     listener: TcpListener,
     router: Router,
     tls: Option<(Arc<Tls>, Router)>,
+    proxies: Vec<Network>,
     max_connections: usize,
 ) {
     if let Some((tls, _)) = &tls {
         tokio::spawn(tls.clone().follow_files());
     }
-    let server = Arc::new(Server { builder: builder(), router, tls });
+    let server = Arc::new(Server { builder: builder(), router, tls, proxies: proxies.into() });
 
     let places = Arc::new(Semaphore::new(max_connections));
     loop {
@@ -124,12 +127,12 @@ impl Server {
     ) {
         // Each request holds a receiver until its response has ended.
         let (requests, router) = (watch::Sender::new(0_u64), router.clone());
-        let counter = requests.clone();
+        let (counter, is_secure, proxies) = (requests.clone(), self.tls.is_some(), self.proxies.clone());
         let service = hyper::service::service_fn(move |mut request: Request<Incoming>| {
             if request.version() == Version::HTTP_2 {
                 health.expect_answers(PING_EVERY, PING_PATIENCE);
             }
-            request.extensions_mut().insert(from);
+            proxy::note_client(&mut request, from, is_secure, &proxies);
             request.extensions_mut().insert(health.clone());
             counter.send_modify(|count| *count += 1);
             let (under_way, answer) = (counter.subscribe(), answer(router.clone(), request));

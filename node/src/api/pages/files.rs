@@ -1,16 +1,16 @@
-//! The files of `node/dashboard/`, as they were when the binary was built.
+//! The files of `node/dashboard/` and `node/watch/`, as they were when the binary was built.
 
 use axum::extract::Path;
 use axum::response::{Html, IntoResponse, Response};
 use http::{StatusCode, header};
 
 macro_rules! embed {
-    ($($name:literal),* $(,)?) => {
-        &[$(($name, include_str!(concat!("../../../dashboard/", $name)))),*]
+    ($folder:literal: $($name:literal),* $(,)?) => {
+        &[$(($name, include_str!(concat!("../../../", $folder, "/", $name)))),*]
     };
 }
 
-const FILES: &[(&str, &str)] = embed![
+const DASHBOARD: &[(&str, &str)] = embed!["dashboard":
     "api.js",
     "chart.js",
     "demo.js",
@@ -34,13 +34,27 @@ const FILES: &[(&str, &str)] = embed![
     "uploads.js",
 ];
 
+const WATCH: &[(&str, &str)] = embed!["watch": "api.js", "cards.js", "keys.js", "main.js", "player.js", "progress.js", "shelves.js", "watch.css"];
+
+pub async fn watch_page() -> Html<&'static str> {
+    Html(include_str!("../../../watch/index.html"))
+}
+
+pub async fn of_watch(Path(name): Path<String>) -> Response {
+    find(WATCH, &name)
+}
+
 pub async fn page() -> Html<&'static str> {
     Html(include_str!("../../../dashboard/index.html"))
 }
 
 pub async fn by_name(Path(name): Path<String>) -> Response {
-    let Some(&(_, text)) = FILES.iter().find(|(known, _)| *known == name) else {
-        return (StatusCode::NOT_FOUND, "the dashboard has no such file\n").into_response();
+    find(DASHBOARD, &name)
+}
+
+fn find(files: &[(&str, &'static str)], name: &str) -> Response {
+    let Some(&(_, text)) = files.iter().find(|(known, _)| *known == name) else {
+        return (StatusCode::NOT_FOUND, "the page has no such file\n").into_response();
     };
     let content_type = format!("{}; charset=utf-8", mime_guess::from_path(name).first_or_text_plain());
     ([(header::CONTENT_TYPE, content_type)], text).into_response()

@@ -1,12 +1,13 @@
-//! The dashboard: its files, which are in the binary, and the JSON that they read.
+//! The dashboard and the page for viewers: their files, which are in the binary, and the JSON that they read.
 //!
-//! The routes under `/dashboard/` are internal: they change with the page, and are no part of the interface.
+//! The routes under `/dashboard/` and under `/watch/` are internal: they change with the page, and are no part of the interface.
 
 mod data;
 mod demo;
 mod files;
 mod history;
 mod json;
+pub mod watch;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -24,7 +25,7 @@ use super::status::ClusterStatus;
 
 /// Nothing comes from elsewhere, no text becomes markup or script, and no other page frames this one.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
-                      media-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; \
+    media-src 'self' blob:; connect-src 'self'; base-uri 'none'; form-action 'none'; \
                       frame-ancestors 'none'; require-trusted-types-for 'script'";
 
 pub struct Dashboard {

@@ -77,10 +77,34 @@ impl Mirror {
 
     /// At most `most` of the titles whose names begin with `prefix` and come after `after`, in order.
     pub fn list(&self, prefix: &str, after: &str, most: usize) -> Vec<Arc<Record>> {
+        self.list_among(prefix, after, most, |_| true)
+    }
+
+    pub fn first_from(&self, start: Bound<&str>) -> Option<Arc<Record>> {
+        self.state
+            .lock()
+            .by_name
+            .range::<str, _>((start, Bound::Unbounded))
+            .next()
+            .map(|(_, title)| title.clone())
+    }
+
+    pub fn list_among(
+        &self,
+        prefix: &str,
+        after: &str,
+        most: usize,
+        is_wanted: impl Fn(&TitleName) -> bool,
+    ) -> Vec<Arc<Record>> {
         let start = if after < prefix { Bound::Included(prefix) } else { Bound::Excluded(after) };
         let state = self.state.lock();
         let titles = state.by_name.range::<str, _>((start, Bound::Unbounded)).map(|(_, title)| title);
-        titles.take_while(|title| title.name.as_str().starts_with(prefix)).take(most).cloned().collect()
+        titles
+            .take_while(|title| title.name.as_str().starts_with(prefix))
+            .filter(|title| is_wanted(&title.name))
+            .take(most)
+            .cloned()
+            .collect()
     }
 
     /// It looks at every title.

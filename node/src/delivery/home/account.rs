@@ -38,6 +38,8 @@ pub struct Opening {
     pub rank: u64,
     /// A viewer who gets their rate and no more, however much is here.
     pub is_steady: bool,
+    /// A viewer who goes by the title's timeline, if it has one, and is not owed its rate.
+    pub is_timed: bool,
     pub is_new_viewer: bool,
 }
 
@@ -47,6 +49,7 @@ pub(super) struct Entry {
     pub purpose: Purpose,
     pub rank: u64,
     pub is_steady: bool,
+    pub is_timed: bool,
     /// It has not yet been admitted.
     pub is_new_viewer: bool,
 
@@ -89,7 +92,8 @@ impl Home {
     /// Nothing is fetched for it until it is [admitted](Account::admit). It is refused if what is here would have to be
     /// read from disks that have no bandwidth left.
     pub fn open(self: &Arc<Self>, opening: Opening) -> Result<Account, Refusal> {
-        let Opening { title, track, range, role, purpose, rank, is_steady, is_new_viewer } = opening;
+        let Opening { title, track, range, role, purpose, rank, is_steady, is_timed, is_new_viewer } =
+            opening;
         let flow = match (purpose, role) {
             (Purpose::Viewing, Role::Download) => Some(Arc::new(self.throttle.bulk(None))),
             (Purpose::Viewing, _) => Some(Arc::new(self.throttle.unreserved(track.rate, !is_steady))),
@@ -102,6 +106,7 @@ impl Home {
             purpose,
             rank,
             is_steady,
+            is_timed,
             is_new_viewer,
             seats,
             asides,
@@ -146,10 +151,10 @@ impl State {
         range: Range<u64>,
         role: Role,
     ) -> Option<ReaderId> {
-        let &Entry { rank, is_new_viewer, .. } = self.accounts.get(&account)?;
+        let &Entry { rank, is_new_viewer, is_timed, ref title, .. } = self.accounts.get(&account)?;
         let (size, rate, position) = (Size(track.size), track.rate, range.start);
         let opening = model::Opening { track: track.id, size, rate, position, role, rank, is_new_viewer };
-        let reader = self.model.open(now, opening);
+        let reader = self.model.open_with(now, opening, title.timeline.clone().filter(|_| is_timed));
         self.model.request(reader, range.end);
         if role.is_viewer() && !track.id.is_relayed() {
             self.to_forecast.insert(track.id.version);

@@ -90,6 +90,7 @@ impl Fill {
             purpose: Purpose::Keeping,
             rank: delivery.next_rank(false),
             is_steady: false,
+            is_timed: false,
             is_new_viewer: false,
         })?;
         account.begin();

@@ -143,7 +143,7 @@ impl Viewing {
         let shared = match self.usage {
             _ if self.picks_renditions() => Some(Track::whole(title)),
             _ if spares_disks => None,
-            Use::Download => Some(home.track_for_all_of(title)),
+            Use::Download | Use::Glance { is_kept: false } => Some(home.track_for_all_of(title)),
             // That of a ladder has the rate of its least rendition.
             _ => (!title.has_renditions()).then(|| Track::whole(title)),
         };
@@ -171,7 +171,7 @@ impl Viewing {
         let (title, home) = (&self.title, &self.delivery.home);
         let (track, range) = whole.locate(self.ladder(), range.clone());
         let role = match self.usage {
-            Use::Download => Role::Download,
+            Use::Download | Use::Glance { .. } => Role::Download,
             Use::Player if title.folder.is_some() && !track.is_rendition() => {
                 // The playlists need no grant if what follows them may well need none.
                 let is_free = title.has_renditions() && !self.is_returning() && home.would_share(title, 0);
@@ -187,6 +187,7 @@ impl Viewing {
             purpose: Purpose::Viewing,
             rank: self.rank,
             is_steady: self.is_steady(),
+            is_timed: self.usage == Use::Player,
             is_new_viewer: !self.is_download() && !self.is_returning(),
         };
         Ok((home.open(opening)?, whole))

@@ -30,6 +30,8 @@ pub enum Use {
     Stream { is_steady: bool },
     /// On lent capacity alone.
     Download,
+    /// The same for a response that is no viewing. What `is_kept` stays as parts, for whoever asks next.
+    Glance { is_kept: bool },
 }
 
 pub struct Viewing {
@@ -79,7 +81,7 @@ impl Viewing {
     ) -> Arc<Self> {
         let (ladder, route, changing, offer, has_begun, is_cut_off) = Default::default();
         Arc::new(Self {
-            rank: delivery.next_rank(usage != Use::Download),
+            rank: delivery.next_rank(matches!(usage, Use::Player | Use::Stream { .. })),
             delivery,
             title,
             usage,
@@ -127,7 +129,7 @@ impl Viewing {
     }
 
     pub fn is_download(&self) -> bool {
-        self.usage == Use::Download
+        matches!(self.usage, Use::Download | Use::Glance { .. })
     }
 
     /// Whether it needs nothing from the link for now.

@@ -103,7 +103,7 @@ impl Pipe {
     ) -> Result<Self, Failure> {
         let (version, hold) = (Version::from_wire(header.version.clone())?, rand::random());
         let lease = uploads.holds.add(hold, holder.clone(), Held::Upload(Outbox::new(version)));
-        let header = store_part::Header { entry: uploads.name.to_string(), hold, ..header };
+        let header = store_part::Header { hold, ..header };
         let (parts, queue) = mpsc::channel(2);
         parts.try_send(internal::StorePart { kind: Some(store_part::Kind::Header(header)) }).ok();
 
