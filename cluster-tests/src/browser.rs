@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use crate::{PATIENCE, Process, Shell, until};
 
 /// The sandbox cannot start as root, as in a container, and the pages are the test's own.
-const FLAGS: &str = "--headless=new --no-sandbox --disable-gpu --disable-dev-shm-usage --mute-audio \
+const FLAGS: &str = "--headless=new --no-sandbox --disable-gpu --disable-dev-shm-usage --mute-audio --autoplay-policy=no-user-gesture-required \
                      --no-proxy-server --disable-background-networking --window-size=1400,1000";
 
 pub struct Browser {
@@ -82,6 +82,21 @@ impl Browser {
     pub async fn type_into(&self, selector: &str, text: &str) {
         let enter = async || self.use_element(selector, "value", json!({"text": text})).await.ok();
         until(&format!("{selector} takes text"), enter).await;
+    }
+
+    /// Presses a key, by WebDriver's code for it, on whatever has the focus.
+    pub async fn press(&self, key: char) {
+        let actions = ["keyDown", "keyUp"].map(|kind| json!({"type": kind, "value": key.to_string()}));
+        self.order("/actions", json!({"actions": [{"type": "key", "id": "keys", "actions": actions}]})).await;
+    }
+
+    pub async fn reload(&self) {
+        self.order("/refresh", json!({})).await;
+    }
+
+    /// Waits until a JavaScript expression is true.
+    pub async fn finds(&self, expression: &str) {
+        until(expression, async || (self.evaluate(expression).await == true).then_some(())).await;
     }
 
     /// Drags a file from outside the browser, and drops it on the page.

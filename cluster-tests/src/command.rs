@@ -92,6 +92,12 @@ impl Shell {
         self.run_program(&[&[Self::binary().to_str().unwrap()], words].concat()).await
     }
 
+    /// Runs a script with `sh`, in which `matinee` is the binary. It must succeed.
+    pub async fn script(&self, text: &str) -> String {
+        let script = format!("set -e\nmatinee() {{ '{}' \"$@\"; }}\n{text}", Self::binary().display());
+        self.run_program(&["sh", "-c", &script]).await.text()
+    }
+
     pub async fn run_program(&self, argv: &[&str]) -> Finished {
         let output = tokio::process::Command::from(self.command(argv))
             .stdin(Stdio::null())
@@ -155,7 +161,13 @@ impl Drop for Folder {
 impl Finished {
     #[track_caller]
     pub fn ok(self) -> Self {
-        assert_eq!(self.status, Some(0), "{}", self.stderr);
+        assert_eq!(
+            self.status,
+            Some(0),
+            "{}{}",
+            self.stderr,
+            String::from_utf8_lossy(&self.stdout[..self.stdout.len().min(2000)])
+        );
         self
     }
 

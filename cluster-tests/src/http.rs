@@ -36,15 +36,37 @@ pub async fn try_send(
     headers: &[(&str, &str)],
     body: &[u8],
 ) -> Result<Reply, ureq::Error> {
+    exchange(method, url, headers, body, 10).await
+}
+
+/// It follows no redirect.
+pub async fn send_once(method: &str, url: &str, headers: &[(&str, &str)]) -> Reply {
+    exchange(method, url, headers, &[], 0).await.unwrap()
+}
+
+async fn exchange(
+    method: &str,
+    url: &str,
+    headers: &[(&str, &str)],
+    body: &[u8],
+    redirects: u32,
+) -> Result<Reply, ureq::Error> {
     let request = Request::builder().method(method).uri(url);
     let request = headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
     let request = request.body(body.to_vec()).unwrap();
 
     let exchange = move || {
-        let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
-        let agent: ureq::Agent = config.timeout_global(Some(crate::PATIENCE)).build().into();
-        let response =
-            if request.method() == "PUT" { agent.run(request) } else { agent.run(request.map(drop)) };
+        let config = ureq::Agent::config_builder()
+            .http_status_as_error(false)
+            .proxy(None)
+            .allow_non_standard_methods(true);
+        let agent: ureq::Agent =
+            config.max_redirects(redirects).timeout_global(Some(crate::PATIENCE)).build().into();
+        let response = if request.method() == "PUT" || !request.body().is_empty() {
+            agent.run(request)
+        } else {
+            agent.run(request.map(drop))
+        };
         let (head, mut body) = response?.into_parts();
         let body = body.with_config().limit(u64::MAX).read_to_vec()?;
         Ok(Reply { status: head.status.as_u16(), body, headers: head.headers })

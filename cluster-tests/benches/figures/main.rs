@@ -10,7 +10,6 @@ mod large;
 mod leader;
 mod lines;
 mod mirror;
-mod nginx;
 mod plan;
 mod scale;
 mod speed;

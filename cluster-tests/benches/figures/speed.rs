@@ -132,7 +132,7 @@ impl Stage {
              proxy_buffer_size 256k; proxy_buffers 8 256k; }} }}"
         );
         let nginx = [("files", files), ("proxy", proxy)]
-            .map(|(name, server)| crate::nginx::start(shell, name, &on_first_core, &server));
+            .map(|(name, server)| cluster_tests::nginx::start(shell, name, &on_first_core, &server));
         for port in [8080, 8081] {
             until("nginx listens", async || std::net::TcpStream::connect((host.as_str(), port)).ok()).await;
         }

@@ -13,16 +13,34 @@ use crate::MBIT;
 
 const READER: &str = "a-token-that-only-reads";
 /// Whatever is in neither list must need the token that writes, so a new call is safe or fails here.
-const OPEN: [&str; 7] = [
+const OPEN: [&str; 15] = [
+    "GET /v",
+    "OPTIONS /v/",
+    "GET /watch",
+    "GET /watch/",
+    "GET /watch/files/main.js",
+    "GET /watch/hello",
+    // These need a ticket.
+    "GET /watch/admit",
+    "GET /watch/playlist/film/film",
+    "GET /s/film/film",
     "GET /",
     "GET /dashboard/files/main.js",
     "GET /healthz",
     "GET /readyz",
     "OPTIONS /v/film",
     "OPTIONS /s/film/film",
-    "GET /s/film/film",
 ];
-const READING: [&str; 16] = [
+const READING: [&str; 25] = [
+    "GET /v/",
+    "GET /watch/folder",
+    "GET /watch/search",
+    "GET /watch/film",
+    "GET /watch/subtitles",
+    "GET /dav/film",
+    "HEAD /dav/film",
+    "OPTIONS /dav/film",
+    "PROPFIND /dav/film",
     "Get",
     "Play",
     "List",
@@ -70,6 +88,13 @@ fn calls(folder: &str) -> Vec<String> {
 fn routes() -> BTreeSet<String> {
     let mut found = BTreeSet::new();
     for route in sources("node/src", "rs").iter().flat_map(|source| source.split(".route(").skip(1)) {
+        // WebDAV has one route for all of its methods.
+        if route.starts_with("path, any(") {
+            let methods =
+                "GET HEAD OPTIONS PROPFIND PUT DELETE MKCOL COPY MOVE LOCK UNLOCK PROPPATCH POST PATCH";
+            found.extend(methods.split(' ').map(|method| format!("{method} /dav/film")));
+            continue;
+        }
         let (path, handlers) = route.trim_start().trim_start_matches('"').split_once('"').unwrap();
         let handlers = handlers.split([';', '\n']).next().unwrap();
         let parts = path.split('/').map(|part| {
@@ -144,14 +169,9 @@ async fn every_call_and_route_needs_the_token_that_it_should() {
             for route in &routes {
                 let (method, path) = route.split_once(' ').unwrap();
                 let headers = [("authorization", bearer.as_str())];
-                let status = http::send(
-                    method,
-                    &format!("{}{path}?name=film", cluster.url("n1")),
-                    &headers[..usize::from(!token.is_empty())],
-                    &[],
-                )
-                .await
-                .status;
+                let url = format!("{}{path}?name=film", cluster.url("n1"));
+                let status =
+                    http::send_once(method, &url, &headers[..usize::from(!token.is_empty())]).await.status;
                 // The demo's buttons are in no other cluster.
                 let is_refused = status == 401 || (status == 404 && path.contains("/demo/"));
                 assert_eq!(!is_refused, is_allowed(route), "{route} {flags} with {token:?}: {status}");

@@ -111,7 +111,7 @@ async fn add_titles(cluster: &Cluster, count: u64) {
     let entry = |number: u64| {
         let (name, version) = (format!("{number} {}", "x".repeat(1000)), noise(&number.to_string(), 16));
         let title = internal::TitleRecord { name, version, mark: None, ..pattern.clone() };
-        internal::CatalogEntry { title: Some(title), holders: vec!["n2".into()] }
+        internal::CatalogEntry { replaces: None, title: Some(title), holders: vec!["n2".into()] }
     };
     image.entries = (0..count).map(entry).collect();
     until("it is restored", async || cluster.client().restore(&frame::seal(&image)).await.ok()).await;

@@ -4,7 +4,7 @@ use cluster_tests::http::{get, send};
 use cluster_tests::{Plan, Shell};
 use matinee_client::{RenditionKind, Upload};
 
-use crate::video::ffmpeg;
+use cluster_tests::ffmpeg;
 
 const TWO_RENDITIONS: &str = "-f lavfi -i testsrc2=size=320x180:rate=25:duration=6 -f lavfi -i sine=duration=6 \
                               -c:v libx264 -preset ultrafast -g 25 -c:a aac -b:v:0 500k -b:v:1 100k -s:v:1 160x90";

@@ -8,8 +8,8 @@ use matinee_client::Route;
 use serde_json::Value;
 use tokio::time::timeout;
 
-use crate::video::ffmpeg;
 use crate::{MB, MBIT};
+use cluster_tests::ffmpeg;
 
 const SAMPLE: &str = "/usr/share/forensics-samples/original-files/movie2/movie-hello.mp4";
 /// For a node that must fetch whatever its viewers ask for.

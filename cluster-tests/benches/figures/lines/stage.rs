@@ -11,7 +11,7 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpSocket, TcpStream};
 
 use super::rows::{Row, Work};
-use crate::nginx;
+use cluster_tests::nginx;
 
 /// The node on board.
 pub const HOME: &str = "n2";

@@ -1,6 +1,6 @@
-//! nginx, which Matinee is measured beside.
+//! nginx, which Matinee is measured beside and tried behind.
 
-use cluster_tests::{Process, Shell, repository};
+use crate::{Process, Shell, repository};
 
 /// Starts it as one process in the shell's folder, behind the words of `wrapper`. `servers` goes in its `http` block.
 pub fn start(shell: &Shell, name: &str, wrapper: &[String], servers: &str) -> Process {
