@@ -4,5 +4,5 @@ FROM scratch
 COPY matinee /matinee
 COPY --chown=65532:65532 mounts /
 USER 65532:65532
-EXPOSE 7400 7450 7500
+EXPOSE 7400 7410 7450 7500
 ENTRYPOINT ["/matinee"]

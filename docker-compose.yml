@@ -42,6 +42,7 @@ x-node-settings: &node-settings
   MATINEE_COORDINATOR: c1:7500,c2:7500,c3:7500
   MATINEE_SECRET_FILE: /run/secrets/secret
   MATINEE_TOKEN_FILE: /run/secrets/token
+  MATINEE_S3_LISTEN: 0.0.0.0:7410
 
 services:
   c1:
@@ -68,7 +69,7 @@ services:
       MATINEE_STORAGE: 8GB
       MATINEE_DISK: /disk1,/disk2,/disk3
     volumes: ["n1-disk1:/disk1", "n1-disk2:/disk2", "n1-disk3:/disk3"]
-    ports: ["${MATINEE_HOST:-127.0.0.1}:7401:7400"]
+    ports: ["${MATINEE_HOST:-127.0.0.1}:7401:7400", "${MATINEE_HOST:-127.0.0.1}:7411:7410"]
   n2:
     <<: *node
     environment:
@@ -80,7 +81,7 @@ services:
       MATINEE_STORAGE: 6GB
       MATINEE_DISK: /disk1,/disk2
     volumes: ["n2-disk1:/disk1", "n2-disk2:/disk2"]
-    ports: ["${MATINEE_HOST:-127.0.0.1}:7402:7400"]
+    ports: ["${MATINEE_HOST:-127.0.0.1}:7402:7400", "${MATINEE_HOST:-127.0.0.1}:7412:7410"]
   n3:
     <<: *node
     environment:
@@ -92,7 +93,7 @@ services:
       MATINEE_STORAGE: 4GB
       MATINEE_DISK: /disk1,/disk2
     volumes: ["n3-disk1:/disk1", "n3-disk2:/disk2"]
-    ports: ["${MATINEE_HOST:-127.0.0.1}:7403:7400"]
+    ports: ["${MATINEE_HOST:-127.0.0.1}:7403:7400", "${MATINEE_HOST:-127.0.0.1}:7413:7410"]
   n4:
     <<: *node
     environment:
@@ -104,7 +105,7 @@ services:
       MATINEE_STORAGE: 2GB
       MATINEE_DISK: /disk1
     volumes: ["n4-disk1:/disk1"]
-    ports: ["${MATINEE_HOST:-127.0.0.1}:7404:7400"]
+    ports: ["${MATINEE_HOST:-127.0.0.1}:7404:7400", "${MATINEE_HOST:-127.0.0.1}:7414:7410"]
 
   # An edge, such as a ship. It only dials out, and reaches the others by a network that can be taken away while its
   # viewers keep theirs.
@@ -119,7 +120,7 @@ services:
       MATINEE_STORAGE: 2GB
       MATINEE_DISK: /disk1
     volumes: ["n5-disk1:/disk1"]
-    ports: ["${MATINEE_HOST:-127.0.0.1}:7405:7400"]
+    ports: ["${MATINEE_HOST:-127.0.0.1}:7405:7400", "${MATINEE_HOST:-127.0.0.1}:7415:7410"]
     networks: [aboard, default]
 
 networks:

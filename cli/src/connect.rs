@@ -15,14 +15,17 @@ impl Options {
     /// A client of some of the cluster's nodes.
     pub fn client_of(&self, urls: &[String]) -> anyhow::Result<Client> {
         let client = Client::new(urls)?;
-        let token = self.tokens()?.or_else(|| self.remembered_token());
-        // A node's own file may have several, and comments.
-        let lines =
-            token.iter().flat_map(|tokens| tokens.lines()).filter(|line| !line.trim_start().starts_with('#'));
-        match lines.filter_map(|line| line.split_whitespace().next_back()).next() {
-            Some(token) => Ok(client.with_token(token)?),
+        match self.token()? {
+            Some(token) => Ok(client.with_token(&token)?),
             None => Ok(client),
         }
+    }
+
+    pub fn token(&self) -> anyhow::Result<Option<String>> {
+        let text = self.tokens()?.or_else(|| self.remembered_token()).unwrap_or_default();
+        // A node's own file may have several, and comments.
+        let mut lines = text.lines().filter(|line| !line.trim_start().starts_with('#'));
+        Ok(lines.find_map(|line| line.split_whitespace().next_back()).map(String::from))
     }
 
     /// The text of `--token-file`, or else of `MATINEE_TOKEN`.

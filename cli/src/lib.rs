@@ -59,7 +59,7 @@ enum Command {
     /// Run a whole cluster on this machine
     Up(local::Up),
     /// Run one node
-    Node(serve::Node),
+    Node(Box<serve::Node>),
     /// Run one coordinator
     Coordinator(serve::Coordinator),
 
@@ -84,6 +84,8 @@ enum Command {
 
     /// Write a tree of .strm files, for Jellyfin, Emby and Kodi
     Strm(titles::Strm),
+    /// Print the S3 keys that belong to the token, and have its rights
+    S3Keys,
     /// Keep titles whole at some sites, fetched on capacity that is spare
     Pin(admin::Pin),
     /// Let pinned titles give way to others again
@@ -156,6 +158,7 @@ impl Command {
             Self::Info(command) => command.run(options).await,
             Self::Rm(command) => command.run(options).await,
             Self::Url(command) => command.run(options).await,
+            Self::S3Keys => admin::s3_keys(options),
             Self::Pin(command) => command.run(options).await,
             Self::Unpin(command) => command.run(options).await,
             Self::Pins => admin::pins(options).await,

@@ -41,6 +41,8 @@ pub struct Title {
     pub modified_unix_ns: Option<i64>,
     /// Its uploader's note of where it came from.
     pub origin: Option<String>,
+    /// Whether it was stored by S3 with a private ACL, and so needs a token even in a cluster that is open to all.
+    pub is_private: bool,
 }
 
 /// One file of a folder title.
@@ -98,6 +100,7 @@ impl Title {
             here: title.here,
             as_of_unix_s: title.as_of_unix_s,
             modified_unix_ns: title.modified_unix_ns,
+            is_private: title.is_private,
             origin: Some(title.origin).filter(|origin| !origin.is_empty()),
         }
     }

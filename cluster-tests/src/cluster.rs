@@ -294,6 +294,22 @@ impl Cluster {
         format!("http://{}", self.port(node, 7400))
     }
 
+    /// Restarts the nodes with the S3 API, and returns its addresses. The shell has them too, and the token's keys.
+    pub async fn serve_s3(&mut self) -> Vec<String> {
+        let mut urls = Vec::new();
+        for node in self.nodes() {
+            let address = self.port(&node, 7300);
+            self.relaunch(&node, &format!("--s3-listen {address}"));
+            urls.push(format!("http://{address}"));
+        }
+        let keys = self.shell.run("s3-keys").await.text();
+        let keys =
+            keys.lines().filter_map(|line| line.split_once('=')).map(|(name, key)| (name.into(), key.into()));
+        self.shell.variables.extend(keys.chain([("S3_URLS".into(), urls.join(","))]));
+        self.ready().await;
+        urls
+    }
+
     /// Where programs at other sites reach a node, across the lines.
     pub fn url_from_afar(&self, node: &str) -> String {
         format!("http://{}:{}", self.site_of(node).unwrap().address, self.port(node, 7400).port())

@@ -12,6 +12,7 @@ use tempfile::TempDir;
 use crate::{PATIENCE, Site, until};
 
 /// A temporary folder, which is the home and the working folder of every command.
+#[derive(Clone)]
 pub struct Shell {
     folder: Arc<Folder>,
     pub variables: Vec<(String, String)>,

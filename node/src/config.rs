@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use matinee_model::MemberName;
 use matinee_proto::Failure;
@@ -19,6 +20,10 @@ pub struct Config {
     pub listen: SocketAddr,
     /// Where clients reach `listen`, so that those of a node that dies can come here.
     pub url: Option<String>,
+    /// For clients of S3.
+    pub s3_listen: Option<SocketAddr>,
+    /// How long a multipart upload that begins here may go with nothing added.
+    pub abandon_after: Duration,
     /// For other nodes.
     pub peer_listen: SocketAddr,
     /// Where other nodes reach `peer_listen`.

@@ -21,6 +21,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
+use futures::future::OptionFuture;
 use matinee_proto::internal::peer_server::PeerServer;
 use matinee_proto::peer::{self, Pings};
 use matinee_store::Store;
@@ -33,7 +34,7 @@ use crate::api::access::Access;
 pub use crate::api::access::{BadTokens, Tokens};
 use crate::api::grpc::{self, AdminService, LibraryService};
 use crate::api::http::{self, Titles};
-use crate::api::listener;
+use crate::api::listener::Ports;
 pub use crate::api::listener::{Tls, TlsError};
 use crate::api::metrics::{self, MetricsPage};
 use crate::api::pages::{self, Dashboard, History};
@@ -60,6 +61,9 @@ const FAREWELL: Duration = Duration::from_secs(3);
 pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), Error> {
     let clients = listen(config.listen, "--listen").await?;
     let others = listen(config.peer_listen, "--peer-listen").await?;
+    let s3 = OptionFuture::from(config.s3_listen.map(|address| listen(address, "--s3-listen")))
+        .await
+        .transpose()?;
     let pieces = Pieces::open(&config)?;
     tracing::info!(name = %config.name, address = %config.listen, "node started");
 
@@ -67,7 +71,7 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
     pieces.start_upkeep(&config, &mut workers);
     pieces.join_cluster(&config, &mut workers);
     pieces.serve_nodes(&config, others, &mut workers);
-    pieces.serve_clients(config, clients, &mut workers)?;
+    pieces.serve_clients(config, clients, s3, &mut workers)?;
     tokio::select! {
         outcome = workers.first_to_end() => outcome,
         () = pieces.hand_over(stop) => Ok(()),
@@ -224,6 +228,8 @@ impl Pieces {
         if config.is_edge {
             let (lines, holds, rest) = (self.lines.clone(), self.holds.clone(), self.leader.rest.clone());
             workers.start(limits::keep_awake(self.delivery.clone(), lines, holds, rest));
+        } else {
+            workers.start(self.library.clone().keep_sweeping(config.abandon_after));
         }
     }
 
@@ -299,7 +305,13 @@ impl Pieces {
         workers.start(serving::answer_lines(source, lines));
     }
 
-    fn serve_clients(&self, config: Config, socket: TcpListener, workers: &mut Workers) -> Result<(), Error> {
+    fn serve_clients(
+        &self,
+        config: Config,
+        socket: TcpListener,
+        s3_socket: Option<TcpListener>,
+        workers: &mut Workers,
+    ) -> Result<(), Error> {
         let access = Arc::new(Access { tokens: config.tokens, is_private: config.is_private });
         let tickets = Arc::new(Tickets::new(&config.name, config.credentials.ticket_key()));
         let status = Arc::new(ClusterStatus {
@@ -360,9 +372,19 @@ impl Pieces {
             .merge(pages::watch::router(titles.clone()))
             .merge(api::webdav::router(titles.clone()));
 
+        config.tls.iter().for_each(|tls| workers.start(tls.clone().follow_files()));
         let tls = config.tls.map(|tls| (tls, http::router_without_tls(health.clone())));
-        let router = http::router(titles, health.merge(others), grpc);
-        workers.start(listener::serve(socket, router, tls, config.trusted_proxies, config.max_connections));
+        let ports = Ports::new(tls, config.trusted_proxies, config.max_connections);
+        workers.start(ports.clone().serve(socket, http::router(titles, health.merge(others), grpc)));
+        if let Some(socket) = s3_socket {
+            let service = api::s3::Service {
+                library: self.library.clone(),
+                access: access.clone(),
+                stopping: self.stopping.clone(),
+                abandon_after: config.abandon_after,
+            };
+            workers.start(ports.serve(socket, api::s3::router(service)));
+        }
         workers.start(history.keep(status));
         workers.start(async move { access.tokens.follow_file().await });
         Ok(())

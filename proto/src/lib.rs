@@ -10,13 +10,15 @@ pub mod frame;
 pub mod ladder;
 pub mod peer;
 mod record;
+mod s3_keys;
 pub mod site;
 
 pub use convert::{Wire, check_copies, check_layout, expected_version, piece_checksum};
 pub use failure::Failure;
 pub use generated::internal::v1 as internal;
 pub use generated::v1;
-pub use record::{Mark, Record};
+pub use record::{Mark, PRIVATE, Record};
+pub use s3_keys::S3Keys;
 
 /// The descriptors of `matinee.v1`, for reflection.
 pub const PUBLIC_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/public.bin"));

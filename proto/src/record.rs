@@ -1,5 +1,6 @@
 //! What is known of one version of a title, wherever its replicas are.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,6 +12,9 @@ use matinee_model::{Rate, Size, TitleName, Version};
 use prost::Message;
 
 use crate::{Failure, Wire, check_copies, check_layout, internal, v1};
+
+/// A title that has this among its headers is only for those with a token.
+pub const PRIVATE: &str = "x-amz-acl";
 
 /// When the catalog took a title. Of two versions of a name, the higher mark is the newer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -90,6 +94,17 @@ impl Record {
         self.attributes.as_ref()?.modified_unix_ns
     }
 
+    /// Those of HTTP that it was stored with.
+    pub fn headers(&self) -> &BTreeMap<String, String> {
+        static NONE: BTreeMap<String, String> = BTreeMap::new();
+        self.attributes.as_ref().map_or(&NONE, |own| &own.headers)
+    }
+
+    /// Whether it needs a token even in a cluster that is open to all. The parts of an unfinished upload always do.
+    pub fn is_private(&self) -> bool {
+        self.headers().contains_key(PRIVATE) || self.name.as_str().starts_with(TitleName::UPLOADS)
+    }
+
     /// Its size as clients see it.
     pub fn content_bytes(&self) -> u64 {
         self.size.0 - self.index_bytes()
@@ -122,6 +137,7 @@ impl Record {
             as_of_unix_s: None,
             modified_unix_ns: self.modified_unix_ns(),
             origin: self.attributes.as_ref().map(|own| own.origin.clone()).unwrap_or_default(),
+            is_private: self.is_private(),
         }
     }
 

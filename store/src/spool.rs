@@ -37,6 +37,9 @@ struct Chunk {
     hash: blake3::Hash,
 }
 
+/// A disk, the file unless a new one is needed, and the chunk's number in it.
+type Place = (Arc<Disk>, Option<Arc<File>>, u64);
+
 impl Spool {
     pub fn new(store: Arc<Store>) -> Self {
         Self { store, chunks: VecDeque::new(), tail: BytesMut::new() }
@@ -85,8 +88,8 @@ impl Spool {
             .ok_or_else(|| Failure::Damaged("the upload was damaged on a disk; put it again".into()))
     }
 
-    /// The disk, the file unless a new one is needed, and the place in it. Room that replicas have reserved is left.
-    fn next_place(&self, size: u64) -> Result<(Arc<Disk>, Option<Arc<File>>, u64), Failure> {
+    /// Room that replicas have reserved is left.
+    fn next_place(&self, size: u64) -> Result<Place, Failure> {
         let (disks, room) = self.store.room();
         let mut roomy = disks.into_iter().zip(room).filter(|&(_, room)| room >= CHUNK_BYTES as u64);
         if let Some(last) = self.chunks.back().filter(|last| last.place + 1 < CHUNKS_IN_A_FILE)

@@ -5,7 +5,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use matinee_proto::durable;
+use matinee_proto::{S3Keys, durable};
 use serde::{Deserialize, Serialize};
 
 use crate::config::read_text;
@@ -16,14 +16,31 @@ const FILE_NAME: &str = "cluster.json";
 #[derive(Serialize, Deserialize)]
 pub struct Description {
     pub token: String,
+    /// Release 0.1.0 wrote none.
+    pub s3: Option<Keys>,
     pub nodes: Vec<Node>,
     pub coordinators: Vec<Coordinator>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Keys {
+    pub access_key: String,
+    pub secret_key: String,
+}
+
+impl Keys {
+    pub fn of(token: &str) -> Self {
+        let S3Keys { access_key, secret_key } = S3Keys::of(token);
+        Self { access_key, secret_key }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Node {
     pub name: String,
     pub url: String,
+    #[serde(default)]
+    pub s3_url: String,
     pub pid: u32,
     pub argv: Vec<String>,
     pub disks: Vec<String>,

@@ -17,7 +17,7 @@ use matinee_proto::durable::{self, FileError};
 use tokio::time::Instant;
 
 use self::children::{Children, Switches};
-pub use self::description::{Description, write_private};
+pub use self::description::{Description, Keys, write_private};
 pub use self::link::Link;
 use self::shape::Shape;
 pub use self::shape::ShapeOptions;
@@ -87,7 +87,7 @@ impl Up {
                 .description
                 .nodes
                 .iter()
-                .map(|node| [format!("  {}", node.name), node.url.clone()])
+                .map(|node| [format!("  {}", node.name), node.url.clone(), format!("S3 at {}", node.s3_url)])
                 .collect();
             let text = format!(
                 "The cluster is up, in {}\n{}{watch}\n\

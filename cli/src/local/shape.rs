@@ -10,7 +10,7 @@ use matinee_model::{Rate, Size};
 use serde::{Deserialize, Serialize};
 
 use super::children::Children;
-use super::description::{self, Description, write_private};
+use super::description::{self, Description, Keys, write_private};
 use super::{Link, SettingOptions};
 use crate::config::read_text;
 use crate::exit::wrong_usage;
@@ -76,6 +76,8 @@ pub struct Shape {
     edges: u16,
     node_ports: Vec<u16>,
     peer_ports: Vec<u16>,
+    #[serde(default)]
+    s3_ports: Vec<u16>,
     coordinator_ports: Vec<u16>,
 }
 
@@ -93,6 +95,7 @@ impl Default for Shape {
             edges: 0,
             node_ports: vec![0; 3],
             peer_ports: Vec::new(),
+            s3_ports: Vec::new(),
             coordinator_ports: vec![0; 3],
         }
     }
@@ -116,6 +119,7 @@ impl Shape {
         options.nodes.inspect(|&count| shape.node_ports.resize(count.into(), 0));
         options.coordinators.inspect(|&count| shape.coordinator_ports.resize(count.into(), 0));
         shape.peer_ports.resize(shape.node_ports.len(), 0);
+        shape.s3_ports.resize(shape.node_ports.len(), 0);
         shape.edges = options.edges.unwrap_or(shape.edges);
         if usize::from(shape.edges) >= shape.node_ports.len() {
             return Err(wrong_usage("--edges must be fewer than the nodes, or no node could hold a title"));
@@ -144,7 +148,8 @@ impl Shape {
                 shared.into_iter().chain(flags).flat_map(|(flag, value)| [format!("--{flag}"), value]);
             [program.clone(), role.to_owned()].into_iter().chain(flags).collect::<Vec<_>>()
         };
-        let mut description = Description { token, nodes: Vec::new(), coordinators: Vec::new() };
+        let mut description =
+            Description { s3: Some(Keys::of(&token)), token, nodes: Vec::new(), coordinators: Vec::new() };
 
         let coordinators: Vec<_> = (1..)
             .zip(&self.coordinator_ports)
@@ -164,13 +169,14 @@ impl Shape {
         }
 
         for (number, (&port, &peer_port)) in (1..).zip(self.node_ports.iter().zip(&self.peer_ports)) {
-            let name = format!("n{number}");
+            let (name, s3_address) = (format!("n{number}"), address(self.s3_ports[number - 1]));
             let disks: Vec<_> =
                 (1..=self.disks).map(|disk| format!("{dir_text}/{name}/disk{disk}")).collect();
             let mut flags = vec![
                 ("token-file", format!("{dir_text}/token")),
                 ("listen", address(port)),
                 ("peer-listen", address(peer_port)),
+                ("s3-listen", s3_address.clone()),
                 ("bandwidth", exactly(self.bandwidth_bps, "bit")),
                 ("storage", exactly(self.storage_bytes, "B")),
                 ("layout", self.layout.clone()),
@@ -193,6 +199,7 @@ impl Shape {
             description.nodes.push(description::Node {
                 name,
                 url: format!("http://{}", address(port)),
+                s3_url: format!("http://{s3_address}"),
                 pid,
                 argv,
                 disks,
@@ -235,7 +242,8 @@ impl Shape {
     fn find_ports(&mut self) -> anyhow::Result<()> {
         let listen = |port: u16| TcpListener::bind((Ipv4Addr::LOCALHOST, port));
         let mut held = Vec::new();
-        let mut open: Vec<_> = self.peer_ports.iter_mut().chain(&mut self.coordinator_ports).collect();
+        let mut open: Vec<_> =
+            self.peer_ports.iter_mut().chain(&mut self.coordinator_ports).chain(&mut self.s3_ports).collect();
 
         if self.port == 0 {
             open.splice(..0, &mut self.node_ports);

@@ -34,6 +34,15 @@ fn simulate_gives_the_fields_that_scripts_rely_on() {
 }
 
 #[test]
+fn every_request_is_either_counted_or_said_to_be_in_the_warm_up() {
+    let run = |warm_up| plan(&format!("simulate {AUDIENCE} --slots 3 --link 4 --warm-up {warm_up}")).unwrap();
+    let (whole, later) = (run("0s"), run("2h"));
+    let [counted, left_out] = ["requests", "warm_up_requests"].map(|field| later[field].as_u64().unwrap());
+    assert!(left_out > 0 && later["warm_up_s"] == 7200.0);
+    assert_eq!(whole["requests"], counted + left_out);
+}
+
+#[test]
 fn real_units_give_the_same_as_streams_and_slots() {
     let real = "simulate --nodes 3 --bandwidth 16Mbit --titles 6 --duration 6h --storage 8.1GB --link 2MB/s";
     assert_eq!(plan(real).unwrap(), plan(&format!("simulate {AUDIENCE} --slots 3 --link 4")).unwrap());

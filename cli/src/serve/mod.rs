@@ -54,8 +54,8 @@ impl ServerOptions {
 
     /// Sets the process up as a server, and returns what tells it to stop.
     fn prepare(&self) -> anyhow::Result<impl Future<Output = ()> + use<>> {
-        // openraft logs every unanswered call as an error, and what matters of that is logged by us.
-        let filter = EnvFilter::new(format!("warn,openraft=off,matinee={}", self.log));
+        // openraft logs every unanswered call as an error, and what matters of that is logged by us. s3s would log keys.
+        let filter = EnvFilter::new(format!("warn,openraft=off,s3s=off,matinee={}", self.log));
         let logs =
             tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
         match self.log_json {

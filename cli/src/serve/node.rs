@@ -32,6 +32,12 @@ pub struct Node {
     /// Where clients reach this node, so that the viewers of one that dies can come here
     #[arg(long)]
     url: Option<String>,
+    /// Where to listen for clients of the S3 API, as in 0.0.0.0:7410 [default: nowhere]
+    #[arg(long, value_name = "ADDRESS")]
+    s3_listen: Option<SocketAddr>,
+    /// Clear away a multipart upload that began here once nothing has been added to it for this long
+    #[arg(long, default_value = "24h", value_parser = abandon_after, value_name = "TIME")]
+    s3_abandon_after: Duration,
     /// Where to listen for other nodes
     #[arg(long, default_value = "0.0.0.0:7450", value_name = "ADDRESS")]
     peer_listen: SocketAddr,
@@ -123,6 +129,8 @@ impl Node {
             name: self.name,
             listen: self.listen,
             url,
+            s3_listen: self.s3_listen,
+            abandon_after: self.s3_abandon_after,
             peer_listen: self.peer_listen,
             advertise: self.advertise.unwrap_or_else(|| reachable(self.peer_listen)),
             coordinators: self.coordinator,
@@ -171,6 +179,12 @@ pub fn reachable(listen: SocketAddr) -> String {
         true => format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), listen.port()),
         false => listen.to_string(),
     }
+}
+
+fn abandon_after(text: &str) -> anyhow::Result<Duration> {
+    let span = matinee_model::parse_duration(text)?;
+    anyhow::ensure!(span >= Duration::from_secs(1), "it must be at least 1s");
+    Ok(span)
 }
 
 pub fn disk_rate(text: &str) -> anyhow::Result<Rate> {

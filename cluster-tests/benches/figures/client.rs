@@ -25,6 +25,7 @@ pub struct Server {
 pub struct Connection {
     stream: Box<dyn Stream>,
     buffer: Vec<u8>,
+    host: SocketAddr,
     /// Each is a viewer of its own.
     viewer: u64,
 }
@@ -53,7 +54,7 @@ impl Server {
             Some(tls) => Box::new(tls.connect(self.address.ip().into(), stream).await.unwrap()),
             None => Box::new(stream),
         };
-        Connection { stream, buffer: vec![0; 256 * 1024], viewer: rand::random() }
+        Connection { stream, buffer: vec![0; 256 * 1024], host: self.address, viewer: rand::random() }
     }
 }
 
@@ -79,19 +80,7 @@ impl Connection {
         self.stream.write_all(request.as_bytes()).await.unwrap();
         self.stream.flush().await.unwrap();
 
-        let mut filled = 0;
-        let head_bytes = loop {
-            filled += self.read(filled).await;
-            if let Some(end) = self.buffer[..filled].windows(4).position(|window| window == b"\r\n\r\n") {
-                break end + 4;
-            }
-        };
-        assert!(
-            self.buffer.starts_with(b"HTTP/1.1 206"),
-            "{}",
-            String::from_utf8_lossy(&self.buffer[..filled.min(600)])
-        );
-
+        let (head_bytes, filled) = self.read_head(b"HTTP/1.1 206").await;
         let (mut left, mut count) = (range.len(), filled - head_bytes);
         loop {
             left -= count;
@@ -102,6 +91,42 @@ impl Connection {
                 return true;
             }
             count = self.read(0).await;
+        }
+    }
+
+    /// Any request that is answered with 200 and a length, which it returns.
+    pub async fn request(&mut self, method: &str, path: &str, body: &[u8]) -> usize {
+        let head = format!(
+            "{method} {path} HTTP/1.1\r\nHost: {}\r\nContent-Length: {}\r\n\r\n",
+            self.host,
+            body.len()
+        );
+        self.stream.write_all(head.as_bytes()).await.unwrap();
+        self.stream.write_all(body).await.unwrap();
+
+        let (head_bytes, mut received) = self.read_head(b"HTTP/1.1 200").await;
+        let head = String::from_utf8_lossy(&self.buffer[..head_bytes]).to_lowercase();
+        let length =
+            head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok()).unwrap();
+        while received < head_bytes + length {
+            received += self.read(0).await;
+        }
+        length
+    }
+
+    /// Returns its length, and how much has been read.
+    async fn read_head(&mut self, start: &[u8]) -> (usize, usize) {
+        let mut filled = 0;
+        loop {
+            filled += self.read(filled).await;
+            if let Some(end) = self.buffer[..filled].windows(4).position(|window| window == b"\r\n\r\n") {
+                assert!(
+                    self.buffer.starts_with(start),
+                    "{}",
+                    String::from_utf8_lossy(&self.buffer[..filled.min(600)])
+                );
+                return (end + 4, filled);
+            }
         }
     }
 

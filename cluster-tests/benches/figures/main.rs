@@ -6,11 +6,14 @@ mod admission;
 mod client;
 mod disks;
 mod faults;
+mod films;
 mod large;
 mod leader;
+mod library;
 mod lines;
 mod mirror;
 mod plan;
+mod s3;
 mod scale;
 mod speed;
 mod stand_in;
@@ -45,6 +48,13 @@ async fn main() {
         "edges" => leader::resting_edges(number(1, 500) as u32).await,
         "mirror" => mirror::measure(number(1, 100_000) as usize).await,
         "lines" => lines::measure(&words[1..]).await,
+        "library" => library::measure(number(1, 100_000) as usize).await,
+        "timeline" => films::put().await,
+        "scenes" => films::scenes().await,
+        "scan" => films::scan(number(1, 500) as usize).await,
+        "s3" => s3::measure().await,
+        "s3-listing" => s3::listing(number(1, 50_000) as usize).await,
+        "s3-large" => s3::large(number(1, 5)).await,
         "idle" => scale::idle().await,
         _ => println!("name a benchmark; docs/figures.md lists them"),
     }
@@ -53,4 +63,11 @@ async fn main() {
 fn spread(mut spans: Vec<Duration>) -> String {
     spans.sort();
     format!("median {:.1?}, worst {:.1?} of {}", spans[spans.len() / 2], spans[spans.len() - 1], spans.len())
+}
+
+/// The upper of the middle two, where the count is even.
+fn median<T: Ord>(mut values: Vec<T>) -> Option<T> {
+    values.sort();
+    let middle = values.len() / 2;
+    values.into_iter().nth(middle)
 }

@@ -79,6 +79,8 @@ open("wide-header.mp4", "wb").write(data[:at - 8] + wide + data[at + 28:])'
 
 /// From the first sample that is decoded to the end of the last.
 async fn decoded_length_s(shell: &Shell, name: &str) -> f64 {
+    // ffmpeg cannot decode the sound of this one, and so loses its times. The other is the same clip.
+    let name = name.replace("hello.ogv", "movie-hello.mp4");
     let line = format!("ffmpeg -v quiet -i videos/{name} -s 16x16 -vsync passthrough -f framecrc -");
     let printed = shell.run_program(&line.split(' ').collect::<Vec<_>>()).await.stdout;
     let (mut ticks, mut span) = (Vec::new(), (f64::MAX, 0.0_f64));
@@ -87,9 +89,8 @@ async fn decoded_length_s(shell: &Shell, name: &str) -> f64 {
         match numbers[..] {
             [_, above, below] if line.starts_with("#tb") => ticks.push(above / below),
             [stream, _, time, duration, ..] if !line.starts_with('#') => {
-                // ffmpeg gives some of Theora's frames a duration of minutes.
                 let tick = ticks[stream as usize];
-                span = (span.0.min(time * tick), span.1.max(time * tick + (duration * tick).min(0.5)));
+                span = (span.0.min(time * tick), span.1.max((time + duration) * tick));
             }
             _ => {}
         }

@@ -33,6 +33,7 @@ mod python;
 mod recovery;
 mod renames;
 mod running;
+mod s3;
 mod servers;
 mod sites;
 mod starts;

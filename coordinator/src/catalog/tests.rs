@@ -59,7 +59,7 @@ impl Fixture {
 }
 
 fn replica(version: u128, node: &str) -> internal::ReplicaId {
-    internal::ReplicaId { version: Version(version).to_wire(), node: node.into() }
+    internal::ReplicaId { version: Version(version).to_wire(), node: node.into(), edits: None }
 }
 
 #[test]
@@ -137,11 +137,11 @@ fn a_title_counts_as_deleted_only_if_this_catalog_gave_out_its_mark() {
     catalog.apply(Kind::Begin(internal::CatalogHead::default())).unwrap();
     catalog.publish(2, "a", &["n1"]).unwrap();
 
-    let is_deleted = |epoch, revision| catalog.0.has_deleted(Version(9), Some(Mark { epoch, revision }));
+    let is_deleted = |epoch, revision| catalog.0.has_deleted(Version(9), Some(Mark { epoch, revision }), 0);
     assert!(is_deleted(EPOCH, 1));
     assert!(!is_deleted(EPOCH, 2), "committed by a majority that has since been lost");
     assert!(!is_deleted(EPOCH - 1, 1));
-    assert!(!catalog.0.has_deleted(Version(9), None));
+    assert!(!catalog.0.has_deleted(Version(9), None, 0));
 }
 
 #[test]

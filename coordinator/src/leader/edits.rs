@@ -1,11 +1,12 @@
 //! Renames, amendments and deletions. Each is answered only when every holder in touch has it on its disks.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use matinee_model::{TitleName, Version};
 use matinee_proto::internal::holding::State as Held;
 use matinee_proto::internal::{Edit, command, edit};
-use matinee_proto::{Failure, v1};
+use matinee_proto::{Failure, PRIVATE, v1};
 
 use super::Leader;
 use super::notices::Notice;
@@ -47,6 +48,9 @@ impl State {
             }
             _ => {
                 self.check_all_upgraded("changing a title's time or headers")?;
+                if let Some(edit::Kind::Amend(amend)) = &edit.kind {
+                    self.check_can_keep(&amend.headers)?;
+                }
                 return Ok((command::Kind::Edit(edit), Receipt::default()));
             }
         };
@@ -55,6 +59,13 @@ impl State {
         let is_plain = matches!(edit.kind, Some(edit::Kind::Delete(_))) && edit.version.is_empty();
         let command = if is_plain { command::Kind::Delete(name.clone()) } else { command::Kind::Edit(edit) };
         Ok(announced(command, notice.about(name)))
+    }
+
+    /// A coordinator of release 0.1.0 would drop an object's headers, and such a node would serve a private one to anyone.
+    pub(super) fn check_can_keep(&self, headers: &BTreeMap<String, String>) -> Result<(), Failure> {
+        self.check_all_upgraded("the S3 API")?;
+        let mut nodes = self.node_ids().filter(|_| headers.contains_key(PRIVATE));
+        nodes.try_for_each(|node| self.check_stands_alone(node, "a private object"))
     }
 
     /// A node of release 0.1.0 would go on serving its replica under the old name.

@@ -224,6 +224,9 @@ impl State {
 
     fn publication(&self, entry: &Entry, replaces: Option<Bytes>) -> Result<Proposal, Failure> {
         let title = &entry.title;
+        if title.attributes.as_ref().is_some_and(|own| !own.etag.is_empty() || !own.headers.is_empty()) {
+            self.check_can_keep(title.headers())?;
+        }
         let replicas: Vec<_> =
             self.check_stored(entry)?.into_iter().map(|node| (title.version, node)).collect();
         let holders: Vec<_> = entry.holders.iter().map(MemberName::as_str).collect();

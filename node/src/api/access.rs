@@ -7,8 +7,10 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
-use matinee_proto::Failure;
+use matinee_proto::{Failure, S3Keys};
 use parking_lot::RwLock;
+
+use crate::library::Clearance;
 
 const MIN_TOKEN_BYTES: usize = 16;
 const READ_ONLY: &str = "read-only";
@@ -22,11 +24,18 @@ pub const RELOAD_EVERY: Duration = Duration::from_secs(2);
 )]
 pub struct BadTokens;
 
-/// The tokens that a node accepts. They are kept as hashes, which compare in constant time.
+/// The tokens that a node accepts.
 pub struct Tokens {
-    /// Each with whether it may change things.
-    known: RwLock<Vec<(blake3::Hash, bool)>>,
+    known: RwLock<Vec<Token>>,
     file: Option<PathBuf>,
+}
+
+#[derive(PartialEq)]
+struct Token {
+    /// Hashes compare in constant time.
+    hash: blake3::Hash,
+    keys: S3Keys,
+    may_write: bool,
 }
 
 /// The rules that every api applies to a request's headers.
@@ -37,8 +46,12 @@ pub struct Access {
 }
 
 impl Access {
-    pub fn check_viewer(&self, headers: &HeaderMap) -> Result<(), Failure> {
-        if self.is_private { self.tokens.may_write(headers).map(drop) } else { Ok(()) }
+    pub fn check_viewer(&self, headers: &HeaderMap) -> Result<Clearance, Failure> {
+        match self.tokens.may_write(headers) {
+            Ok(_) => Ok(Clearance::Full),
+            Err(cause) if self.is_private => Err(cause),
+            Err(_) => Ok(Clearance::Public),
+        }
     }
 
     pub fn check_writer(&self, headers: &HeaderMap) -> Result<(), Failure> {
@@ -79,9 +92,17 @@ impl Tokens {
         let token = token_in(headers)
             .ok_or_else(|| Failure::Unauthorized("this needs the cluster's token".into()))?;
         let hash = blake3::hash(token.trim().as_bytes());
-        let found =
-            self.known.read().iter().find(|(known, _)| *known == hash).map(|&(_, may_write)| may_write);
+        let found = self.known.read().iter().find(|known| known.hash == hash).map(|known| known.may_write);
         found.ok_or_else(|| Failure::Unauthorized("the token is not this cluster's".into()))
+    }
+
+    /// The keys of the token, and whether it may write.
+    pub(crate) fn of_access_key(&self, access_key: &str) -> Option<(S3Keys, bool)> {
+        let known = self.known.read();
+        known
+            .iter()
+            .find(|known| known.keys.access_key == access_key)
+            .map(|known| (known.keys.clone(), known.may_write))
     }
 }
 
@@ -95,12 +116,14 @@ fn token_in(headers: &HeaderMap) -> Option<String> {
     Some(String::from_utf8_lossy(&pair).split_once(':')?.1.into())
 }
 
-fn parse(text: &str) -> Result<Vec<(blake3::Hash, bool)>, BadTokens> {
+fn parse(text: &str) -> Result<Vec<Token>, BadTokens> {
     let lines = text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
     let token = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
-        [token] | [READ_ONLY, token] if token.len() >= MIN_TOKEN_BYTES && token.is_ascii() => {
-            Ok((blake3::hash(token.as_bytes()), token == line))
-        }
+        [token] | [READ_ONLY, token] if token.len() >= MIN_TOKEN_BYTES && token.is_ascii() => Ok(Token {
+            hash: blake3::hash(token.as_bytes()),
+            keys: S3Keys::of(token),
+            may_write: token == line,
+        }),
         _ => Err(BadTokens),
     };
     Some(lines.map(token).collect::<Result<Vec<_>, _>>()?).filter(|known| !known.is_empty()).ok_or(BadTokens)

@@ -10,6 +10,7 @@ pub mod pages;
 mod paths;
 pub mod peer;
 pub mod proxy;
+pub mod s3;
 pub mod status;
 pub mod ticket;
 mod viewers;

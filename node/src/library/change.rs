@@ -8,7 +8,7 @@ use matinee_model::TitleName;
 use matinee_proto::internal::lookup_request::Key;
 use matinee_proto::internal::{self, edit};
 use matinee_proto::peer::Health;
-use matinee_proto::{Failure, Record, Wire, expected_version, v1};
+use matinee_proto::{Failure, PRIVATE, Record, Wire, expected_version, v1};
 
 use super::Library;
 use super::upload::Extras;
@@ -73,13 +73,13 @@ impl Library {
         }
     }
 
-    /// Stores a range of `source` as a title of its own.
+    /// Stores a range of `source` as a title of its own, which is private if that is.
     pub async fn copy(
         &self,
         source: Arc<Record>,
         range: std::ops::Range<u64>,
         name: &TitleName,
-        extras: Extras,
+        mut extras: Extras,
     ) -> Result<v1::PutResponse, Failure> {
         // A timeline is read anew, and gives the same rate.
         let keeps_rate = source.folder.is_none() && source.timeline.is_none();
@@ -90,6 +90,7 @@ impl Library {
             modified_unix_ns: source.modified_unix_ns(),
             ..Default::default()
         };
+        extras.headers.extend(source.headers().get(PRIVATE).map(|acl| (PRIVATE.into(), acl.clone())));
         self.uploads.put(header, extras, self.download(source, range), Health::default()).await
     }
 

@@ -3,9 +3,11 @@
 
 mod browse;
 mod change;
+mod clearance;
 mod find;
 mod folder;
 mod glances;
+mod multipart;
 mod programme;
 mod seed;
 mod tree;
@@ -19,10 +21,12 @@ use std::sync::Arc;
 use matinee_proto::{Failure, Record};
 
 pub use self::change::Condition;
+pub use self::clearance::Clearance;
 pub use self::find::{Finder, Found, Intent};
 use self::folder::Indexes;
 pub use self::glances::Body;
 use self::glances::Habits;
+pub use self::multipart::Multipart;
 pub use self::programme::is_playable;
 pub use self::tree::{Entry, Tree};
 use self::upload::Uploads;
@@ -72,6 +76,7 @@ impl Library {
         offset: u64,
         usage: Use,
         address: Option<IpAddr>,
+        clearance: Clearance,
     ) -> Result<(Arc<Record>, Playback), Failure> {
         let is_returning = !version.is_empty();
         let intent = match usage {
@@ -79,6 +84,7 @@ impl Library {
             _ => Intent::Watch { offset: Some(offset), address, is_returning, is_timed: false },
         };
         let Found { title, offer } = self.finder.title(name, version, intent).await?;
+        clearance.check(&title)?;
         let size = title.content_bytes();
         if offset > size {
             return Err(Failure::OutOfRange(format!("the offset {offset} is past the title's {size} bytes")));

@@ -8,7 +8,7 @@ use matinee_model::TitleName;
 use matinee_proto::{Failure, Record};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::Library;
+use super::{Clearance, Library};
 use crate::cluster::Mirror;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
@@ -18,7 +18,10 @@ const BATCH: usize = 64;
 
 /// A folder's name is empty for the top, and otherwise ends with a slash.
 #[derive(Clone)]
-pub struct Tree(Arc<Mirror>);
+pub struct Tree {
+    mirror: Arc<Mirror>,
+    clearance: Clearance,
+}
 
 #[derive(Clone)]
 pub enum Entry {
@@ -51,7 +54,7 @@ impl Library {
             mirror.catch_up().await;
         }
         let is_left_behind = self.leader.is_in_touch() && !self.leader.knows_parts_and_mirrors();
-        (mirror.is_whole() && !is_left_behind).then(|| Tree(mirror.clone())).ok_or_else(|| {
+        (mirror.is_whole() && !is_left_behind).then(|| Tree { mirror: mirror.clone(), clearance: Clearance::Full }).ok_or_else(|| {
             Failure::Unavailable(
                 "this node has no mirror of the catalog; it must first be in touch with coordinators of this release".into(),
             )
@@ -60,8 +63,17 @@ impl Library {
 }
 
 impl Tree {
+    /// Less the titles that are not for someone with this `clearance`.
+    pub fn seen_with(self, clearance: Clearance) -> Self {
+        Self { clearance, ..self }
+    }
+
+    fn shows(&self, title: &Record) -> bool {
+        self.clearance.covers(title.is_private())
+    }
+
     pub fn title(&self, name: &TitleName) -> Option<Arc<Record>> {
-        self.0.title_named(name)
+        self.mirror.title_named(name).filter(|title| self.shows(title))
     }
 
     /// The title at `path`, or the folder title that it is a file of.
@@ -81,7 +93,12 @@ impl Tree {
 
     /// The first title from `start` on, in the order of the names' bytes. Matinee's own are among them.
     pub fn first_from(&self, start: Bound<&str>) -> Option<Arc<Record>> {
-        self.0.first_from(start)
+        let next = |title: &Arc<Record>| self.mirror.first_from(Bound::Excluded(title.name.as_str()));
+        let mut found = self.mirror.first_from(start);
+        while let Some(hidden) = found.as_ref().filter(|title| !self.shows(title)) {
+            found = next(hidden);
+        }
+        found
     }
 
     /// A marker counts.
@@ -114,10 +131,11 @@ impl Tree {
 
     /// Every title whose name begins with `prefix`, in order.
     pub fn titles_under(&self, prefix: &str) -> impl Iterator<Item = Arc<Record>> {
-        let after =
-            move |batch: &Vec<Arc<Record>>| Some(self.0.list(prefix, batch.last()?.name.as_str(), BATCH));
-        let batches = std::iter::successors(Some(self.0.list(prefix, "", BATCH)), after);
-        batches.flatten().filter(move |title| !title.name.is_hidden_from(prefix))
+        let after = move |batch: &Vec<Arc<Record>>| {
+            Some(self.mirror.list(prefix, batch.last()?.name.as_str(), BATCH))
+        };
+        let batches = std::iter::successors(Some(self.mirror.list(prefix, "", BATCH)), after);
+        batches.flatten().filter(move |title| !title.name.is_hidden_from(prefix) && self.shows(title))
     }
 }
 

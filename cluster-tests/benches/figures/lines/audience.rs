@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 use cluster_tests::{Cluster, Playback, http, memory};
 use tokio::time::sleep;
 
-use super::median;
 use super::player::Player;
 use super::rows::Row;
 use super::stage::{HOME, Server, Stage};
+use crate::median;
 
 pub const HEADING: &str = "Viewers × Mbit/s | Smooth: Matinee, nginx | Median start, s | Line carried | \
                            Delivered of granted | Fetched twice | Memory a viewer";

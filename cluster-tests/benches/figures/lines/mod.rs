@@ -49,10 +49,3 @@ pub async fn measure(words: &[String]) {
         println!("| {row} | {} |", cells.join(" | "));
     }
 }
-
-/// The upper of the middle two, where the count is even.
-fn median<T: Ord>(mut values: Vec<T>) -> Option<T> {
-    values.sort();
-    let middle = values.len() / 2;
-    values.into_iter().nth(middle)
-}

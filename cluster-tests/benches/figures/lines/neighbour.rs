@@ -6,10 +6,10 @@ use cluster_tests::{Process, Shell, Site};
 use tokio::net::UdpSocket;
 use tokio::time::{interval, sleep};
 
-use super::median;
 use super::rows::Row;
 use super::stage::{Server, Stage};
 use crate::MBIT;
+use crate::median;
 
 pub const HEADING: &str = "Median delay added to a call, ms: Matinee, nginx | Mbit/s carried";
 /// The default, and far more than the line has.

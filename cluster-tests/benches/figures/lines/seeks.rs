@@ -4,9 +4,9 @@ use std::time::{Duration, Instant};
 
 use tokio::io::AsyncReadExt;
 
-use super::median;
 use super::rows::Row;
 use super::stage::Stage;
+use crate::median;
 
 pub const HEADING: &str = "Round trips to the first byte at a start: Matinee, nginx | At a seek";
 const SEEKS: usize = 5;

@@ -14,13 +14,13 @@ use matinee_proto::{Failure, v1};
 use tokio::time::timeout;
 use tonic::{Request, Response, Streaming};
 
-use super::{Answer, Answers, authorized, permitted};
+use super::{Answer, Answers, authorized, cleared};
 use crate::api::access::Access;
 use crate::api::ticket::Tickets;
 use crate::cluster::LeaderClient;
 use crate::delivery::{Use, messages};
 use crate::library::upload::Extras;
-use crate::library::{Intent, Library};
+use crate::library::{Clearance, Intent, Library};
 use crate::stopping::Stopping;
 
 /// How often a viewer is told that their stream has no source.
@@ -44,9 +44,10 @@ impl LibraryService {
         offset: u64,
         usage: Use,
         address: Option<IpAddr>,
+        clearance: Clearance,
     ) -> Result<Answers<v1::Chunk>, Failure> {
         self.stopping.check_running()?;
-        let (title, mut reader) = self.library.open(name, version, offset, usage, address).await?;
+        let (title, mut reader) = self.library.open(name, version, offset, usage, address, clearance).await?;
         let route = if reader.is_local() { v1::Route::Local } else { v1::Route::Remote };
         let (other_nodes, stopping) = (self.leader.urls_of_others(), self.stopping.clone());
 
@@ -132,30 +133,37 @@ impl library_server::Library for LibraryService {
     }
 
     async fn files(&self, request: Request<v1::FilesRequest>) -> Answer<v1::FilesResponse> {
-        let request = permitted(&self.access, request)?;
+        let (request, clearance) = cleared(&self.access, request)?;
         let found = self.library.finder.title(&request.name, &request.version, Intent::Describe).await?;
+        clearance.check(&found.title)?;
         let index = self.library.indexes.of(found.title).await?;
         Ok(Response::new(v1::FilesResponse { files: index.files.clone() }))
     }
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Answer<Self::GetStream> {
-        let v1::GetRequest { name, offset, version } = permitted(&self.access, request)?;
-        Ok(Response::new(self.stream(&name, &version, offset, Use::Download, None).await?))
+        let (v1::GetRequest { name, offset, version }, clearance) = cleared(&self.access, request)?;
+        Ok(Response::new(self.stream(&name, &version, offset, Use::Download, None, clearance).await?))
     }
 
     async fn play(&self, request: Request<v1::PlayRequest>) -> Answer<Self::PlayStream> {
         let address = request.extensions().get().map(SocketAddr::ip);
-        let v1::PlayRequest { name, offset, version, steady } = permitted(&self.access, request)?;
+        let (v1::PlayRequest { name, offset, version, steady }, clearance) = cleared(&self.access, request)?;
         let usage = Use::Stream { is_steady: steady };
-        Ok(Response::new(self.stream(&name, &version, offset, usage, address).await?))
+        Ok(Response::new(self.stream(&name, &version, offset, usage, address, clearance).await?))
     }
 
     async fn list(&self, request: Request<v1::ListRequest>) -> Answer<v1::ListResponse> {
-        Ok(Response::new(self.library.list(&permitted(&self.access, request)?).await?))
+        let (request, clearance) = cleared(&self.access, request)?;
+        let mut page = self.library.list(&request).await?;
+        page.titles.retain(|title| clearance.covers(title.is_private));
+        Ok(Response::new(page))
     }
 
     async fn info(&self, request: Request<v1::InfoRequest>) -> Answer<v1::Title> {
-        Ok(Response::new(self.library.info(&permitted(&self.access, request)?).await?))
+        let (request, clearance) = cleared(&self.access, request)?;
+        let title =
+            Some(self.library.info(&request).await?).filter(|title| clearance.covers(title.is_private));
+        Ok(Response::new(title.ok_or_else(Clearance::refusal)?))
     }
 
     async fn delete(&self, request: Request<v1::DeleteRequest>) -> Answer<v1::DeleteResponse> {
@@ -177,8 +185,9 @@ impl library_server::Library for LibraryService {
     }
 
     async fn ticket(&self, request: Request<v1::TicketRequest>) -> Answer<v1::TicketResponse> {
-        let request = permitted(&self.access, request)?;
+        let (request, clearance) = cleared(&self.access, request)?;
         let found = self.library.finder.title(&request.name, "", Intent::Describe).await?;
+        clearance.check(&found.title)?;
         Ok(Response::new(v1::TicketResponse {
             path: self.tickets.path_for(&found.title, request.expires_in_s),
         }))

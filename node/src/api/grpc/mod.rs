@@ -18,6 +18,7 @@ use tower::ServiceExt;
 pub use self::admin::AdminService;
 pub use self::library::LibraryService;
 use super::access::Access;
+use crate::library::Clearance;
 
 /// Room for the header of a folder with the most files that one can have.
 const MAX_MESSAGE: usize = 16 * 1024 * 1024;
@@ -35,8 +36,13 @@ fn authorized<T>(access: &Access, request: Request<T>) -> Result<T, Failure> {
 
 /// The message of a request that only reads, and so needs the token only in a private cluster.
 fn permitted<T>(access: &Access, request: Request<T>) -> Result<T, Failure> {
-    access.check_viewer(request.metadata().as_ref())?;
-    Ok(request.into_inner())
+    cleared(access, request).map(|(message, _)| message)
+}
+
+/// The same, with which titles it may read.
+fn cleared<T>(access: &Access, request: Request<T>) -> Result<(T, Clearance), Failure> {
+    let clearance = access.check_viewer(request.metadata().as_ref())?;
+    Ok((request.into_inner(), clearance))
 }
 
 /// After a short message, tonic starts on the next before it sends. If the client has stopped reading, that

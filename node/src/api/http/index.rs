@@ -17,7 +17,7 @@ use super::select::Validators;
 use super::{HttpError, Titles, redirect};
 use crate::api::paths::encode_path;
 use crate::api::proxy::Front;
-use crate::library::{Entry, is_playable};
+use crate::library::{Clearance, Entry, is_playable};
 
 /// A playlist is saved and played through over many evenings.
 const PLAYLIST_TICKET_S: u64 = 30 * 86_400;
@@ -37,10 +37,15 @@ enum Format {
     Json,
 }
 
-pub async fn serve(titles: &Titles, folder: &str, request: &Parts) -> Result<Response, HttpError> {
+pub async fn serve(
+    titles: &Titles,
+    folder: &str,
+    clearance: Clearance,
+    request: &Parts,
+) -> Result<Response, HttpError> {
     let Query(Options { format }) =
         Query::try_from_uri(&request.uri).map_err(|cause| Failure::Invalid(cause.body_text()))?;
-    let tree = titles.library.tree().await;
+    let tree = titles.library.tree().await.map(|tree| tree.seen_with(clearance));
     // A title's address may be written with a slash at its end.
     let may_be_title = |name: TitleName| tree.as_ref().map_or(true, |tree| tree.title_along(&name).is_some());
     if folder.trim_end_matches('/').parse().is_ok_and(may_be_title) {
@@ -143,9 +148,9 @@ impl Index<'_> {
         }
     }
 
-    /// A player has no token, so in a private cluster it is signed.
+    /// A player has no token, so it is signed if the cluster or the title is private.
     fn address(&self, title: &Arc<Record>) -> String {
-        match self.titles.access.is_private {
+        match self.titles.access.is_private || title.is_private() {
             true => format!("{}{}", self.base, self.titles.tickets.path_for(title, Some(PLAYLIST_TICKET_S))),
             false => format!("{}/v/{}", self.base, encode_path(&title.path_to_play())),
         }

@@ -14,22 +14,23 @@ use super::select::{Start, start_of};
 use super::{HttpError, Titles, index, redirect};
 use crate::api::paths::{folder_in, path_in};
 use crate::api::viewers::{holder_of, viewer_of};
-use crate::library::{Intent, Library, Viewer};
+use crate::library::{Clearance, Intent, Library, Viewer};
 
 const SHARED_ADDRESS_TICKET_S: u64 = 86_400;
 
 pub async fn by_name(State(titles): State<Arc<Titles>>, request: Parts) -> Result<Response, HttpError> {
-    titles.access.check_viewer(&request.headers)?;
+    let clearance = titles.access.check_viewer(&request.headers)?;
     let own_path = request.uri.path();
     if own_path.ends_with('/') {
-        return index::serve(&titles, &folder_in(own_path, 1)?, &request).await;
+        return index::serve(&titles, &folder_in(own_path, 1)?, clearance, &request).await;
     }
 
-    let path = path_in(own_path, 1)?;
+    // rclone puts `./` before a name that has a colon.
+    let path = path_in(&own_path.replacen("/./", "/", usize::from(own_path.contains(':'))), 1)?;
     match serve(&titles, &path, &request).await {
         // Someone has typed a folder's name. A program still learns that there is no such title.
         Err(HttpError(Failure::NoSuchTitle(_)))
-            if is_browsing(&request) && is_folder(&titles, &path).await =>
+            if is_browsing(&request) && is_folder(&titles, &path, clearance).await =>
         {
             Ok(redirect(&request, &format!("{own_path}/"), request.uri.query()))
         }
@@ -41,8 +42,12 @@ fn is_browsing(request: &Parts) -> bool {
     request.headers.get(header::ACCEPT).is_some_and(|types| types.as_bytes().starts_with(b"text/html"))
 }
 
-async fn is_folder(titles: &Titles, path: &TitleName) -> bool {
-    titles.library.tree_at_hand().await.is_ok_and(|tree| tree.has_folder(&format!("{path}/")))
+async fn is_folder(titles: &Titles, path: &TitleName, clearance: Clearance) -> bool {
+    titles
+        .library
+        .tree_at_hand()
+        .await
+        .is_ok_and(|tree| tree.seen_with(clearance).has_folder(&format!("{path}/")))
 }
 
 /// The title at `path`, or the file of a folder title.
@@ -52,7 +57,11 @@ pub async fn serve(titles: &Titles, path: &TitleName, request: &Parts) -> Result
     let Some(watched) = library.viewings.title_of(viewer, path) else {
         let (shared, wanted, intent) =
             (library.clone(), path.clone(), intent_of(library, viewer, path, request));
-        let find = async move { shared.finder.title_along(&wanted, intent).await };
+        let clearance = titles.access.check_viewer(&request.headers)?;
+        let find = async move {
+            let found = shared.finder.title_along(&wanted, intent).await?;
+            clearance.check(&found.title).map(|()| found)
+        };
         let title = library.viewings.open(viewer, turn, find).await?;
         return respond(library, viewer, title, path, request).await;
     };
@@ -84,8 +93,10 @@ pub async fn serve(titles: &Titles, path: &TitleName, request: &Parts) -> Result
         found = &mut lookup => (found?, None),
         response = &mut as_before => (lookup.await?, Some(response)),
     };
+    titles.access.check_viewer(&request.headers)?.check(&found.title)?;
+    let has_new_headers = found.title.edits != watched.edits && found.title.name == watched.name;
     match response {
-        _ if found.title.version != watched.version => {
+        _ if found.title.version != watched.version || has_new_headers => {
             drop((as_before, response));
             respond_by_name(titles, viewer, found.title, path, request).await
         }
@@ -101,6 +112,8 @@ async fn respond_by_name(
     path: &TitleName,
     request: &Parts,
 ) -> Result<Response, HttpError> {
+    titles.access.check_viewer(&request.headers)?.check(&title)?;
+
     // Segments come one at a time, so only their playlist can tell a second person at an address from the first.
     let is_second_person = title.folder.is_some()
         && is_first_request(&title, path)

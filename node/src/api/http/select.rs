@@ -67,7 +67,9 @@ pub fn select(headers: &HeaderMap, validators: &Validators, size: u64, is_head: 
             .filter_map(|value| value.to_str().ok())
             .flat_map(|list| list.split(','));
         let mut tags = tags.map(str::trim).map(|tag| tag.strip_prefix("W/").filter(|_| weak).unwrap_or(tag));
-        headers.contains_key(&name).then(|| tags.any(|tag| tag == "*" || tag == validators.etag))
+        headers
+            .contains_key(&name)
+            .then(|| tags.any(|tag| tag == "*" || tag.trim_matches('"') == validators.etag.trim_matches('"')))
     };
 
     let unchanged_since = |name| date(name).map(|date| validators.modified <= date);

@@ -1,4 +1,4 @@
-//! The one port for viewers and clients: HTTP/1.1, HTTP/2 and gRPC together, and the limits on connections.
+//! The ports for viewers and clients: HTTP/1.1, HTTP/2 and gRPC together, and the limits on connections.
 
 mod socket;
 mod tls;
@@ -38,40 +38,13 @@ const PING_PATIENCE: Duration = Duration::from_secs(45);
 const TLS_HANDSHAKE: u8 = 0x16;
 const TOO_MANY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 5\r\nAccess-Control-Allow-Origin: *\r\nConnection: close\r\nContent-Length: 35\r\n\r\nthis node has too many connections\n";
 
-struct Server {
+/// What they share, with the count of connections.
+pub struct Ports {
     builder: auto::Builder<TokioExecutor>,
-    router: Router,
     /// With the routes that still answer in the clear.
     tls: Option<(Arc<Tls>, Router)>,
     proxies: Arc<[Network]>,
-}
-
-/// With `tls` come the routes that still answer in the clear. Never returns.
-pub async fn serve(
-    listener: TcpListener,
-    router: Router,
-    tls: Option<(Arc<Tls>, Router)>,
-    proxies: Vec<Network>,
-    max_connections: usize,
-) {
-    if let Some((tls, _)) = &tls {
-        tokio::spawn(tls.clone().follow_files());
-    }
-    let server = Arc::new(Server { builder: builder(), router, tls, proxies: proxies.into() });
-
-    let places = Arc::new(Semaphore::new(max_connections));
-    loop {
-        let (stream, from) = peer::accept(&listener).await;
-        let Ok(place) = places.clone().try_acquire_owned() else {
-            turn_away(&stream);
-            continue;
-        };
-        let server = server.clone();
-        tokio::spawn(async move {
-            server.greet(stream, from).await;
-            drop(place);
-        });
-    }
+    places: Arc<Semaphore>,
 }
 
 fn builder() -> auto::Builder<TokioExecutor> {
@@ -99,19 +72,44 @@ fn turn_away(stream: &TcpStream) {
     socket.send(TOO_MANY).ok();
 }
 
-impl Server {
-    async fn greet(&self, stream: TcpStream, from: SocketAddr) -> Option<()> {
+impl Ports {
+    pub fn new(tls: Option<(Arc<Tls>, Router)>, proxies: Vec<Network>, max_connections: usize) -> Arc<Self> {
+        Arc::new(Self {
+            builder: builder(),
+            tls,
+            proxies: proxies.into(),
+            places: Semaphore::new(max_connections).into(),
+        })
+    }
+
+    /// Never returns.
+    pub async fn serve(self: Arc<Self>, listener: TcpListener, router: Router) {
+        loop {
+            let (stream, from) = peer::accept(&listener).await;
+            let Ok(place) = self.places.clone().try_acquire_owned() else {
+                turn_away(&stream);
+                continue;
+            };
+            let (ports, router) = (self.clone(), router.clone());
+            tokio::spawn(async move {
+                ports.greet(stream, from, &router).await;
+                drop(place);
+            });
+        }
+    }
+
+    async fn greet(&self, stream: TcpStream, from: SocketAddr, router: &Router) -> Option<()> {
         // Until it speaks, a connection costs no buffers.
         let mut first = [0];
         timeout(IDLE_PATIENCE, stream.peek(&mut first)).await.ok()?.ok()?;
         let health = Health::default();
         let stream = ViewerSocket::new(Watched::new(stream, health.clone()));
         match (&self.tls, first) {
-            (None, _) => self.converse(stream, from, health, &self.router).await,
+            (None, _) => self.converse(stream, from, health, router).await,
             (Some((tls, _)), [TLS_HANDSHAKE]) => {
                 let stream =
                     timeout(IDLE_PATIENCE, Box::pin(tls.acceptor().accept(stream))).await.ok()?.ok()?;
-                Box::pin(self.converse(stream, from, health, &self.router)).await;
+                Box::pin(self.converse(stream, from, health, router)).await;
             }
             (Some((_, plain)), _) => self.converse(stream, from, health, plain).await,
         }

@@ -35,7 +35,7 @@ impl Tls {
     }
 
     /// The old certificate stays for as long as the new files do not make a pair. Never returns.
-    pub(super) async fn follow_files(self: Arc<Self>) {
+    pub(crate) async fn follow_files(self: Arc<Self>) {
         let mut seen = None;
         loop {
             let contents = Some((

@@ -109,9 +109,10 @@ async fn film(State(titles): State<Arc<Titles>>, Query(asked): Query<Asked>, hea
 
 /// It has no text if they cannot be had just now, since the film may play all the same.
 async fn subtitles(State(titles): State<Arc<Titles>>, Query(asked): Query<Asked>, request: Parts) -> Answer {
-    titles.access.check_viewer(&request.headers)?;
+    let clearance = titles.access.check_viewer(&request.headers)?;
     let read = async {
         let title = titles.library.finder.title_named(&asked.name.parse()?, Intent::Download).await?.title;
+        clearance.check(&title)?;
         let (range, mut bytes) = (0..title.size.0.min(MOST_SUBTITLE_BYTES), Vec::new());
         let mut body = titles.library.respond(viewer_of(&request), title, range, true).await?;
         while let Some(more) = body.next().await? {
@@ -177,8 +178,8 @@ struct Shelf {
 
 impl Shelf {
     async fn open(titles: Arc<Titles>, headers: &HeaderMap) -> Result<Self, Failure> {
-        titles.access.check_viewer(headers)?;
-        Ok(Self { tree: titles.library.tree_at_hand().await?, titles })
+        let clearance = titles.access.check_viewer(headers)?;
+        Ok(Self { tree: titles.library.tree_at_hand().await?.seen_with(clearance), titles })
     }
 
     /// Finding may go through the whole library, so it keeps off the threads that serve viewers.

@@ -27,7 +27,7 @@ use crate::api::http::content::{file_in, locate};
 use crate::api::http::select::Validators;
 use crate::api::http::write;
 use crate::library::upload::Extras;
-use crate::library::{Entry, Library, Tree};
+use crate::library::{Clearance, Entry, Library, Tree};
 
 #[derive(Clone)]
 pub struct Files(Arc<Shared>);
@@ -64,11 +64,12 @@ pub fn name_of(path: &DavPath) -> Result<String, Failure> {
 impl Files {
     pub async fn new(
         library: Arc<Library>,
+        clearance: Clearance,
         (source, destination): (String, Option<String>),
         upload: Option<(Parts, Body)>,
         modified_unix_ns: Option<i64>,
     ) -> Result<Self, Failure> {
-        let tree = library.tree().await?;
+        let tree = library.tree().await?.seen_with(clearance);
         Ok(Self(
             Shared {
                 library,

@@ -25,6 +25,7 @@ use self::files::Files;
 use super::http::{HttpError, Titles, offer_basic, read, redirect, write};
 use super::paths::{folder_in, path_in};
 use super::proxy::Front;
+use crate::library::Clearance;
 
 /// The parser of XML recurses, so a body may have this many tags at most.
 const MOST_TAGS: usize = 400;
@@ -46,24 +47,24 @@ pub fn router(titles: Arc<Titles>) -> Router {
 
 async fn answer(State(dav): State<Arc<WebDav>>, request: Request) -> Result<Response, HttpError> {
     let (titles, (request, body)) = (&dav.titles, request.into_parts());
-    match request.method.as_str() {
+    let clearance = match request.method.as_str() {
         "GET" | "HEAD" | "OPTIONS" | "PROPFIND" => titles.access.check_viewer(&request.headers)?,
-        _ => titles.access.check_writer(&request.headers)?,
-    }
+        _ => titles.access.check_writer(&request.headers).map(|()| Clearance::Full)?,
+    };
     titles.stopping.check_running()?;
 
     let mut response = match request.method {
-        Method::GET | Method::HEAD => get(titles, &request).await?,
+        Method::GET | Method::HEAD => get(titles, clearance, &request).await?,
         Method::PUT if let Some(refusal) = write::refuse_body(&request) => refusal,
         Method::PATCH => StatusCode::METHOD_NOT_ALLOWED.into_response(),
-        _ => Box::pin(dav.handle(request, body)).await?,
+        _ => Box::pin(dav.handle(clearance, request, body)).await?,
     };
     response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, http::HeaderValue::from_static("nosniff"));
     Ok(response)
 }
 
 /// A folder has no bytes, so a browser is shown its index.
-async fn get(titles: &Titles, request: &Parts) -> Result<Response, HttpError> {
+async fn get(titles: &Titles, clearance: Clearance, request: &Parts) -> Result<Response, HttpError> {
     let path = request.uri.path();
     let missing = match path_in(path, 1) {
         Ok(name) => match read::serve(titles, &name, request).await {
@@ -73,14 +74,19 @@ async fn get(titles: &Titles, request: &Parts) -> Result<Response, HttpError> {
         Err(_) => Failure::NoSuchTitle("there is no such folder".into()),
     };
     let folder = folder_in(path, 1)?;
-    if !titles.library.tree().await?.has_folder(&folder) {
+    if !titles.library.tree().await?.seen_with(clearance).has_folder(&folder) {
         return Err(missing.into());
     }
     Ok(redirect(request, &format!("/v/{}", super::paths::encode_path(&folder)), None))
 }
 
 impl WebDav {
-    async fn handle(&self, mut request: Parts, body: Body) -> Result<Response, HttpError> {
+    async fn handle(
+        &self,
+        clearance: Clearance,
+        mut request: Parts,
+        body: Body,
+    ) -> Result<Response, HttpError> {
         let prefix = Front::of(&request).prefix.clone();
         let root = percent_encoding::percent_decode_str(&prefix).decode_utf8_lossy() + "/dav";
         let (upload, xml) = match request.method {
@@ -115,9 +121,14 @@ impl WebDav {
             );
         }
 
-        let files =
-            Files::new(self.titles.library.clone(), (source.clone(), destination), upload, times.modified)
-                .await?;
+        let files = Files::new(
+            self.titles.library.clone(),
+            clearance,
+            (source.clone(), destination),
+            upload,
+            times.modified,
+        )
+        .await?;
         let handler = DavHandler::builder()
             .strip_prefix(root)
             .filesystem(Box::new(files.clone()))

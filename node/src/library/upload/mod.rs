@@ -12,7 +12,7 @@ mod sink;
 mod transfer;
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -21,6 +21,7 @@ use matinee_model::MemberName;
 use matinee_proto::peer::Health;
 use matinee_proto::{Failure, v1};
 use matinee_store::{Spool, Store};
+use parking_lot::Mutex;
 use tokio::time::timeout;
 
 pub use self::paused::Paused;
@@ -62,8 +63,16 @@ pub struct Extras {
     pub content_type: Option<String>,
     pub headers: BTreeMap<String, String>,
     /// It is read when the data has ended.
-    pub etag: Arc<OnceLock<String>>,
+    pub digest: Arc<Mutex<Digest>>,
     pub condition: Option<Condition>,
+}
+
+/// What is known of an upload only from all its bytes.
+#[derive(Clone, Default)]
+pub struct Digest {
+    pub etag: String,
+    /// Its checksums.
+    pub headers: BTreeMap<String, String>,
 }
 
 impl Uploads {
@@ -109,7 +118,10 @@ impl Uploads {
         uploader: Health,
     ) -> Result<v1::PutResponse, Failure> {
         let mut transfer = match self.paused.take(&header) {
-            Some(transfer) => transfer,
+            Some(mut transfer) => {
+                transfer.header = header;
+                transfer
+            }
             None if header.offset > 0 => {
                 return Err(Failure::Conflict(
                     "the start of the upload is no longer here; put it whole".into(),

@@ -74,8 +74,10 @@ impl Transfer {
         Ok(transfer)
     }
 
+    /// The uploader compares the bytes, so it does not matter where they now come from.
     pub fn is_for(&self, header: &v1::PutHeader) -> bool {
-        self.header == v1::PutHeader { offset: self.header.offset, ..header.clone() }
+        let v1::PutHeader { offset, modified_unix_ns, origin, .. } = self.header.clone();
+        self.header == v1::PutHeader { offset, modified_unix_ns, origin, ..header.clone() }
     }
 
     /// Passes the rest of the title to every holder. If the uploader breaks off first, it returns why.
@@ -122,11 +124,12 @@ impl Transfer {
         let stored = folder.as_ref().map_or(&content, |(_, stored)| stored);
         let playlist = TitleName::normalize(&header.playlist);
         let name: TitleName = header.name.parse()?;
+        let digest = extras.digest.lock().clone();
         let attributes = internal::Attributes {
             modified_unix_ns: header.modified_unix_ns,
             origin: header.origin,
-            etag: extras.etag.get().cloned().unwrap_or_default(),
-            headers: extras.headers,
+            etag: digest.etag,
+            headers: extras.headers.into_iter().chain(digest.headers).collect(),
         };
         let draft = internal::TitleRecord {
             content_type: extras.content_type.unwrap_or_default(),

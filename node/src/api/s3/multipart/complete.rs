@@ -1,0 +1,173 @@
+//! Completing an upload. Its parts are read in order and stored as one title, which then owes nothing to them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use futures::{FutureExt, StreamExt, TryStreamExt};
+use matinee_proto::{Record, v1};
+use s3s::dto::*;
+use s3s::{S3Error, S3ErrorCode, S3Request, S3Result, s3_error};
+
+use super::{ALGORITHM, TYPE};
+use crate::api::http::select::condition_of;
+use crate::api::paths::encode_path;
+use crate::api::s3::Service;
+use crate::api::s3::asked::Asked;
+use crate::api::s3::checksums::{self, Checker};
+use crate::api::s3::errors::error;
+use crate::api::s3::keys::{etag_of, name_of, validators_of};
+use crate::api::s3::write::Incoming;
+use crate::library::Multipart;
+use crate::library::upload::{Digest, Extras};
+
+const LEAST_PART_BYTES: u64 = 5 * 1024 * 1024;
+
+/// After this long the response begins, and is kept alive with blanks. A failure then comes in its body, as at Amazon.
+const QUIET: Duration = Duration::from_secs(10);
+
+impl Service {
+    pub(in crate::api::s3) async fn complete(
+        &self,
+        request: S3Request<CompleteMultipartUploadInput>,
+    ) -> S3Result<CompleteMultipartUploadOutput> {
+        let (asked, input) = (Asked::of(&request), request.input);
+        let (tree, name) = (self.tree_with(&input.bucket).await?, name_of(&input.bucket, &input.key)?);
+
+        // A client that has lost the answer asks again.
+        let origin = format!("upload {}", input.upload_id);
+        if let Some(title) = tree
+            .title(&name)
+            .filter(|title| title.attributes.as_ref().is_some_and(|own| own.origin == origin))
+        {
+            if let Some(upload) = tree.multipart(&input.upload_id) {
+                self.library.discard_multipart(&upload).await.ok();
+            }
+            return Ok(output(&input, Digest { etag: etag_of(&title), headers: title.headers().clone() }));
+        }
+
+        let upload = self.upload(&input.bucket, &input.key, &input.upload_id).await?;
+        self.prepare(&asked, &input.bucket, &input.key, Extras::default()).await?;
+        let parts = chosen_parts(&upload, &input)?;
+        let size = parts.iter().map(|part| part.size.0).sum();
+        if input.mpu_object_size.is_some_and(|expected| expected != size as i64) {
+            return Err(s3_error!(InvalidRequest, "the parts do not add up to x-amz-mp-object-size"));
+        }
+
+        let (digest, checker) = digest_of(&upload, &parts, &asked)?;
+        let mut extras = upload.description();
+        extras.headers.remove(ALGORITHM);
+        let extras = Extras {
+            condition: condition_of(&asked.headers, validators_of),
+            digest: Arc::new(digest.into()),
+            ..extras
+        };
+        let (service, library) = (self.clone(), self.library.clone());
+        let data = futures::stream::iter(parts)
+            .flat_map(move |part| library.download(part.clone(), 0..part.size.0))
+            .map_err(error);
+        let incoming =
+            Incoming { data, size: Some(size), checker, trailers: None, uploader: Default::default() };
+
+        // It runs to its end even if the client goes.
+        let work = tokio::spawn(async move {
+            let header = v1::PutHeader { name: name.to_string(), origin, ..Default::default() };
+            let digest = service.store(&asked, header, extras, incoming).await?;
+            // What is left by a failure here is cleared away as abandoned.
+            service.library.discard_multipart(&upload).await.ok();
+            Ok(output(&input, digest))
+        });
+        let mut outcome = work.map(|outcome| outcome.map_err(S3Error::internal_error)?).boxed();
+        match tokio::time::timeout(QUIET, &mut outcome).await {
+            Ok(outcome) => outcome,
+            Err(_) => Ok(CompleteMultipartUploadOutput { future: Some(outcome), ..Default::default() }),
+        }
+    }
+}
+
+/// The parts that the request lists, each as it expects it.
+fn chosen_parts(upload: &Multipart, input: &CompleteMultipartUploadInput) -> S3Result<Vec<Arc<Record>>> {
+    let listed =
+        input.multipart_upload.as_ref().and_then(|own| own.parts.clone()).filter(|parts| !parts.is_empty());
+    let listed = listed.ok_or_else(|| s3_error!(MalformedXML, "no part is listed"))?;
+    if !listed.is_sorted_by(|one, other| one.part_number < other.part_number) {
+        return Err(s3_error!(InvalidPartOrder, "list the parts in the order of their numbers"));
+    }
+
+    let stored: BTreeMap<_, _> = upload.parts().collect();
+    let find = |part: CompletedPart| {
+        let checksums = [
+            part.checksum_crc32,
+            part.checksum_crc32c,
+            part.checksum_crc64nvme,
+            part.checksum_sha1,
+            part.checksum_sha256,
+        ];
+        let title = stored.get(&part.part_number.unwrap_or(0)).filter(|title| {
+            part.e_tag.is_some_and(|etag| etag.value() == etag_of(title))
+                && checksums::by_name(checksums)
+                    .all(|(name, value)| title.headers().get(&name) == Some(&value))
+        });
+        let text =
+            || format!("part {} is not here, or has another ETag or checksum", part.part_number.unwrap_or(0));
+        title.cloned().ok_or_else(|| S3Error::with_message(S3ErrorCode::InvalidPart, text()))
+    };
+    let parts = listed.into_iter().map(find).collect::<S3Result<Vec<_>>>()?;
+    if parts.iter().rev().skip(1).any(|part| part.size.0 < LEAST_PART_BYTES) {
+        return Err(s3_error!(EntityTooSmall, "every part but the last must have 5 MiB or more"));
+    }
+    Ok(parts)
+}
+
+/// The ETag, and a composite checksum, are digests of the parts' digests. One of the full object is worked out as the
+/// parts are read.
+fn digest_of(upload: &Multipart, parts: &[Arc<Record>], asked: &Asked) -> S3Result<(Digest, Checker)> {
+    let (algorithm, count) = (upload.header(ALGORITHM), parts.len());
+    let mut of_etags = Checker::new();
+    parts.iter().for_each(|part| of_etags.update(&hex::decode(etag_of(part)).unwrap_or_default()));
+    let mut digest =
+        Digest { etag: format!("{}-{count}", hex::encode(of_etags.finish()?.md5)), headers: BTreeMap::new() };
+    if upload.header(TYPE) != Some(ChecksumType::COMPOSITE) {
+        return Ok((digest, Checker::without_md5().working_out(algorithm).expecting_those_of(asked)));
+    }
+
+    let name = format!("{}{}", checksums::HEADER, algorithm.unwrap_or_default().to_ascii_lowercase());
+    let mut composite = Checker::new().working_out(algorithm);
+    parts
+        .iter()
+        .filter_map(|part| part.headers().get(&name))
+        .for_each(|own| composite.update(&STANDARD.decode(own).unwrap_or_default()));
+    let own = composite.finish()?.checksums.remove(&name).unwrap_or_default();
+    for sent in checksums::ALGORITHMS
+        .iter()
+        .filter_map(|algorithm| asked.text(&format!("{}{algorithm}", checksums::HEADER)))
+    {
+        if sent != own && sent != format!("{own}-{count}") {
+            return Err(s3_error!(BadDigest, "the parts do not match {}", name));
+        }
+    }
+    digest.headers.insert(name, format!("{own}-{count}"));
+    Ok((digest, Checker::without_md5()))
+}
+
+fn output(
+    input: &CompleteMultipartUploadInput,
+    Digest { etag, headers }: Digest,
+) -> CompleteMultipartUploadOutput {
+    let [checksum_crc32, checksum_crc32c, checksum_crc64nvme, checksum_sha1, checksum_sha256] =
+        checksums::in_order(&headers);
+    CompleteMultipartUploadOutput {
+        location: Some(encode_path(&format!("/{}/{}", input.bucket, input.key))),
+        bucket: Some(input.bucket.clone()),
+        key: Some(input.key.clone()),
+        e_tag: Some(ETag::Strong(etag)),
+        checksum_crc32,
+        checksum_crc32c,
+        checksum_crc64nvme,
+        checksum_sha1,
+        checksum_sha256,
+        ..Default::default()
+    }
+}
