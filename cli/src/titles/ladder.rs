@@ -224,7 +224,7 @@ mod tests {
             (Video, 1_000_000, &[5, 1]),
             (Video, 200_000, &[2]),
             (Audio, 100_000, &[3]),
-            (Subtitles, 8000, &[4]),
+            (Subtitles, 10_000, &[4]),
         ];
         assert_eq!(rows(&hls()), expected);
         assert_eq!(hls().least_rate, Some(Rate(300_000)));
@@ -237,8 +237,8 @@ mod tests {
             let rates = fitted.renditions.iter().map(|own| own.rate).chain(fitted.least_rate);
             rates.map(|rate| rate.0).collect::<Vec<_>>()
         };
-        assert_eq!(rates(2_200_000), [2_000_000, 400_000, 200_000, 16_000, 600_000]);
-        assert_eq!(rates(250_000), [250_000, 200_000, 100_000, 8000, 250_000]);
+        assert_eq!(rates(2_200_000), [2_000_000, 400_000, 200_000, 20_000, 600_000]);
+        assert_eq!(rates(250_000), [250_000, 200_000, 100_000, 10_000, 250_000]);
     }
 
     #[test]
