@@ -4,6 +4,8 @@ use std::time::{Duration, Instant};
 
 use cluster_tests::{Plan, Shell, http};
 
+use matinee_client::Setting;
+
 use crate::spread;
 
 pub async fn measure(files: usize) {
@@ -32,6 +34,21 @@ pub async fn measure(files: usize) {
             println!("mv of {to} titles: {}", spread(timed(6, rename).await));
         }
     }
+
+    // A change waits for whoever is reading the catalog, and the leader then waits behind the change.
+    let (client, backups) =
+        (cluster.client(), timed(5, async |_| drop(shell.run("backup backup").await.ok())));
+    let mut waits = Vec::new();
+    let change = async {
+        loop {
+            waits.extend(timed(1, async |_| client.set(Setting::Copies(1)).await.unwrap()).await);
+        }
+    };
+    tokio::select! {
+        spans = backups => println!("backup: {}", spread(spans)),
+        () = change => {}
+    }
+    println!("a change meanwhile: {}", spread(waits));
 
     let url = cluster.url("n1");
     for words in [format!("usual+{}", files - 1), "name".into()] {

@@ -51,11 +51,7 @@ pub fn read_traces(folder: &Path) -> Vec<Step> {
             );
         }
     }
-    // The catalog's index is thrown away at every start.
-    steps.retain(|step| {
-        !step.path.iter().any(|part| part == "index")
-            && step.path.extension().is_none_or(|extension| extension != "log")
-    });
+    steps.retain(|step| step.path.extension().is_none_or(|extension| extension != "log"));
     steps.sort_by_key(|step| step.time);
     steps
 }

@@ -8,8 +8,8 @@ use matinee_proto::{Failure, Mark, Record, Wire, internal};
 
 use super::{Catalog, Duty, Entry, schema};
 
-/// The versions that a command changed, or why it changed nothing. `Failure::Internal` is the index
-/// failing, after which this coordinator cannot go on.
+/// The versions that a command changed, or why it changed nothing. `Failure::Internal` is a command that this
+/// coordinator does not know, after which it cannot go on.
 pub type Outcome = Result<Vec<Version>, Failure>;
 
 impl Catalog {
@@ -39,8 +39,8 @@ impl Catalog {
             Kind::Edit(edit) => return self.edit(edit),
             Kind::Adopt(entry) => return self.adopt(Entry::from_wire(entry)?),
             Kind::Delete(name) => {
-                let entry = self.titles.by_name(&name)?.ok_or_else(|| Failure::no_title(&name))?;
-                return Ok(vec![self.retire(entry)?]);
+                let entry = self.titles.by_name(&name).ok_or_else(|| Failure::no_title(&name))?;
+                return Ok(vec![self.retire(entry)]);
             }
             Kind::AddReplica(id) => return self.edit_replica(id, Self::add_replica),
             Kind::LoseReplica(id) => return self.edit_replica(id, Self::lose_replica),
@@ -58,7 +58,7 @@ impl Catalog {
     fn publish(&mut self, mut entry: Entry, replaces: Option<&[u8]>) -> Outcome {
         // A commit that is tried again may find its title listed, or even replaced or deleted since.
         let version = entry.title.version;
-        if self.titles.by_version(version)?.is_some()
+        if self.titles.by_version(version).is_some()
             || entry.holders.iter().any(|holder| self.awaits_removal(version, holder))
         {
             return Ok(vec![version]);
@@ -67,9 +67,8 @@ impl Catalog {
         self.check_name(&entry.title.name)?;
 
         entry.title.mark = Some(self.next_mark());
-        let replaced =
-            self.titles.by_name(entry.title.name.as_str())?.map(|old| self.retire(old)).transpose()?;
-        self.titles.put(&entry)?;
+        let replaced = self.titles.by_name(entry.title.name.as_str()).map(|old| self.retire(old));
+        self.titles.put(entry);
         Ok([version].into_iter().chain(replaced).collect())
     }
 
@@ -83,9 +82,9 @@ impl Catalog {
     /// epoch's stays, or else the one that was named later.
     fn adopt(&mut self, mut entry: Entry) -> Outcome {
         let Record { version, mark, edits, .. } = entry.title;
-        match self.titles.by_version(version)? {
+        match self.titles.by_version(version) {
             Some(known) if known.title.edits < edits => {
-                self.titles.remove(&known.title)?;
+                self.titles.remove(&known.title);
                 entry.holders = known.holders;
             }
             None if !self.has_deleted(version, mark, edits) => {}
@@ -93,21 +92,21 @@ impl Catalog {
         }
 
         let age = |entry: &Entry| entry.title.named().map(|mark| (mark.epoch == self.epoch, mark));
-        let beaten = match self.titles.by_name(entry.title.name.as_str())? {
+        let beaten = match self.titles.by_name(entry.title.name.as_str()) {
             Some(present) if age(&present) > age(&entry) => {
                 self.supersede(&entry.title);
                 return Ok(vec![version]);
             }
-            Some(present) if self.schema == 0 => Some(self.retire(present)?),
+            Some(present) if self.schema == 0 => Some(self.retire(present)),
             Some(present) => {
-                self.titles.remove(&present.title)?;
+                self.titles.remove(&present.title);
                 self.supersede(&present.title);
                 Some(present.title.version)
             }
             None => None,
         };
         self.superseded.remove(&version);
-        self.titles.put(&entry)?;
+        self.titles.put(entry);
         Ok([version].into_iter().chain(beaten).collect())
     }
 
@@ -123,7 +122,7 @@ impl Catalog {
 
     fn condemn(&mut self, id: internal::ReplicaId) -> Outcome {
         let version = Version::from_wire(id.version)?;
-        match (self.titles.by_version(version)?, id.edits) {
+        match (self.titles.by_version(version), id.edits) {
             (Some(_), _) => {}
             (None, Some(edits)) => _ = self.superseded.insert(version, edits),
             (None, None) => _ = self.tombstones.insert((version, None)),
@@ -131,22 +130,19 @@ impl Catalog {
         Ok(vec![version])
     }
 
-    pub(super) fn retire(&mut self, Entry { title, mut holders }: Entry) -> Result<Version, Failure> {
-        self.titles.remove(&title)?;
+    pub(super) fn retire(&mut self, Entry { title, mut holders }: Entry) -> Version {
+        self.titles.remove(&title);
         // An edge may never be back to confirm a tombstone. If it is, its replica's mark shows that it must go.
         holders.retain(|holder| !self.is_edge(holder));
         self.tombstones.extend(holders.into_iter().map(|holder| (title.version, Some(holder))));
         if !self.gave_out(title.mark) {
             self.tombstones.insert((title.version, None));
         }
-        Ok(title.version)
+        title.version
     }
 
     fn forget_node(&mut self, node: &MemberName) -> Outcome {
-        let mut held = Vec::new();
-        for entry in self.titles.all() {
-            held.extend(Some(entry?).filter(|entry| entry.holders.contains(node)));
-        }
+        let held: Vec<_> = self.titles.all().filter(|entry| entry.holders.contains(node)).cloned().collect();
         if let Some(only) = held.iter().find(|entry| entry.holders.len() == 1) {
             return Err(Failure::Conflict(format!(
                 "{node} has the only replica of {:?}; bring the node back and drain it, or remove the title",
@@ -158,9 +154,9 @@ impl Catalog {
         self.edges.remove(node);
         self.sites.forget(node);
         self.tombstones.retain(|(_, holder)| holder.as_ref() != Some(node));
-        for entry in &mut held {
-            self.lose_replica(entry, node.clone())?;
-            self.titles.put(entry)?;
+        for mut entry in held.iter().map(|entry| Entry::clone(entry)) {
+            self.lose_replica(&mut entry, node.clone())?;
+            self.titles.put(entry);
         }
         Ok(held.into_iter().map(|entry| entry.title.version).collect())
     }
@@ -171,9 +167,9 @@ impl Catalog {
         edit: fn(&mut Self, &mut Entry, MemberName) -> Result<(), Failure>,
     ) -> Outcome {
         let version = Version::from_wire(id.version)?;
-        if let Some(mut entry) = self.titles.by_version(version)? {
+        if let Some(mut entry) = self.titles.by_version(version) {
             edit(self, &mut entry, id.node.parse()?)?;
-            self.titles.put(&entry)?;
+            self.titles.put(entry);
         }
         Ok(vec![version])
     }

@@ -11,24 +11,24 @@ impl Catalog {
         if !version.is_empty() {
             self.expect(&name, &version)?;
         }
-        match (kind.ok_or_else(|| Failure::malformed("the edit"))?, self.titles.by_name(&name)?) {
+        match (kind.ok_or_else(|| Failure::malformed("the edit"))?, self.titles.by_name(&name)) {
             (Kind::Rename(rename), entry) => self.rename(&name, entry, rename),
             (Kind::Amend(amend), Some(entry)) => self.amend(entry, amend),
-            (Kind::Delete(_), Some(entry)) => Ok(vec![self.retire(entry)?]),
+            (Kind::Delete(_), Some(entry)) => Ok(vec![self.retire(entry)]),
             (_, None) => Err(Failure::no_title(&name)),
         }
     }
 
     /// Fails unless `version` has the name, or with an empty one unless nothing has.
     pub(super) fn expect(&self, name: &str, version: &[u8]) -> Result<(), Failure> {
-        let present = self.titles.by_name(name)?.map(|entry| entry.title.version.to_wire());
+        let present = self.titles.by_name(name).map(|entry| entry.title.version.to_wire());
         if present.unwrap_or_default() == version { Ok(()) } else { Err(Failure::unmet(name)) }
     }
 
     /// The titles that a rename of `name` would move.
-    pub fn titles_in(&self, name: &str) -> Result<Vec<Version>, Failure> {
-        match self.titles.by_name(name)? {
-            Some(entry) => Ok(vec![entry.title.version]),
+    pub fn titles_in(&self, name: &str) -> Vec<Version> {
+        match self.titles.by_name(name) {
+            Some(entry) => vec![entry.title.version],
             None => self.titles.versions_under(&format!("{name}/")),
         }
     }
@@ -43,7 +43,7 @@ impl Catalog {
         let folder = format!("{name}/");
         let moving = match single {
             Some(entry) => vec![entry],
-            None => self.titles.list(&folder, "").collect::<Result<_, _>>()?,
+            None => self.titles.list(&folder, "").cloned().collect(),
         };
         if moving.is_empty() {
             return Err(Failure::NoSuchTitle(format!("there is no title or folder named {name:?}")));
@@ -55,7 +55,7 @@ impl Catalog {
             let within = &title.name.as_str()[name.len()..];
             let new: TitleName = format!("{new_name}{within}").trim_start_matches('/').parse()?;
             self.check_name_among(&new, stays)?;
-            match self.titles.by_name(new.as_str())?.filter(|_| stays(&new)) {
+            match self.titles.by_name(new.as_str()).filter(|_| stays(&new)) {
                 Some(other) if replaces || new.is_folder_marker() => replaced.push(other),
                 Some(_) => {
                     return Err(Failure::Conflict(format!(
@@ -68,12 +68,11 @@ impl Catalog {
             names.push(new);
         }
 
-        let mut touched =
-            replaced.into_iter().map(|entry| self.retire(entry)).collect::<Result<Vec<_>, _>>()?;
-        moving.iter().try_for_each(|entry| self.titles.forget_name(&entry.title.name))?;
+        let mut touched: Vec<_> = replaced.into_iter().map(|entry| self.retire(entry)).collect();
+        moving.iter().for_each(|entry| self.titles.forget_name(&entry.title.name));
         for (mut entry, new) in moving.into_iter().zip(names) {
             entry.title.name = new;
-            touched.push(self.save_edited(entry)?);
+            touched.push(self.save_edited(entry));
         }
         Ok(touched)
     }
@@ -85,13 +84,14 @@ impl Catalog {
         if let Some(content_type) = amend.content_type {
             (entry.title.content_type, attributes.headers) = (content_type, amend.headers);
         }
-        Ok(vec![self.save_edited(entry)?])
+        Ok(vec![self.save_edited(entry)])
     }
 
-    fn save_edited(&mut self, mut entry: Entry) -> Result<Version, Failure> {
+    fn save_edited(&mut self, mut entry: Entry) -> Version {
         (entry.title.edits, entry.title.edited) =
             (entry.title.edits.saturating_add(1), Some(self.next_mark()));
-        self.titles.put(&entry)?;
-        Ok(entry.title.version)
+        let version = entry.title.version;
+        self.titles.put(entry);
+        version
     }
 }

@@ -11,7 +11,7 @@ mod sites;
 pub mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
+use std::sync::Arc;
 
 pub use apply::Outcome;
 use bytes::Bytes;
@@ -24,6 +24,7 @@ pub use matinee_proto::internal::node_record::Duty;
 use matinee_proto::{Failure, Mark, Wire, internal};
 use sites::Sites;
 
+#[derive(Default)]
 pub struct Catalog {
     /// Empty until the cluster is founded.
     pub cluster: Bytes,
@@ -45,25 +46,21 @@ pub struct Catalog {
     superseded: BTreeMap<Version, u32>,
 }
 
-impl Catalog {
-    /// An empty catalog, whose index takes the place of whatever is in `folder`.
-    pub fn create(folder: &Path) -> Result<Self, Failure> {
-        Ok(Self {
-            cluster: Bytes::new(),
-            epoch: 0,
-            revision: 0,
-            epochs: BTreeMap::new(),
-            schema: 0,
-            settings: Settings::default(),
-            nodes: BTreeMap::new(),
-            edges: BTreeMap::new(),
-            sites: Sites::default(),
-            titles: Index::create(folder)?,
-            tombstones: BTreeSet::new(),
-            superseded: BTreeMap::new(),
-        })
-    }
+/// The catalog at one moment. Taking it is brief, and the long work of encoding it needs no lock.
+pub struct Image {
+    head: internal::CatalogHead,
+    entries: Vec<Arc<Entry>>,
+    tombstones: Vec<internal::ReplicaId>,
+}
 
+impl Image {
+    pub fn into_wire(self) -> internal::CatalogImage {
+        let entries = self.entries.iter().map(|entry| entry.to_wire()).collect();
+        internal::CatalogImage { head: Some(self.head), entries, tombstones: self.tombstones }
+    }
+}
+
+impl Catalog {
     pub fn edge_state(&self, node: &MemberName) -> EdgeState {
         self.edges.get(node).copied().unwrap_or(EdgeState::NoEdge)
     }
@@ -112,22 +109,20 @@ impl Catalog {
     /// The same among the titles whose names `count`.
     fn check_name_among(&self, name: &TitleName, count: impl Fn(&TitleName) -> bool) -> Result<(), Failure> {
         let folder = format!("{name}/");
-        let above = name.folders().filter_map(|folder| self.titles.by_name(folder).transpose());
-        let mut rivals = above.chain(self.titles.list(&folder, ""));
-        match rivals
-            .find(|rival| rival.as_ref().map_or(true, |rival| count(&rival.title.name)))
-            .transpose()?
-        {
+        let above =
+            name.folders().filter_map(|folder| self.titles.by_name(folder)).map(|rival| rival.title.name);
+        let below = self.titles.list(&folder, "").map(|rival| rival.title.name.clone());
+        match above.chain(below).find(count) {
             None => Ok(()),
-            Some(Entry { title, .. }) => Err(Failure::Conflict(format!(
+            Some(rival) => Err(Failure::Conflict(format!(
                 "{:?} cannot stand beside the title {:?}, as one would be a folder of the other; choose another name",
                 name.as_str(),
-                title.name.as_str()
+                rival.as_str()
             ))),
         }
     }
 
-    pub fn image(&self) -> Result<internal::CatalogImage, Failure> {
+    pub fn image(&self) -> Image {
         let head = internal::CatalogHead {
             cluster: self.cluster.clone(),
             epoch: self.epoch,
@@ -140,7 +135,6 @@ impl Catalog {
             pins: self.sites.pins().collect(),
             lines: self.sites.lines().collect(),
         };
-        let entries = self.titles.all().map(|entry| Ok(entry?.to_wire())).collect::<Result<_, Failure>>()?;
         let tombstone = |(version, node): &(Version, Option<MemberName>)| internal::ReplicaId {
             version: version.to_wire(),
             node: node.as_ref().map(ToString::to_string).unwrap_or_default(),
@@ -151,11 +145,11 @@ impl Catalog {
             node: String::new(),
             edits: Some(edits),
         });
-        Ok(internal::CatalogImage {
-            head: Some(head),
-            entries,
+        Image {
+            head,
+            entries: self.titles.all().cloned().collect(),
             tombstones: self.tombstones.iter().map(tombstone).chain(superseded).collect(),
-        })
+        }
     }
 
     /// Replaces everything with `image`.
@@ -172,8 +166,9 @@ impl Catalog {
         self.set_head(image.head.unwrap_or_default())?;
 
         (self.tombstones, self.superseded) = (tombstones, superseded);
-        self.titles.clear()?;
-        entries.iter().try_for_each(|entry| self.titles.put(entry))
+        self.titles = Index::default();
+        entries.into_iter().for_each(|entry| self.titles.put(entry));
+        Ok(())
     }
 
     fn set_head(&mut self, head: internal::CatalogHead) -> Result<(), Failure> {

@@ -1,7 +1,6 @@
 use matinee_model::{Rate, Size};
 use matinee_proto::internal::command::Kind;
 use matinee_proto::{Mark, Record};
-use tempfile::TempDir;
 
 use super::*;
 
@@ -29,14 +28,11 @@ pub fn entry(version: u128, name: &str, holders: &[&str]) -> Entry {
     Entry { title, holders: holders.iter().map(|holder| holder.parse().unwrap()).collect() }
 }
 
-struct Fixture(Catalog, TempDir);
+struct Fixture(Catalog);
 
 impl Fixture {
     fn new() -> Self {
-        let folder = TempDir::new().unwrap();
-        let mut catalog = Catalog::create(folder.path()).unwrap();
-        catalog.epoch = EPOCH;
-        Self(catalog, folder)
+        Self(Catalog { epoch: EPOCH, ..Catalog::default() })
     }
 
     fn apply(&mut self, kind: Kind) -> Outcome {
@@ -54,7 +50,7 @@ impl Fixture {
     }
 
     fn version_of(&self, name: &str) -> Option<u128> {
-        self.0.titles.by_name(name).unwrap().map(|entry| entry.title.version.0)
+        self.0.titles.by_name(name).map(|entry| entry.title.version.0)
     }
 }
 
@@ -91,7 +87,7 @@ fn a_listing_keeps_to_its_prefix_and_goes_on_after_a_name() {
         catalog.publish(version as u128, name, &[]).unwrap();
     }
     let list = |prefix, after| -> Vec<_> {
-        catalog.0.titles.list(prefix, after).map(|entry| entry.unwrap().title.name.to_string()).collect()
+        catalog.0.titles.list(prefix, after).map(|entry| entry.title.name.to_string()).collect()
     };
 
     assert_eq!(list("b", ""), ["b", "b1", "b2"]);
@@ -151,8 +147,8 @@ fn an_image_holds_everything() {
     catalog.publish(1, "a", &["n1"]).unwrap();
     catalog.publish(2, "a", &["n1"]).unwrap();
 
-    let mut copy = Catalog::create(&catalog.1.path().join("copy")).unwrap();
-    copy.load(catalog.0.image().unwrap()).unwrap();
+    let mut copy = Catalog::default();
+    copy.load(catalog.0.image().into_wire()).unwrap();
     assert_eq!(copy.titles.by_name("a"), catalog.0.titles.by_name("a"));
     assert_eq!((copy.epoch, copy.revision, &copy.nodes), (EPOCH, 2, &catalog.0.nodes));
     assert_eq!(copy.tombstones, catalog.0.tombstones);
@@ -178,7 +174,7 @@ fn the_schema_only_rises_outlasts_a_snapshot_and_is_refused_if_it_is_newer() {
     catalog.apply(Kind::RaiseSchema(0)).unwrap();
     assert!(matches!(catalog.apply(Kind::RaiseSchema(schema::SCHEMA + 1)), Err(Failure::Internal(_))));
 
-    let (mut image, mut copy) = (catalog.0.image().unwrap(), Fixture::new());
+    let (mut image, mut copy) = (catalog.0.image().into_wire(), Fixture::new());
     copy.0.load(image.clone()).unwrap();
     assert_eq!(copy.0.schema, schema::SCHEMA);
     image.head.as_mut().unwrap().schema += 1;
@@ -195,7 +191,7 @@ fn an_edge_stands_in_for_no_replica_outlasts_a_snapshot_and_can_be_forgotten() {
     assert!(catalog.apply(Kind::EvictReplica(replica(2, "edge"))).is_ok());
 
     let mut copy = Fixture::new();
-    copy.0.load(catalog.0.image().unwrap()).unwrap();
+    copy.0.load(catalog.0.image().into_wire()).unwrap();
     assert_eq!(copy.0.edge_state(&edge), EdgeState::Away);
     copy.apply(Kind::ForgetNode("edge".into())).unwrap();
     assert!(!copy.0.is_edge(&edge));

@@ -62,11 +62,11 @@ impl State {
         }
         let entry = self.group.catalog().titles.by_version(grant.title);
         if grant.purpose == Purpose::Keeping {
-            let title = entry.ok().flatten().map(|entry| entry.title.to_wire());
+            let title = entry.map(|entry| entry.title.to_wire());
             return self
                 .order(grant.home, order::Kind::Keep(internal::KeepOrder { grant: grant.id.0, title }));
         }
-        let (Ok(Some(entry)), true) = (entry, self.may_grant()) else {
+        let (Some(entry), true) = (entry, self.may_grant()) else {
             return self.engine.close(self.now(), grant.id);
         };
 

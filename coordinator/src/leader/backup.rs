@@ -19,8 +19,9 @@ use crate::catalog::Entry;
 impl Leader {
     pub async fn backup(&self) -> Result<Vec<u8>, Failure> {
         let group = self.read(|state| state.group.clone());
-        let sealed = tokio::task::spawn_blocking(move || Ok(frame::seal(&group.catalog().image()?)));
-        sealed.await.map_err(|cause| Failure::Internal(cause.to_string()))?
+        let image = group.catalog().image();
+        let sealed = tokio::task::spawn_blocking(move || frame::seal(&image.into_wire()));
+        sealed.await.map_err(|cause| Failure::Internal(cause.to_string()))
     }
 
     pub async fn restore(&self, file: &[u8]) -> Result<v1::RestoreResponse, Failure> {
@@ -121,7 +122,7 @@ impl State {
         };
         entry.holders.retain(may_hold);
         let catalog = self.group.catalog();
-        let is_known = match catalog.titles.by_version(version).ok().flatten() {
+        let is_known = match catalog.titles.by_version(version) {
             Some(known) => known.title.edits >= entry.title.edits,
             None => catalog.has_deleted(version, entry.title.mark, entry.title.edits),
         };

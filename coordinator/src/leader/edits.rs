@@ -76,7 +76,7 @@ impl State {
             if self
                 .group
                 .catalog()
-                .titles_in(name)?
+                .titles_in(name)
                 .iter()
                 .any(|&version| self.holding(version, node).is_some())
             {
@@ -91,8 +91,7 @@ impl State {
 
     /// Whether every node in touch has the catalog's record of a current version, or has let go of one that is not.
     fn is_known_everywhere(&self, version: Version) -> bool {
-        let edits =
-            self.group.catalog().titles.by_version(version).ok().flatten().map(|entry| entry.title.edits);
+        let edits = self.group.catalog().titles.by_version(version).map(|entry| entry.title.edits);
         self.node_ids().all(|node| {
             let takes_edits = self.session(node).is_some_and(|session| session.stands_alone);
             let is_current = |holding: Holding| {

@@ -41,9 +41,8 @@ impl State {
 
             // One that is no longer there has just been deleted, which the node is about to be told.
             let catalog = self.group.catalog();
-            let entries =
-                found.lacking.iter().filter_map(|&version| catalog.titles.by_version(version).transpose());
-            let lacking = entries.map(|entry| Ok(mirrored(&entry?.title))).collect::<Result<_, Failure>>()?;
+            let entries = found.lacking.iter().filter_map(|&version| catalog.titles.by_version(version));
+            let lacking = entries.map(|entry| mirrored(&entry.title)).collect();
             let finding =
                 Finding { differing_parts: found.differing_parts.into(), lacking, surplus: found.surplus };
             bytes += finding.encoded_len();

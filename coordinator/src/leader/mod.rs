@@ -146,7 +146,7 @@ impl Leader {
 
         let (group, events) = (group.clone(), events.clone());
         let built = tokio::task::spawn_blocking(move || State::new(group, term, events)).await;
-        let mut state = built.map_err(|cause| Failure::Internal(cause.to_string()))??;
+        let mut state = built.map_err(|cause| Failure::Internal(cause.to_string()))?;
         // Its first settings are no longer of use, and must not raise the schema.
         if let Some(begin) = schema::without_additions(begin).filter(|_| !is_new_cluster) {
             state.propose(begin, Receipt::default());

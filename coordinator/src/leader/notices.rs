@@ -54,7 +54,7 @@ impl State {
 
     /// A title's name, or its version if it has been deleted.
     pub fn title_name(&self, version: Version) -> String {
-        let entry = self.group.catalog().titles.by_version(version).ok().flatten();
+        let entry = self.group.catalog().titles.by_version(version);
         entry.map_or_else(|| version.to_string(), |entry| entry.title.name.to_string())
     }
 

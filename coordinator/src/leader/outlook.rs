@@ -50,7 +50,7 @@ impl<'a> Survey<'a> {
             }
             let (pins, zone) = (form.read_pins(), read_zone(&member.zone).unwrap_or(TimeZone::UTC));
             let (backlog, rules) =
-                (self.backlog(node, &pins)?, read_rules(&form.line.unwrap_or_default(), zone)?);
+                (self.backlog(node, &pins), read_rules(&form.line.unwrap_or_default(), zone)?);
 
             // Under a timetable, what holds at this hour says nothing of the others.
             let measured = member.condition.line.and_then(|line| line.measured_downlink_bps);
@@ -79,21 +79,21 @@ impl<'a> Survey<'a> {
     }
 
     /// What the node's pins would need with `prefix` among them, and what room they would have, if that is less.
-    pub fn lack_of_room(&mut self, node: NodeId, prefix: &str) -> Result<Option<(u64, u64)>, Failure> {
+    pub fn lack_of_room(&mut self, node: NodeId, prefix: &str) -> Option<(u64, u64)> {
         let present = self.state.group.catalog().sites.rules_of(self.state.name_of(node)).read_pins();
         let pins = present.iter().cloned().chain([Pin { prefix: prefix.into(), by_unix_s: None }]).collect();
-        let backlog = self.backlog(node, &pins)?;
+        let backlog = self.backlog(node, &pins);
         let needed = backlog.queue.iter().map(Stock::missing_bytes).sum();
-        Ok(self.room(node, &backlog).filter(|&room| room < needed).map(|room| (needed, room)))
+        self.room(node, &backlog).filter(|&room| room < needed).map(|room| (needed, room))
     }
 
-    fn backlog(&mut self, node: NodeId, pins: &Pins) -> Result<Backlog, Failure> {
+    fn backlog(&mut self, node: NodeId, pins: &Pins) -> Backlog {
         let (cluster, begun) = (self.state.engine.cluster(), &self.state.members[node.0].filling.titles);
         for pin in pins.iter() {
             if !self.under.contains_key(&pin.prefix) {
                 self.under.insert(
                     pin.prefix.clone(),
-                    self.state.group.catalog().titles.versions_under(&pin.prefix)?,
+                    self.state.group.catalog().titles.versions_under(&pin.prefix),
                 );
             }
         }
@@ -105,7 +105,7 @@ impl<'a> Survey<'a> {
                 if is_complete { title.size.0 } else { begun.map_or(0, |own| own.present_bytes) };
             Some(Stock { version, size_bytes: title.size.0, present_bytes, is_complete })
         };
-        Ok(pins.backlog(|prefix| self.under[prefix].iter().filter_map(stock).collect()))
+        pins.backlog(|prefix| self.under[prefix].iter().filter_map(stock).collect())
     }
 
     /// The storage, less the pinned bytes that are there and the other replicas that could not give way.

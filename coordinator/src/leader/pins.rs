@@ -75,7 +75,7 @@ impl State {
         let mut survey = Survey::new(self);
         for &node in nodes {
             self.check_stands_alone(node, "`pin`")?;
-            if let Some((needed, spare)) = survey.lack_of_room(node, prefix)? {
+            if let Some((needed, spare)) = survey.lack_of_room(node, prefix) {
                 let node = Some(self.name_of(node).clone());
                 return Err(Refusal { limit: Limit::Storage, node, needed, spare }.into());
             }

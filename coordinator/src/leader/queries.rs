@@ -18,17 +18,14 @@ impl State {
             Key::Name(name) => self.record(&name.parse()?)?,
             Key::Path(path) => {
                 let (path, catalog) = (path.parse::<TitleName>()?, self.group.catalog());
-                let found = path
-                    .lineage()
-                    .find_map(|name| catalog.titles.by_name(name.as_str()).transpose())
-                    .transpose()?;
+                let found = path.lineage().find_map(|name| catalog.titles.by_name(name.as_str()));
                 found
                     .map(|entry| entry.title)
                     .filter(|title| title.name == path || title.folder.is_some())
                     .ok_or_else(|| Failure::no_title(path.as_str()))?
             }
             Key::Version(version) => {
-                let entry = self.group.catalog().titles.by_version(Version::from_wire(version)?)?;
+                let entry = self.group.catalog().titles.by_version(Version::from_wire(version)?);
                 entry.ok_or_else(Failure::version_gone)?.title
             }
         };
@@ -45,12 +42,9 @@ impl State {
             size => size.min(MAX_PAGE),
         };
         let (catalog, prefix) = (self.group.catalog(), TitleName::normalize(&request.prefix));
-        let is_shown = |entry: &Result<Entry, Failure>| {
-            !entry.as_ref().is_ok_and(|entry| entry.title.name.is_hidden_from(&prefix))
-        };
+        let is_shown = |entry: &&Entry| !entry.title.name.is_hidden_from(&prefix);
         let entries = catalog.titles.list(&prefix, &request.page_token).filter(is_shown).take(size + 1);
-        let mut titles: Vec<_> =
-            entries.map(|entry| Ok(self.public(&entry?.title))).collect::<Result<_, Failure>>()?;
+        let mut titles: Vec<_> = entries.map(|entry| self.public(&entry.title)).collect();
 
         let next_page_token = if titles.len() > size { titles[size - 1].name.clone() } else { String::new() };
         titles.truncate(size);
@@ -162,7 +156,7 @@ impl State {
     }
 
     fn record(&self, name: &TitleName) -> Result<Record, Failure> {
-        let entry = self.group.catalog().titles.by_name(name.as_str())?;
+        let entry = self.group.catalog().titles.by_name(name.as_str());
         Ok(entry.ok_or_else(|| Failure::no_title(name.as_str()))?.title)
     }
 }

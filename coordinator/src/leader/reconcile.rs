@@ -87,18 +87,17 @@ impl State {
 
     pub fn reconcile_title(&mut self, version: Version) {
         let entry = self.group.catalog().titles.by_version(version);
-        let listed = entry.iter().flatten().flat_map(|entry| entry.holders.clone()).collect::<Vec<_>>();
+        let listed = entry.iter().flat_map(|entry| entry.holders.clone()).collect::<Vec<_>>();
         match entry {
-            Ok(Some(Entry { title, .. })) => {
+            Some(Entry { title, .. }) => {
                 self.add_title(&title);
                 self.mirror_title(version, Some(&title));
             }
-            Ok(None) => {
+            None => {
                 self.engine.remove_title(self.now(), version);
                 self.announce_deletion(version);
                 self.mirror_title(version, None);
             }
-            Err(cause) => return tracing::error!(%cause, "cannot reconcile a title"),
         }
         // Most nodes of a large cluster have nothing to do with it.
         let holders = self.engine.cluster().title(version).into_iter().flat_map(|title| &title.replicas);
@@ -117,9 +116,7 @@ impl State {
             return;
         }
         let holding = self.holding(version, node);
-        let Some(standing) = self.standing(version, node, holding) else {
-            return;
-        };
+        let standing = self.standing(version, node, holding);
         let held = holding.map_or(Held::Gone, |holding| holding.state);
 
         self.tell_engine(version, node, &standing, held);
@@ -165,21 +162,18 @@ impl State {
         }
     }
 
-    fn standing(&self, version: Version, node: NodeId, held: Option<Holding>) -> Option<Standing> {
+    fn standing(&self, version: Version, node: NodeId, held: Option<Holding>) -> Standing {
         let (catalog, name) = (self.group.catalog(), self.name_of(node));
         if catalog.awaits_removal(version, name) {
-            return Some(Standing::Condemned);
+            return Standing::Condemned;
         }
-        let entry = catalog
-            .titles
-            .by_version(version)
-            .inspect_err(|cause| tracing::error!(%cause, "cannot reconcile a replica"));
+        let entry = catalog.titles.by_version(version);
         let is_sound = |holder: &&MemberName| {
             let holding = self.ids.get(*holder).and_then(|&holder| self.holding(version, holder));
             !catalog.is_edge(holder)
                 && holding.is_some_and(|holding| holding.state == Held::Complete && !holding.in_doubt)
         };
-        Some(match entry.ok()? {
+        match entry {
             Some(entry) => Standing::Current {
                 listed: entry.holders.contains(name),
                 has_its_copies: entry.holders.iter().filter(is_sound).count()
@@ -195,7 +189,7 @@ impl State {
                 Standing::Deleted
             }
             None => Standing::Unknown,
-        })
+        }
     }
 
     /// The engine believes a node that is in touch, and the catalog about one that is not.

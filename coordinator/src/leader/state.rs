@@ -142,7 +142,7 @@ pub struct Receipt {
 }
 
 impl State {
-    pub fn new(group: Group, term: u64, events: Arc<EventLog>) -> Result<Self, Failure> {
+    pub fn new(group: Group, term: u64, events: Arc<EventLog>) -> Self {
         let settings = group.catalog().settings;
         let proposed_schema = group.catalog().schema;
         let engine = Engine::new(settings, GrantId(rand::random()));
@@ -177,9 +177,8 @@ impl State {
             state.members[id.0].duty = Some(duty);
         }
         for entry in catalog.titles.all() {
-            let entry = entry?;
-            let title = entry.title;
-            state.add_title(&title);
+            let title = &entry.title;
+            state.add_title(title);
             state.fingerprints.set(title.version, Some(title.fingerprint()));
             for holder in &entry.holders {
                 let id = state.id_of(holder);
@@ -192,7 +191,7 @@ impl State {
 
         state.started = Instant::now();
         state.notify(Notice::new("leader", format!("{} leads", group.name)));
-        Ok(state)
+        state
     }
 
     pub fn now(&self) -> Time {

@@ -40,7 +40,7 @@ impl Leader {
 
         self.wait_until_known(&touched).await;
         Ok(self.read(|state| {
-            let published = state.group.catalog().titles.by_version(version).ok().flatten();
+            let published = state.group.catalog().titles.by_version(version);
             state.public(&published.map_or(entry.title, |entry| entry.title))
         }))
     }
@@ -185,7 +185,7 @@ impl State {
     /// A cache asks whether a name has changed since a date, which counts whole seconds. So a title is dated later than
     /// any that has had its name.
     fn date(&mut self, title: &mut Record) {
-        let present = self.group.catalog().titles.by_name(title.name.as_str()).ok().flatten();
+        let present = self.group.catalog().titles.by_name(title.name.as_str());
         let latest =
             self.latest_dates.get(&title.name).copied().max(present.map(|entry| entry.title.created_unix_s));
         // A clock that was far ahead is not followed.

@@ -36,10 +36,11 @@ impl Machine {
     pub fn open(folder: &Path) -> Result<Self, Error> {
         let path = folder.join("snapshot");
         let snapshot = durable::load::<internal::Snapshot>(&path)?;
-        let catalog = Catalog::create(&folder.join("index"))?;
+        // Release 0.1.0 makes this anew at each of its starts.
+        std::fs::remove_dir_all(folder.join("index")).ok();
         let machine = Self {
             applied: Arc::new(RwLock::new(Applied {
-                catalog,
+                catalog: Catalog::default(),
                 last: None,
                 membership: StoredMembership::default(),
             })),
@@ -91,9 +92,9 @@ impl RaftSnapshotBuilder<Types> for Machine {
         on_disk(move || {
             let (meta, image) = {
                 let applied = machine.applied.read();
-                (codec::snapshot_meta(applied.last, applied.membership.clone()), applied.catalog.image()?)
+                (codec::snapshot_meta(applied.last, applied.membership.clone()), applied.catalog.image())
             };
-            let image = Bytes::from(image.encode_to_vec());
+            let image = Bytes::from(image.into_wire().encode_to_vec());
             machine.save(&meta, image.clone())?;
             Ok::<_, Error>(Snapshot { meta, snapshot: Box::new(image) })
         })
