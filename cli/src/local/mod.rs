@@ -81,7 +81,9 @@ impl Up {
             let url = cluster.description.urls().swap_remove(0);
             let watch = match titles.first() {
                 Some(title) => format!("Watch {}", cluster.client.url(&title.name, None).await?),
-                None => format!("Put a video with `matinee put FILE`, and watch it at {url}/v/NAME"),
+                None => format!(
+                    "Put a video with `matinee put FILE`, and watch it at {url}/watch/ or {url}/v/NAME"
+                ),
             };
             let nodes: Vec<_> = cluster
                 .description

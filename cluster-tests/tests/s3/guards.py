@@ -103,6 +103,9 @@ def signatures_and_checksums():
     s3, url = client(signature_version="s3v4"), f"{S3_URLS[0]}/safe/a"
     s3.create_bucket(Bucket="safe")
     put = s3.generate_presigned_url("put_object", OBJECT)
+    # Older releases of botocore misread the next answer on a connection that has had no "100 Continue".
+    unbidden = send("PUT", put, {"expect": "100-continue"}, b"")
+    assert (unbidden[0], unbidden[2]["connection"]) == (200, "close")
     assert send("PUT", put, body=b"kept")[0] == 200
 
     brief = s3.generate_presigned_url("get_object", OBJECT, ExpiresIn=1)

@@ -61,10 +61,18 @@ pub fn router(service: Service) -> Router {
 
 async fn answer(State(service): State<S3Service>, request: Request) -> Response {
     let is_from_page = request.headers().contains_key(header::ORIGIN);
+    let awaits_continue = request.headers().contains_key(header::EXPECT);
+    let is_empty = request.headers().get(header::CONTENT_LENGTH).is_some_and(|length| length == "0");
     let mut response = match *request.method() {
         Method::OPTIONS => preflight(request.headers()),
         _ => pass_on(&service, request).await.unwrap_or_else(refusal),
     };
+
+    // hyper says "100 Continue" only when a body is read. Many releases of botocore misread whatever follows on a
+    // connection that has had an answer in its place.
+    if awaits_continue && (is_empty || !response.status().is_success()) {
+        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
 
     let headers = response.headers_mut();
     if headers.get(header::CONTENT_TYPE).is_some_and(|own| may_run(own.to_str().unwrap_or_default())) {
