@@ -28,6 +28,21 @@ groups:
         for: 1m
         annotations:
           summary: "The disk {{ $labels.disk }} of {{ $labels.instance }} is out of service"
+      - alert: MatineeCannotLoseADisk
+        expr: matinee_can_lose_disks == 0 and matinee_disks > 1
+        for: 1h
+        annotations:
+          summary: "{{ $labels.instance }} can lose no more disks; matinee doctor says what to do"
+      - alert: MatineeCannotLoseANode
+        expr: max(matinee_cluster_copies) > 1 and max(matinee_cluster_can_lose_nodes) == 0
+        for: 1h
+        annotations:
+          summary: "The cluster can lose no more nodes, since some title is left on one"
+      - alert: MatineeReplicasStranded
+        expr: matinee_stranded_replicas > 0
+        for: 10m
+        annotations:
+          summary: "{{ $labels.instance }} has {{ $value }} replicas that wait for a disk or for blocks from another node"
       - alert: MatineeTitleDamaged
         expr: matinee_damaged_replicas > 0
         for: 10m

@@ -99,6 +99,8 @@ enum Command {
 
     /// Show the leader, the link and the nodes
     Status,
+    /// Check disks, room, clocks, lines, reach and releases, and say what to do about each finding
+    Doctor(admin::Doctor),
     /// Show recent copies, removals and refusals, with the figures that decided them
     Events(admin::Events),
     /// Change a setting of the whole cluster
@@ -108,6 +110,9 @@ enum Command {
     Drain(admin::Drain),
     /// Check every stored block, and repair those that are bad
     Scrub(admin::Scrub),
+    /// Add, replace or take away a disk while its node runs
+    #[command(subcommand)]
+    Disk(admin::Disk),
     /// Add or remove a coordinator
     #[command(subcommand)]
     Quorum(admin::Quorum),
@@ -169,6 +174,8 @@ impl Command {
             Self::Set(command) => command.run(options).await,
             Self::Drain(command) => command.run(options).await,
             Self::Scrub(command) => command.run(options).await,
+            Self::Disk(command) => command.run(options).await,
+            Self::Doctor(command) => command.run(options).await,
             Self::Quorum(command) => command.run(options).await,
             Self::Backup(command) => command.run(options).await,
             Self::Restore(command) => command.run(options).await,

@@ -5,6 +5,7 @@ use std::fmt;
 use std::time::Duration;
 
 use bytes::Bytes;
+use matinee_proto::v1::change_disk_request::Change as DiskChange;
 use matinee_proto::v1::change_quorum_request::Change;
 use matinee_proto::v1::drain_request::Step;
 use matinee_proto::v1::set_request::Link;
@@ -132,6 +133,27 @@ impl Client {
     pub async fn scrub(&self, node: Option<&str>) -> Result<(), Error> {
         let request = &v1::ScrubRequest { node: node.unwrap_or_default().into() };
         self.call(|node| async move { node.admin().scrub(request.clone()).await }).await.map(drop)
+    }
+
+    /// Gives `node` a further disk: an empty folder or a new one, by its absolute path there. The node must be among
+    /// those that this client was made with.
+    pub async fn add_disk(&self, node: &str, path: &str) -> Result<(), Error> {
+        self.change_disk(node, path, DiskChange::Add).await
+    }
+
+    /// Likewise takes the empty folder at `path` in place of the disk that is missing there, or has failed.
+    pub async fn replace_disk(&self, node: &str, path: &str) -> Result<(), Error> {
+        self.change_disk(node, path, DiskChange::Replace).await
+    }
+
+    /// Likewise starts to move a disk's blocks to the others. It leaves [`Client::status`] once it is no longer needed.
+    pub async fn remove_disk(&self, node: &str, path: &str) -> Result<(), Error> {
+        self.change_disk(node, path, DiskChange::Remove).await
+    }
+
+    async fn change_disk(&self, node: &str, path: &str, change: DiskChange) -> Result<(), Error> {
+        let request = &v1::ChangeDiskRequest { node: node.into(), path: path.into(), change: change.into() };
+        self.call(|node| async move { node.admin().change_disk(request.clone()).await }).await.map(drop)
     }
 
     /// Makes a voter of a coordinator that is running at `address`, on an empty folder.

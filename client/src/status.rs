@@ -41,6 +41,8 @@ pub struct Status {
     pub admissions: Admissions,
     /// Present while there is no leader: when the node was last in touch with one, or 0 if it cannot tell.
     pub as_of_unix_s: Option<i64>,
+    /// How many more nodes can be lost with a replica of every title left on one that is no edge. `None` with no titles.
+    pub can_lose_nodes: Option<u32>,
 }
 
 /// A capacity, and how much of it is granted.
@@ -95,6 +97,10 @@ pub struct Node {
     pub parts: Option<Parts>,
     /// The rules that have been set for its line.
     pub line_rules: LineRules,
+    /// What it runs, such as `0.2.0`, if that is known.
+    pub release: Option<String>,
+    /// How far its clock is ahead of the leader's, if that is known.
+    pub clock_offset_s: Option<i64>,
 }
 
 /// What a node has of the titles that it does not hold whole, and how its viewers of those titles fare.
@@ -143,6 +149,10 @@ pub struct Upkeep {
     pub mended_blocks: u64,
     /// The titles with a block that nothing can repair, 20 at most.
     pub damaged: Vec<String>,
+    /// How many more disks can be lost with every replica still whole. `None` from a node of release 0.1.0.
+    pub can_lose_disks: Option<u32>,
+    /// Replicas that have lost more than they survive, and wait for a disk or for blocks from another node.
+    pub stranded: u64,
 }
 
 /// Whether a node is in service.
@@ -168,6 +178,8 @@ pub struct Disk {
     pub path: String,
     /// Its health.
     pub state: DiskState,
+    /// What an operator should know of it, if anything.
+    pub note: Option<String>,
 }
 
 /// A disk's health.
@@ -195,6 +207,8 @@ pub struct Coordinator {
     pub name: String,
     /// Whether it answers the leader.
     pub up: bool,
+    /// What it runs, if that is known.
+    pub release: Option<String>,
 }
 
 /// A title that is short of its copies.
@@ -224,7 +238,8 @@ pub struct Admissions {
 impl Status {
     pub(crate) fn of(status: v1::StatusResponse) -> Self {
         let v1::Admissions { local, remote, refused } = status.admissions.unwrap_or_default();
-        let coordinator = |v1::CoordinatorStatus { name, up }| Coordinator { name, up };
+        let coordinator =
+            |v1::CoordinatorStatus { name, up, release }| Coordinator { name, up, release: known(release) };
         let risk = |v1::Risk { title, replicas, copies }| Risk { title, replicas, copies };
         Self {
             leader: status.leader,
@@ -234,6 +249,7 @@ impl Status {
             repair_after_s: status.repair_after_s,
             ahead_s: status.ahead_s,
             as_of_unix_s: status.as_of_unix_s,
+            can_lose_nodes: status.can_lose_nodes,
             link: Budget::of(status.link),
             link_used_bps: status.link_used_bps,
             nodes: status.nodes.into_iter().map(Node::of).collect(),
@@ -262,15 +278,18 @@ impl Node {
             v1::node_status::State::Draining => NodeState::Draining,
             v1::node_status::State::Unspecified => NodeState::Unknown,
         };
-        let v1::Upkeep { degraded, to_scrub, mended_blocks, damaged } = node.upkeep.unwrap_or_default();
+        let v1::Upkeep { degraded, to_scrub, mended_blocks, damaged, can_lose_disks, stranded } =
+            node.upkeep.unwrap_or_default();
         let v1::Line { rtt_ms, measured_downlink_bps, quota_left_bytes } = node.line.unwrap_or_default();
         Self {
             line: Line { rtt_ms, measured_downlink_bps, quota_left_bytes },
             line_rules: LineRules::of(node.line_rules.unwrap_or_default()),
             parts: node.parts.map(Parts::of),
-            upkeep: Upkeep { degraded, to_scrub, mended_blocks, damaged },
+            upkeep: Upkeep { degraded, to_scrub, mended_blocks, damaged, can_lose_disks, stranded },
             name: node.name,
-            url: Some(node.url).filter(|url| !url.is_empty()),
+            url: known(node.url),
+            release: known(node.release),
+            clock_offset_s: node.clock_offset_s,
             state,
             edge: node.edge,
             unreachable_at: node.unreachable_at,
@@ -311,6 +330,10 @@ impl Disk {
             v1::disk_status::State::Rebuilding => DiskState::Rebuilding,
             v1::disk_status::State::Unspecified => DiskState::Unknown,
         };
-        Self { path: disk.path, state }
+        Self { path: disk.path, state, note: known(disk.note) }
     }
+}
+
+fn known(text: String) -> Option<String> {
+    Some(text).filter(|text| !text.is_empty())
 }

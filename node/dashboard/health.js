@@ -77,6 +77,7 @@ function troublesOf({ nodes: sites, coordinators, titles_at_risk: atRisk }) {
     [coordinators.filter((coordinator) => !coordinator.up).length, "coordinator", "down"],
     ...["failed", "missing", "rebuilding"].map((state) => inState(disks, "disk", state)),
     [nodes.reduce((sum, site) => sum + site.degraded, 0), "replica", "degraded"],
+    [nodes.reduce((sum, site) => sum + site.stranded, 0), "replica", "stranded"],
     [damagedOn(nodes).length, "title", "damaged"],
     [nodes.reduce((sum, { parts }) => sum + (parts ? parts.waiting_viewers : 0), 0), "viewer", "waiting"],
     [atRisk, "title", "at risk"],
@@ -96,7 +97,7 @@ function damagedOn(nodes) {
 }
 
 /** @param {Status} status */
-function showRisks({ nodes, at_risk: worst, titles_at_risk: all }) {
+function showRisks({ nodes, at_risk: worst, titles_at_risk: all, can_lose_nodes: margin }) {
   const named = worst.slice(0, RISKS_NAMED).map((risk) => `${risk.title} (${risk.replicas} of ${risk.copies})`);
   const more = all > named.length ? `, and ${(all - named.length).toLocaleString("en")} more` : "";
   const damaged = damagedOn(nodes).join(", ");
@@ -104,8 +105,11 @@ function showRisks({ nodes, at_risk: worst, titles_at_risk: all }) {
     all && `Short of copies: ${named.join(", ")}${more}.`,
     damaged && `Damaged: ${damaged}.`,
     ...unreachable(nodes).map((site) => `No other node reaches ${site.name} at ${site.unreachable_at}.`),
+    ...nodes.flatMap((site) => site.disks.map((disk) => disk.note && `${disk.path} at ${site.name}: ${disk.note}.`)),
   ];
   setText(find("risks"), lines.filter(Boolean).join(" "));
+  const spare = margin ? count(margin, "node") : "no node";
+  setText(find("margin"), margin === null ? "" : `The library can lose ${spare}.`);
 }
 
 /**

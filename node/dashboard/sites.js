@@ -148,7 +148,7 @@ function siteView({ site: { name } }) {
     leads.update(site);
 
     listDisks(site.disks);
-    setText(diskNote, isDown ? "not known" : diskSummary(site.disks));
+    setText(diskNote, isDown ? "not known" : diskSummary(site));
     setText(lineNote, isDown ? "not known" : lineSummary(site.line));
     setText(rulesNote, rulesSummary(site));
     rules.hidden = !rulesNote.textContent;
@@ -174,17 +174,18 @@ function diskView() {
   const element = make("span");
   element.setAttribute("role", "img");
   /** @param {Disk} disk */
-  const update = ({ path, state }) => {
-    Object.assign(element, { className: `disk ${state}`, title: `${path}: ${state}` });
+  const update = ({ path, state, note }) => {
+    Object.assign(element, { className: `disk ${state}`, title: `${path}: ${note || state}` });
   };
   return { element, update };
 }
 
-/** @param {Disk[]} disks */
-function diskSummary(disks) {
+/** @param {Site} site */
+function diskSummary({ disks, can_lose_disks: margin }) {
   const states = disks.map((disk) => disk.state).filter((state) => state !== "ok");
   const parts = [...new Set(states)].map((state) => `${states.filter((one) => one === state).length} ${state}`);
-  return parts.join(", ") || `${disks.length} ok`;
+  const health = parts.join(", ") || `${disks.length} ok`;
+  return margin === null ? health : `${health}; can lose ${margin || "none"}`;
 }
 
 /** @param {Site} site */

@@ -24,6 +24,7 @@ interface Status {
   titles: number;
   library_bytes: number;
   titles_at_risk: number;
+  can_lose_nodes: number | null;
   at_risk: { title: string; replicas: number; copies: number }[];
 }
 
@@ -53,6 +54,9 @@ interface Site {
   replicas: number;
   /** Replicas that have lost a disk, and are not yet rebuilt. */
   degraded: number;
+  /** Those that have lost more disks than they survive. */
+  stranded: number;
+  can_lose_disks: number | null;
   /** Titles with a block that nothing can repair. */
   damaged: string[];
   disks: Disk[];
@@ -78,6 +82,7 @@ interface Parts {
 interface Disk {
   path: string;
   state: "ok" | "missing" | "failed" | "rebuilding";
+  note: string;
 }
 
 interface Coordinator {

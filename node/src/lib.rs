@@ -217,8 +217,11 @@ impl Pieces {
     }
 
     fn start_upkeep(&self, config: &Config, workers: &mut Workers) {
-        let (store, delivery) = (self.store.clone(), self.delivery.clone());
-        workers.start(async move { store.keep_up(&*delivery).await });
+        let (store, mender) = (
+            self.store.clone(),
+            delivery::mend::Mender { delivery: self.delivery.clone(), is_edge: config.is_edge },
+        );
+        workers.start(async move { store.keep_up(&mender).await });
         workers.start(self.delivery.home.clone().keep_reviewing());
         workers.start(self.library.viewings.clone().release_quiet_ones());
         workers.start(self.mirror_file.clone().keep_saving());
@@ -330,6 +333,7 @@ impl Pieces {
             status: status.clone(),
             access: access.clone(),
             filler: self.filler.clone(),
+            store: self.delivery.store.clone(),
         };
         let library = LibraryService {
             library: self.library.clone(),

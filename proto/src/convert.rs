@@ -163,6 +163,7 @@ impl From<Shape> for internal::holding::Layout {
             Shape::Segment => Self::Segment,
             Shape::Mirror(_) => Self::Mirror,
             Shape::Parity(_) => Self::Parity,
+            Shape::DoubleParity(_) => Self::DoubleParity,
         }
     }
 }
@@ -173,6 +174,7 @@ impl From<internal::holding::Layout> for Layout {
             internal::holding::Layout::Segment => Self::Segment,
             internal::holding::Layout::Mirror => Self::Mirror,
             internal::holding::Layout::Parity => Self::Parity,
+            internal::holding::Layout::DoubleParity => Self::DoubleParity,
         }
     }
 }

@@ -85,8 +85,15 @@ pub fn remove(path: &Path) -> Result<(), FileError> {
 
 /// Keeps other processes out of `folder` for as long as the result lives.
 pub fn lock(folder: &Path) -> Result<File, FileError> {
-    let file = File::open(folder).at(folder)?;
-    match file.try_lock() {
+    let mut file = File::open(folder).at(folder)?;
+    let mut locked = file.try_lock();
+    // NFS locks only what is open for writing, which a folder cannot be.
+    if let Err(TryLockError::Error(_)) = locked {
+        let path = folder.join("lock");
+        file = File::options().append(true).create(true).open(&path).at(&path)?;
+        locked = file.try_lock();
+    }
+    match locked {
         Ok(()) => Ok(file),
         Err(TryLockError::WouldBlock) => Err(FileError::Locked(folder.to_owned())),
         Err(TryLockError::Error(cause)) => Err(cause).at(folder),

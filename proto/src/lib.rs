@@ -35,3 +35,11 @@ mod generated {
         }
     }
 }
+
+/// What this process tells others that it runs.
+pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
+
+/// The release of a process that has told `said`. The first told nothing.
+pub fn release_of(said: &str) -> String {
+    if said.is_empty() { "0.1.0".into() } else { said.chars().take(40).collect() }
+}

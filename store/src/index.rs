@@ -1,6 +1,6 @@
 //! What the node holds, in memory. Every change of a replica's state goes to the observer.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -11,17 +11,25 @@ use matinee_proto::internal::holding::State;
 use matinee_proto::{Failure, Record, Wire, internal};
 use parking_lot::Mutex;
 
+use crate::census::Census;
 use crate::context::Context;
 use crate::format::placement::Placement;
+use crate::format::stripes::Stripes;
 use crate::space::Reservation;
+use crate::upkeep::scan::Found;
 use crate::{Replica, Store};
 
 const MARKING_PAUSE: Duration = Duration::from_secs(3);
+/// After so many failures in a row that are the node's own, the leader is told not to wait for a stranded replica.
+const MENDING_TRIES: u8 = 4;
 
 #[derive(Default)]
 pub struct Index {
     pub entries: HashMap<Version, Entry>,
     names: HashMap<TitleName, Arc<Record>>,
+    pub census: Census,
+    /// Those that may need work although their disks have not changed. Upkeep looks at no others.
+    watched: BTreeSet<Version>,
 }
 
 pub struct Entry {
@@ -34,18 +42,22 @@ pub struct Entry {
     pub open: Weak<Replica>,
     /// Kept from its first viewer on, and while it is mirrored for its viewers.
     pub heat: Option<Heat>,
+    /// At mending it, in a row.
+    failed_tries: u8,
 }
 
 /// One replica's place on the disks. A later replica of the same version has another.
 pub struct Slot {
     pub version: Version,
-    pub placement: Mutex<Arc<Placement>>,
+    placement: Mutex<Arc<Placement>>,
     pub context: Arc<Context>,
     /// Whether it was in demand when its last viewer came.
     pub is_hot: AtomicBool,
     reservation: Reservation,
     /// Held while the replica's files are renamed, rewritten or removed.
     pub turn: tokio::sync::Mutex<()>,
+    /// Held while it is rebuilt, moved or laid out afresh.
+    pub working: tokio::sync::Mutex<()>,
 }
 
 /// What a reader needs of a replica.
@@ -70,7 +82,7 @@ impl Store {
 
     /// The titles of which it has complete replicas and whose names `is_wanted`, in no order.
     pub fn complete_titles(&self, is_wanted: impl Fn(&TitleName) -> bool) -> Vec<Arc<Record>> {
-        let Index { entries, names } = &*self.index.lock();
+        let Index { entries, names, .. } = &*self.index.lock();
         let is_complete =
             |title: &&Arc<Record>| entries.get(&title.version).is_some_and(|own| own.meets(Need::Complete));
         names.values().filter(|title| is_wanted(&title.name)).filter(is_complete).cloned().collect()
@@ -87,14 +99,14 @@ impl Store {
                 },
             };
 
-            let generation = slot.placement().generation;
+            let placement = slot.placement();
             let opened = Replica::open(slot.clone()).await.map(Arc::new);
             if opened.is_err() {
                 drop(slot.turn.lock().await);
             }
-            // There is one open replica at a time, of the present generation.
+            // There is one open replica at a time, of the present placement.
             let register = |entry: &mut Entry| {
-                let is_current = slot.placement().generation == generation && entry.open.strong_count() == 0;
+                let is_current = Arc::ptr_eq(&slot.placement(), &placement) && entry.open.strong_count() == 0;
                 is_current.then(|| opened.inspect(|replica| entry.open = Arc::downgrade(replica)))
             };
             if let Some(opened) = self.edit(&slot, register).flatten() {
@@ -106,13 +118,14 @@ impl Store {
     /// Counts a viewer towards the replica's mirror.
     pub fn note_viewer(&self, version: Version) {
         let now = self.context.queues.now();
-        let mut index = self.index.lock();
-        let Some(Entry { title: Some(title), heat, slot, .. }) = index.entries.get_mut(&version) else {
+        let Index { entries, watched, .. } = &mut *self.index.lock();
+        let Some(Entry { title: Some(title), heat, slot, .. }) = entries.get_mut(&version) else {
             return;
         };
+        watched.insert(version);
         let is_hot = heat.get_or_insert_with(|| Heat::new(now, title.length(), false)).add_viewer(now);
-        slot.is_hot.store(is_hot, Ordering::Relaxed);
-        if is_hot && slot.placement().layout != Layout::Mirror && self.is_auto(title) {
+        let was_hot = slot.is_hot.swap(is_hot, Ordering::Relaxed);
+        if is_hot && !was_hot && slot.placement().layout != Layout::Mirror && self.is_auto(title) {
             self.context.wake();
         }
     }
@@ -169,19 +182,62 @@ impl Store {
         self.slot(version).into_iter().for_each(|slot| drop(self.discard(slot)));
     }
 
-    /// Makes way for a new copy of a replica that has lost too many disks, and returns its generation.
-    pub(crate) async fn clear_stranded(self: &Arc<Self>, version: Version) -> u64 {
+    /// Whether the replica has lost too many disks, and is fetching what was on them.
+    pub fn is_mending(&self, version: Version) -> bool {
+        self.index.lock().entries.get(&version).is_some_and(Entry::is_mending)
+    }
+
+    pub(crate) fn note_try(&self, slot: &Arc<Slot>, was_possible: bool) {
+        let note = |entry: &mut Entry| {
+            let was_mending = entry.is_mending();
+            entry.failed_tries = if was_possible || entry.state != State::Stranded {
+                0
+            } else {
+                entry.failed_tries.saturating_add(1)
+            };
+            was_mending != entry.is_mending()
+        };
+        self.enter_if(slot, State::Stranded, note);
+    }
+
+    /// For a replica that nothing can mend.
+    pub(crate) fn write_off(&self, slot: &Arc<Slot>) {
+        self.enter_if(slot, State::Stranded, |entry| {
+            entry.failed_tries = MENDING_TRIES;
+            entry.state == State::Complete
+        });
+    }
+
+    /// Moves the replica, and those who are reading it, to another placement.
+    pub(crate) fn install(&self, slot: &Arc<Slot>, stripes: Arc<Stripes>) {
+        {
+            let Index { entries, census, watched, .. } = &mut *self.index.lock();
+            let old = std::mem::replace(&mut *slot.placement.lock(), stripes.placement.clone());
+            let Some(entry) = entries.get(&slot.version).filter(|entry| Arc::ptr_eq(&entry.slot, slot))
+            else {
+                return;
+            };
+            census.leave(&old);
+            census.enter(&stripes.placement);
+            watched.insert(slot.version);
+            entry.open.upgrade().inspect(|replica| *replica.stripes.lock() = stripes);
+        }
+        self.change_state(slot, State::Complete, State::Complete);
+    }
+
+    /// Makes way for a new copy of a replica that has lost too many disks, and returns where that was.
+    pub(crate) async fn clear_stranded(self: &Arc<Self>, version: Version) -> Option<Arc<Placement>> {
         let is_stranded =
             |slot: &Arc<Slot>| self.edit(slot, |entry| entry.state == State::Stranded) == Some(true);
-        let Some(slot) = self.slot(version).filter(is_stranded) else { return 0 };
-        let generation = slot.placement().generation;
+        let slot = self.slot(version).filter(is_stranded)?;
+        let placement = slot.placement();
         self.discard(slot).await.ok();
-        generation
+        Some(placement)
     }
 
     pub(crate) fn discard(self: &Arc<Self>, slot: Arc<Slot>) -> tokio::task::JoinHandle<()> {
         let was_live = {
-            let Index { entries, names } = &mut *self.index.lock();
+            let Index { entries, names, .. } = &mut *self.index.lock();
             let entry = entries.get_mut(&slot.version).filter(|entry| entry.is_live(&slot));
             entry.map(|entry| entry.enter(State::Gone, names)).is_some()
         };
@@ -193,6 +249,11 @@ impl Store {
                 slot.placement().remove_files(None).await;
                 let mut index = store.index.lock();
                 index.entries.remove(&slot.version);
+                index.census.leave(&slot.placement());
+                // A rebuild may be waiting for its room.
+                if index.census.on(|placement| placement.lost_disks() > 0).next().is_some() {
+                    store.context.wake();
+                }
                 store.observer.holding_changed(internal::Holding {
                     version: slot.version.to_wire(),
                     ..Default::default()
@@ -203,24 +264,27 @@ impl Store {
     }
 
     /// Enters a replica that was found on the disks.
-    pub(crate) fn insert_found(&self, slot: Arc<Slot>, state: State, title: Arc<Record>) {
-        let is_mirrored = slot.placement().layout == Layout::Mirror && self.is_auto(&title);
+    pub(crate) fn insert_found(&self, Found { title, placement, lacks_data }: Found) {
+        // One that may have lost too much is not offered until its map has been looked at.
+        let state = match title.mark {
+            None => State::Orphaned,
+            Some(_) if placement.lost_disks() > placement.shape.tolerance() => State::Stranded,
+            Some(_) => State::Complete,
+        };
+        let is_mirrored = placement.layout == Layout::Mirror && self.is_auto(&title);
         let heat = is_mirrored.then(|| Heat::new(self.context.queues.now(), title.length(), true));
-        self.index
-            .lock()
-            .entries
-            .insert(slot.version, Entry { heat, ..Entry::new(slot.clone(), Weak::new()) });
-        self.set_state(&slot, state, Some(title));
+        let slot = Arc::new(Slot::new(placement.into(), self.space.occupy(title.size), self.context.clone()));
+        if self.index.lock().add(Entry { heat, ..Entry::new(slot.clone(), Weak::new()) }).is_ok() {
+            if lacks_data {
+                self.context.suspect(title.version, 0);
+            }
+            self.set_state(&slot, state, Some(title.into()));
+        }
     }
 
     /// Enters a replica that is about to be written.
     pub(crate) fn insert(&self, replica: &Arc<Replica>, title: Option<Arc<Record>>) -> Result<(), Failure> {
-        match self.index.lock().entries.entry(replica.version()) {
-            std::collections::hash_map::Entry::Occupied(_) => {
-                return Err(Failure::Conflict("this version is already here".into()));
-            }
-            vacant => vacant.or_insert(Entry::new(replica.slot.clone(), Arc::downgrade(replica))),
-        };
+        self.index.lock().add(Entry::new(replica.slot.clone(), Arc::downgrade(replica)))?;
         if title.is_some() {
             self.set_state(&replica.slot, State::Copying, title);
         }
@@ -243,7 +307,7 @@ impl Store {
     }
 
     pub(crate) fn replace_record(&self, title: &Arc<Record>) {
-        let Index { entries, names } = &mut *self.index.lock();
+        let Index { entries, names, .. } = &mut *self.index.lock();
         let Some(entry) = entries.get_mut(&title.version).filter(|entry| entry.state != State::Gone) else {
             return;
         };
@@ -261,13 +325,17 @@ impl Store {
     }
 
     fn enter_if(&self, slot: &Arc<Slot>, state: State, allows: impl FnOnce(&mut Entry) -> bool) {
-        let Index { entries, names } = &mut *self.index.lock();
+        let Index { entries, names, watched, .. } = &mut *self.index.lock();
         let Some(entry) = entries.get_mut(&slot.version).filter(|entry| entry.is_live(slot)) else { return };
         if allows(entry) {
+            if state == State::Stranded && entry.state != state {
+                self.context.wake();
+            }
             entry.enter(state, names);
-            slot.reservation.set_listed(entry.is_listed());
-            // What is left of a stranded replica takes no room from the copy that is to replace it.
-            slot.reservation.set_counted(state != State::Stranded);
+            watched.insert(slot.version);
+            slot.reservation.set_listed(entry.is_listed() || entry.is_mending());
+            // What cannot be mended takes no room from the copy that is to replace it.
+            slot.reservation.set_counted(state != State::Stranded || entry.is_mending());
             self.report_holding(entry);
         }
     }
@@ -277,6 +345,7 @@ impl Store {
         let in_doubt = self.context.agenda.lock().is_in_doubt(slot.version);
         self.observer.holding_changed(internal::Holding {
             in_doubt,
+            is_mending: entry.is_mending(),
             edits: entry.title.as_ref().map_or(0, |title| title.edits),
             version: slot.version.to_wire(),
             state: entry.state.into(),
@@ -299,14 +368,36 @@ impl Store {
     }
 }
 
+impl Index {
+    pub fn watched_entries(&self) -> impl Iterator<Item = &Entry> {
+        self.watched.iter().filter_map(|version| self.entries.get(version))
+    }
+
+    pub fn watch_only(&mut self, mut is_wanted: impl FnMut(&mut Entry) -> bool) {
+        self.watched.retain(|version| self.entries.get_mut(version).is_some_and(&mut is_wanted));
+    }
+
+    fn add(&mut self, entry: Entry) -> Result<(), Failure> {
+        if self.entries.contains_key(&entry.slot.version) {
+            return Err(Failure::Conflict("this version is already here".into()));
+        }
+        self.census.enter(&entry.slot.placement());
+        self.entries.insert(entry.slot.version, entry);
+        Ok(())
+    }
+}
+
 impl Entry {
     fn new(slot: Arc<Slot>, open: Weak<Replica>) -> Self {
-        Self { slot, title: None, state: State::Copying, is_closed: false, open, heat: None }
+        Self { slot, title: None, state: State::Copying, is_closed: false, open, heat: None, failed_tries: 0 }
     }
 
     /// Of two listed versions of a name, the name goes to the newer.
     fn enter(&mut self, state: State, names: &mut HashMap<TitleName, Arc<Record>>) {
         self.state = state;
+        if state == State::Complete {
+            self.failed_tries = 0;
+        }
         let Some(title) = &self.title else { return };
         if self.is_listed() {
             let named = names.entry(title.name.clone()).or_insert_with(|| title.clone());
@@ -323,6 +414,10 @@ impl Entry {
         if names.get(&title.name).is_some_and(|named| named.version == title.version) {
             names.remove(&title.name);
         }
+    }
+
+    fn is_mending(&self) -> bool {
+        self.state == State::Stranded && self.failed_tries < MENDING_TRIES
     }
 
     fn is_live(&self, slot: &Arc<Slot>) -> bool {
@@ -351,6 +446,7 @@ impl Slot {
             is_hot: AtomicBool::new(false),
             reservation,
             turn: tokio::sync::Mutex::default(),
+            working: tokio::sync::Mutex::default(),
         }
     }
 

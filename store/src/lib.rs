@@ -5,6 +5,7 @@
 //!
 //! This crate is internal and may change in any release: use `matinee-client`.
 
+mod census;
 mod context;
 mod disk;
 mod edits;
@@ -27,18 +28,18 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::future::join_all;
 use matinee_model::cluster::Capacity;
-use matinee_model::stripe::{Class, Dealer, Layout, ParityUse};
+use matinee_model::stripe::{Dealer, Layout, ParityUse};
 use matinee_model::{MemberName, Rate, Size};
 use matinee_proto::Record;
-use matinee_proto::durable::{self, FileError};
-use matinee_proto::internal::holding::State;
+use matinee_proto::durable::FileError;
 use matinee_proto::internal::{self, Condition, DiskIdentity};
 use parking_lot::Mutex;
 
 use crate::context::Context;
+use crate::disk::bay::Bay;
 pub use crate::disk::identity::DiskError;
+use crate::disk::queue::Queues;
 use crate::disk::{Disk, identity};
 use crate::edits::Edits;
 pub use crate::index::Need;
@@ -48,8 +49,8 @@ pub use crate::read::reading::{Pace, Reading};
 pub use crate::read::replica::Replica;
 use crate::space::Space;
 pub use crate::spool::Spool;
+pub use crate::upkeep::group::Elsewhere;
 use crate::upkeep::scan;
-pub use crate::upkeep::scrub::Elsewhere;
 use crate::write::resume::Unfinished;
 pub use crate::write::writer::{Origin, Writer};
 
@@ -62,6 +63,8 @@ pub struct Plan {
     pub disks: Vec<PathBuf>,
     /// Empty folders that may take the place of disks that are missing.
     pub replacements: Vec<PathBuf>,
+    /// How long a new folder that may be a mistyped disk is left alone.
+    pub new_disk_grace: Duration,
     pub capacity: Capacity,
     /// For titles that have none of their own.
     pub layout: Layout,
@@ -88,8 +91,9 @@ pub trait Observer: Send + Sync {
 
 pub struct Store {
     plan: Plan,
-    /// Those that were there at the start, whatever has become of them.
-    disks: Vec<Arc<Disk>>,
+    bays: tokio::sync::watch::Sender<Vec<Arc<Bay>>>,
+    /// Held while a bay is added, given up or given another disk.
+    changing_disks: tokio::sync::Mutex<()>,
     identity: Mutex<DiskIdentity>,
     space: Arc<Space>,
     index: Mutex<Index>,
@@ -110,21 +114,24 @@ pub struct Store {
 
 impl Store {
     pub fn open(node: MemberName, plan: &Plan, observer: Arc<dyn Observer>) -> Result<Arc<Self>, DiskError> {
-        let disks = identity::open_disks(&node, plan, observer.clone())?;
-        let (found, unfinished) = scan::scan(&disks);
+        let queues = Queues::new(plan.disk_rate, observer.clone());
+        let identity::Disks { bays, identity } = identity::open_disks(&node, plan, &queues)?;
+        let disks: Vec<_> = bays.iter().filter_map(|bay| bay.disk()).collect();
+        let (found, unfinished) = scan::scan(&disks, bays.len(), &identity.cluster);
 
         let Capacity { uplink: Rate(uplink_bps), downlink: Rate(downlink_bps), bandwidth, .. } =
             plan.capacity;
-        let condition = Condition { uplink_bps, downlink_bps, disks: disks.statuses, ..Condition::default() };
+        let condition = Condition { uplink_bps, downlink_bps, ..Condition::default() };
         let (index, dealer, rebuilding, mirrored_bytes) = Default::default();
         let space = Space::new(node, condition, observer.clone());
         let store = Self {
-            parts: Parts::open(&disks.working, space.clone(), plan.capacity.storage),
+            parts: Parts::open(&disks, space.clone(), plan.capacity.storage),
             plan: plan.clone(),
-            disks: disks.working,
-            identity: disks.identity.into(),
+            bays: tokio::sync::watch::Sender::new(bays),
+            changing_disks: Default::default(),
+            identity: identity.into(),
             space,
-            context: Context::new(disks.queues, plan),
+            context: Context::new(queues, plan),
             bandwidth: tokio::sync::watch::Sender::new(bandwidth),
             index,
             edits: Edits::default(),
@@ -135,19 +142,7 @@ impl Store {
             unfinished: unfinished.into(),
         };
 
-        for scan::Found { title, placement, lacks_data } in found {
-            if lacks_data {
-                store.context.suspect(title.version, 0);
-            }
-            // One that may have lost too much is not offered until its map has been looked at.
-            let state = match title.mark {
-                None => State::Orphaned,
-                Some(_) if placement.lost_disks() > placement.shape.tolerance() => State::Stranded,
-                Some(_) => State::Complete,
-            };
-            let slot = Slot::new(placement.into(), store.space.occupy(title.size), store.context.clone());
-            store.insert_found(slot.into(), state, title.into());
-        }
+        found.into_iter().for_each(|found| store.insert_found(found));
         store.load_edits();
         store.conversions();
         store.report();
@@ -169,31 +164,35 @@ impl Store {
         if self.cluster() == cluster {
             return Ok(());
         }
+        let _turn = self.changing_disks.lock().await;
         let joined = DiskIdentity { cluster, ..self.identity.lock().clone() };
-        let saves = self.working().map(|disk| {
-            let identity = DiskIdentity { disk: disk.id.clone(), ..joined.clone() };
-            disk.write(Class::Bulk, 0, move |disk| {
-                durable::save(&identity::identity_path(&disk.path), &identity)
-            })
-        });
-        join_all(saves).await.into_iter().collect::<Result<(), _>>()?;
+        self.save_identity(&joined).await?;
         *self.identity.lock() = joined;
         Ok(())
     }
 
     /// The work that is waiting for each disk, by its folder.
-    pub fn queued(&self) -> impl Iterator<Item = (&PathBuf, usize)> {
-        self.disks.iter().map(|disk| (&disk.path, disk.queues.queued(disk.index)))
+    pub fn queued(&self) -> impl Iterator<Item = (PathBuf, usize)> + use<> {
+        self.disks().into_iter().map(|disk| (disk.path.clone(), disk.queues.queued(disk.index)))
     }
 
-    fn working(&self) -> impl Iterator<Item = &Arc<Disk>> {
-        self.disks.iter().filter(|disk| disk.is_ok())
+    fn bays(&self) -> Vec<Arc<Bay>> {
+        self.bays.borrow().clone()
+    }
+
+    /// Those that the node has found, whatever has become of them.
+    fn disks(&self) -> Vec<Arc<Disk>> {
+        self.bays.borrow().iter().filter_map(|bay| bay.disk()).collect()
+    }
+
+    fn working(&self) -> impl Iterator<Item = Arc<Disk>> + use<> {
+        self.disks().into_iter().filter(|disk| disk.is_ok())
     }
 
     /// The disks that work, and the bytes that each can take. Folders on one file system share its room,
     /// and what parts have of it counts as free.
     fn room(&self) -> (Vec<Arc<Disk>>, Vec<u64>) {
-        let disks: Vec<_> = self.working().cloned().collect();
+        let disks: Vec<_> = self.working().collect();
         let room_on = |disk: &Arc<Disk>| {
             let sharers = disks.iter().filter(|other| other.shares_file_system(disk));
             let free_bytes =

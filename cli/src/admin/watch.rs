@@ -5,6 +5,7 @@ use std::time::Duration;
 use matinee_client::{Budget, DiskState, Line, Node, NodeState, Parts, Status};
 use matinee_model::{Rate, Size};
 
+use super::findings::{Check, Finding, findings};
 use crate::Options;
 use crate::output::{self, columns, count, word};
 
@@ -38,7 +39,8 @@ impl Events {
 pub async fn status(options: &Options) -> anyhow::Result<()> {
     let status = options.client()?.status().await?;
     let heading =
-        ["node", "state", "streams", "bandwidth", "storage", "replicas", "disks", "line"].map(String::from);
+        ["node", "state", "streams", "bandwidth", "storage", "replicas", "disks", "release", "line"]
+            .map(String::from);
     let nodes: Vec<_> = [heading].into_iter().chain(status.nodes.iter().map(node_row)).collect();
     let mut sections = vec![columns(&summary(&status)), columns(&nodes)];
     sections.extend(parts_table(&status));
@@ -47,10 +49,11 @@ pub async fn status(options: &Options) -> anyhow::Result<()> {
 }
 
 fn summary(status: &Status) -> Vec<[String; 2]> {
-    let coordinators = status
-        .coordinators
-        .iter()
-        .map(|member| format!("{}{}", member.name, if member.up { "" } else { " (down)" }));
+    let coordinators = status.coordinators.iter().map(|member| match &member.release {
+        _ if !member.up => format!("{} (down)", member.name),
+        Some(release) => format!("{} ({release})", member.name),
+        None => member.name.clone(),
+    });
     let leader = match &status.leader {
         Some(leader) => format!("{leader}, of {}", coordinators.collect::<Vec<_>>().join(", ")),
         None => format!(
@@ -65,7 +68,15 @@ fn summary(status: &Status) -> Vec<[String; 2]> {
         ("leader", leader),
         ("policy", format!("{}, copies {}{ahead}", status.policy, status.copies)),
         ("link", format!("{} reserved, {} flowing", reserved(status.link), Rate(status.link_used_bps))),
-        ("library", format!("{}, {}", count(status.titles, "title"), Size(status.library_bytes))),
+        (
+            "library",
+            format!(
+                "{}, {}{}",
+                count(status.titles, "title"),
+                Size(status.library_bytes),
+                can_lose(status.can_lose_nodes, " of the nodes")
+            ),
+        ),
         (
             "viewers",
             format!(
@@ -79,11 +90,11 @@ fn summary(status: &Status) -> Vec<[String; 2]> {
     rows.into_iter().take(known).map(|(label, text)| [label.into(), text]).collect()
 }
 
-fn node_row(node: &Node) -> [String; 8] {
+fn node_row(node: &Node) -> [String; 9] {
     // A leader that has never heard from a node knows only what the catalog lists on it.
     if node.disks.is_empty() {
         let (state, used, replicas) = (state(node), Size(node.used_bytes), node.replicas);
-        return [&node.name, &state, "-", "-", &used.to_string(), &replicas.to_string(), "-", "-"]
+        return [&node.name, &state, "-", "-", &used.to_string(), &replicas.to_string(), "-", "-", "-"]
             .map(String::from);
     }
     let working = node.disks.iter().filter(|disk| disk.state == DiskState::Ok).count();
@@ -94,7 +105,8 @@ fn node_row(node: &Node) -> [String; 8] {
         reserved(node.bandwidth),
         format!("{} of {}", Size(node.used_bytes), node.storage_bytes.map_or(Size::UNLIMITED, Size)),
         node.replicas.to_string(),
-        format!("{working} of {} ok", node.disks.len()),
+        format!("{working} of {} ok{}", node.disks.len(), can_lose(node.upkeep.can_lose_disks, "")),
+        node.release.clone().unwrap_or("-".into()),
         line(node.line),
     ]
 }
@@ -140,46 +152,24 @@ fn line(line: Line) -> String {
     if known.is_empty() { "-".into() } else { known.join(", ") }
 }
 
+/// The tables have said who is down, and what can be lost.
 fn troubles(status: &Status) -> Vec<String> {
-    let mut lines = Vec::new();
-    if let Some(capacity) = status.link.capacity_bps.filter(|&capacity| capacity < status.link.reserved_bps) {
-        let excess = Rate(status.link.reserved_bps - capacity);
-        lines
-            .push(format!("The link is over by {excess}, and takes no new streams until enough have ended."));
-    }
-    // What was last heard of an edge that is away may be weeks old.
-    for node in status.nodes.iter().filter(|node| !node.edge || node.state != NodeState::Down) {
-        lines.extend(node.unreachable_at.as_ref().map(|address| {
-            format!(
-                "{}: no other node reaches it at {address:?}; check its --advertise and its firewall",
-                node.name
-            )
-        }));
-        let waiting = node.parts.map(|parts| parts.waiting_viewers).filter(|&viewers| viewers > 0);
-        lines.extend(waiting.map(|viewers| {
-            format!("{}: {} waiting for a source or a grant", node.name, count(viewers.into(), "viewer"))
-        }));
-        let ailing = node.disks.iter().filter(|disk| disk.state != DiskState::Ok);
-        lines.extend(
-            ailing.map(|disk| format!("{}: the disk {:?} is {}", node.name, disk.path, word(&disk.state))),
-        );
-        lines.extend(node.upkeep.damaged.iter().map(|title| {
-            format!("{}: {title:?} is damaged, and nothing can repair it; put it again", node.name)
-        }));
-        let chores = [(node.upkeep.degraded, "rebuild"), (node.upkeep.to_scrub, "scrub")];
-        lines.extend(
-            chores.iter().filter(|(replicas, _)| *replicas > 0).map(|&(replicas, chore)| {
-                format!("{}: {} to {chore}", node.name, count(replicas, "replica"))
-            }),
-        );
-    }
-
-    lines.extend(status.at_risk.iter().map(|risk| {
-        format!("at risk: {:?} has {} of its {} copies", risk.title, risk.replicas, risk.copies)
-    }));
-    let unnamed = status.titles_at_risk.saturating_sub(status.at_risk.len() as u64);
-    lines.extend((unnamed > 0).then(|| format!("at risk: {unnamed} more titles")));
+    let is_down =
+        |name: &String| status.nodes.iter().any(|node| node.name == *name && node.state == NodeState::Down);
+    let is_news = |finding: &Finding| match finding.check {
+        Check::Reach => finding.node.as_ref().is_some_and(|name| !is_down(name)),
+        Check::Disks => true,
+        _ => finding.is_fault,
+    };
+    let mut lines: Vec<_> =
+        findings(status).into_iter().filter(is_news).map(|finding| finding.to_string()).collect();
+    lines.extend((!lines.is_empty()).then(|| "`matinee doctor` says what to do.".into()));
     lines
+}
+
+fn can_lose(margin: Option<u32>, what: &str) -> String {
+    let amount = |margin| if margin == 0 { "none".into() } else { format!("{margin}") };
+    margin.map(|margin| format!("; can lose {}{what}", amount(margin))).unwrap_or_default()
 }
 
 fn reserved(budget: Budget) -> String {

@@ -80,6 +80,9 @@ pub struct Node {
     /// Take this empty --disk as new, in place of the disk that is missing there
     #[arg(long, value_name = "DIR")]
     replace_disk: Vec<PathBuf>,
+    /// How long to wait for a correction when a new --disk has come just as a known one has gone
+    #[arg(long, default_value = "10m", value_parser = matinee_model::parse_duration, value_name = "TIME")]
+    new_disk_grace: Duration,
     /// Require the token, or an address from `matinee url`, even to watch or list
     #[arg(long)]
     private: bool,
@@ -137,6 +140,7 @@ impl Node {
             store: StorePlan {
                 disks: self.disk,
                 replacements: self.replace_disk,
+                new_disk_grace: self.new_disk_grace.min(Duration::from_secs(365 * 86_400)),
                 capacity: Capacity {
                     bandwidth: self.bandwidth,
                     storage: self.storage,

@@ -9,11 +9,11 @@ use matinee_client::{DiskState, ErrorKind, Node, Upload};
 
 use crate::{MB, MBIT};
 
-async fn one_node(disks: usize, flags: &str) -> Cluster {
+pub async fn one_node(disks: usize, flags: &str) -> Cluster {
     Plan::new(1, flags, "--copies 1").disks(disks).start().await
 }
 
-async fn node_when(cluster: &Cluster, what: &str, condition: impl Fn(&Node) -> bool) -> Node {
+pub async fn node_when(cluster: &Cluster, what: &str, condition: impl Fn(&Node) -> bool) -> Node {
     cluster.status_when(what, |status| condition(&status.nodes[0])).await.nodes.remove(0)
 }
 
@@ -21,13 +21,13 @@ async fn layout(cluster: &Cluster, name: &str) -> String {
     cluster.client().info(name).await.unwrap().replicas.remove(0).layout.unwrap()
 }
 
-fn data_files(disk: &Path) -> Vec<PathBuf> {
+pub fn data_files(disk: &Path) -> Vec<PathBuf> {
     let files = fs::read_dir(disk.join("replicas")).into_iter().flatten().map(|file| file.unwrap().path());
     files.filter(|path| path.extension().unwrap() == "data").collect()
 }
 
 /// Leaves an empty folder, and takes the bytes from under files that are open too.
-fn empty(disk: &Path) {
+pub fn empty(disk: &Path) {
     let open: Vec<_> =
         data_files(disk).iter().map(|path| fs::File::options().write(true).open(path).unwrap()).collect();
     let aside = disk.with_extension("gone");
@@ -42,7 +42,7 @@ fn flip(file: &Path, offset: u64) {
     file.read_exact_at(&mut byte, offset).and_then(|()| file.write_all_at(&[!byte[0]], offset)).unwrap();
 }
 
-async fn reads_whole(cluster: &Cluster, name: &str, expected: &Bytes) {
+pub async fn reads_whole(cluster: &Cluster, name: &str, expected: &Bytes) {
     assert!(read_all(cluster.client_at("n1").get(name).await).await.unwrap() == *expected);
 }
 
@@ -55,10 +55,9 @@ async fn a_stream_outlives_one_emptied_disk_and_after_the_rebuild_a_second() {
 
         for lost in [0, 1] {
             viewer.goes_on(300_000).await;
-            let before = data_files(&disks[3]);
             empty(&disks[lost]);
-            until("it is rebuilt", async || {
-                data_files(&disks[3]).iter().all(|file| !before.contains(file)).then_some(())
+            node_when(&cluster, "it is rebuilt", |node| {
+                node.disks[lost].state == DiskState::Missing && node.upkeep.can_lose_disks == Some(1)
             })
             .await;
         }

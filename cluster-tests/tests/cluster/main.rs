@@ -38,6 +38,7 @@ mod servers;
 mod sites;
 mod starts;
 mod sync;
+mod unattended;
 mod up;
 mod video;
 mod watch;

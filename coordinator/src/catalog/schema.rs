@@ -35,6 +35,9 @@ pub fn without_additions(mut command: Kind) -> Option<Kind> {
             entry.replaces = None;
             if let Some(title) = &mut entry.title {
                 (title.timeline, title.attributes, title.edits, title.edited) = Default::default();
+                if title.layout == matinee_model::stripe::Layout::DoubleParity.name() {
+                    title.layout.clear();
+                }
                 title.folder.iter_mut().for_each(|folder| folder.least_rate_bps = None);
             }
         }

@@ -119,6 +119,7 @@ impl State {
             at_risk: worst,
             admissions: Some(self.admissions),
             as_of_unix_s: None,
+            can_lose_nodes: cluster.can_lose_nodes().map(|count| count as u32),
         }
     }
 
@@ -150,6 +151,8 @@ impl State {
             line: Some(v1::Line { quota_left_bytes, ..condition.line.unwrap_or_default() }),
             line_rules,
             edge: node.is_edge,
+            release: member.release.clone(),
+            clock_offset_s: member.clock_offset_s,
             parts: self.session(node.id).and_then(|session| session.parts),
             unreachable_at: member.is_out_of_reach.then(|| member.address.clone()),
         }

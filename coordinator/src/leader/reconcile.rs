@@ -117,7 +117,16 @@ impl State {
         }
         let holding = self.holding(version, node);
         let standing = self.standing(version, node, holding);
-        let held = holding.map_or(Held::Gone, |holding| holding.state);
+        let held = match (&standing, holding) {
+            // Mending costs the link a fraction of a copy, so it is waited for wherever a copy would be wanted.
+            (
+                Standing::Current { has_its_copies, entry, .. },
+                Some(Holding { state: Held::Stranded, is_mending: true, .. }),
+            ) if !has_its_copies || self.members[node.0].pins.cover(entry.title.name.as_str()) => {
+                Held::Copying
+            }
+            _ => holding.map_or(Held::Gone, |holding| holding.state),
+        };
 
         self.tell_engine(version, node, &standing, held);
         if self.session(node).is_none() {

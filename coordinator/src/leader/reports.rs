@@ -59,6 +59,7 @@ impl State {
         let serial = rand::random();
         let member = &mut self.members[node.0];
         (member.address, member.url, member.zone) = (join.address, join.url, join.zone);
+        (member.release, member.clock_offset_s) = (matinee_proto::release_of(&join.release), None);
         member.session = Some(Session {
             serial,
             instance: join.instance,
@@ -181,6 +182,8 @@ impl State {
         self.engine.set_horizon(source, pulse.horizon_ms.map(Duration::from_millis));
         let member = &mut self.members[source.0];
         member.usage = pulse.usage.or(member.usage);
+        let offset_s = pulse.sent_unix_s.map(|sent| sent.saturating_sub(jiff::Timestamp::now().as_second()));
+        member.clock_offset_s = offset_s.or(member.clock_offset_s);
         pulse.filling.into_iter().for_each(|filling| member.filling = filling);
         if let Some(session) = &mut member.session {
             session.is_resting = pulse.rest_ms > 0;
@@ -266,6 +269,7 @@ impl State {
                     mark: holding.mark.map(Into::into),
                     layout: holding.layout(),
                     in_doubt: holding.in_doubt,
+                    is_mending: holding.is_mending,
                     edits: holding.edits,
                 },
             ),

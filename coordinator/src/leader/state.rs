@@ -78,10 +78,12 @@ pub struct Member {
     pub edge: EdgeState,
     /// As its session was last told them.
     pub pins: Pins,
-    /// These three are as it last said, and are kept while it is away.
+    /// These are as it last said, and are kept while it is away.
     pub zone: String,
     pub filling: internal::Filling,
     pub usage: Option<internal::Usage>,
+    pub release: String,
+    pub clock_offset_s: Option<i64>,
 }
 
 impl Member {
@@ -129,6 +131,7 @@ pub struct Holding {
     pub mark: Option<Mark>,
     pub layout: holding::Layout,
     pub in_doubt: bool,
+    pub is_mending: bool,
     pub edits: u32,
 }
 

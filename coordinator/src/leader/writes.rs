@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use matinee_model::cluster::{Node, NodeId, Settings};
 use matinee_model::engine::Upload;
+use matinee_model::stripe::Layout;
 use matinee_model::{MemberName, Rate, Size, Version};
 use matinee_proto::internal::holding::State as Held;
 use matinee_proto::internal::{self, command};
@@ -226,6 +227,12 @@ impl State {
         let title = &entry.title;
         if title.attributes.as_ref().is_some_and(|own| !own.etag.is_empty() || !own.headers.is_empty()) {
             self.check_can_keep(title.headers())?;
+        }
+        // Release 0.1.0 cannot read the record of a title whose layout it does not know.
+        if title.layout == Some(Layout::DoubleParity) {
+            let feature = "a title's own `double-parity`";
+            self.check_all_upgraded(feature)?;
+            self.node_ids().try_for_each(|node| self.check_stands_alone(node, feature))?;
         }
         let replicas: Vec<_> =
             self.check_stored(entry)?.into_iter().map(|node| (title.version, node)).collect();

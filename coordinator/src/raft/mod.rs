@@ -242,7 +242,12 @@ impl Group {
     pub fn statuses(&self) -> Vec<v1::CoordinatorStatus> {
         let status = |voter: Member| {
             let up = voter.id() == self.id || self.peers.is_following(&voter);
-            v1::CoordinatorStatus { name: voter.name, up }
+            let release = if voter.id() == self.id {
+                matinee_proto::RELEASE.into()
+            } else {
+                self.peers.schemas.release_of(&voter.name)
+            };
+            v1::CoordinatorStatus { name: voter.name, up, release }
         };
         self.voters().into_iter().map(status).collect()
     }

@@ -106,6 +106,7 @@ impl Peers {
         let append = async |channel| RaftClient::new(channel).append(request).await;
         let response = self.call(member, traffic, PATIENCE, append).await?;
         self.schemas.note(&member.name, response.schema);
+        self.schemas.note_release(&member.name, &response.release);
         self.schemas.check(&member.name)?;
         self.answered.lock().insert(member.name.clone(), Instant::now());
         Ok(response)

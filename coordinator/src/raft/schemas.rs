@@ -18,6 +18,7 @@ pub struct Schemas {
     in_use: AtomicU32,
     /// What each member last said, by its name.
     known_by: Mutex<BTreeMap<String, u32>>,
+    releases: Mutex<BTreeMap<String, String>>,
 }
 
 impl Schemas {
@@ -36,6 +37,15 @@ impl Schemas {
         {
             tracing::error!(%cause, "a coordinator is left out");
         }
+    }
+
+    pub fn note_release(&self, member: &str, said: &str) {
+        self.releases.lock().insert(member.into(), matinee_proto::release_of(said));
+    }
+
+    /// Empty if it has not answered.
+    pub fn release_of(&self, member: &str) -> String {
+        self.releases.lock().get(member).cloned().unwrap_or_default()
     }
 
     /// Fails for a member that has said that it does not know the schema in use.

@@ -52,6 +52,7 @@ impl internal::raft_server::Raft for Group {
                     trouble,
                     loyalty_ms: 0,
                     schema: SCHEMA,
+                    release: matinee_proto::RELEASE.into(),
                 }));
             }
         };
@@ -63,7 +64,12 @@ impl internal::raft_server::Raft for Group {
             self.set_farthest_node(Duration::from_millis(millis));
         }
         let loyalty_ms = codec::millis(self.follow(turn, asked).await?);
-        Ok(Response::new(internal::AppendResponse { trouble, loyalty_ms, schema: SCHEMA }))
+        Ok(Response::new(internal::AppendResponse {
+            trouble,
+            loyalty_ms,
+            schema: SCHEMA,
+            release: matinee_proto::RELEASE.into(),
+        }))
     }
 
     async fn canvass(&self, request: Request<internal::VoteRequest>) -> Answer<internal::CanvassResponse> {

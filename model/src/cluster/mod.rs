@@ -62,6 +62,8 @@ pub struct Cluster {
     surplus: BTreeSet<Version>,
     /// Titles short of copies, after the number of complete replicas that can be reached.
     short: BTreeSet<(usize, Version)>,
+    /// How many titles have no safe replica, how many have one, and so on.
+    by_safe_replicas: Vec<usize>,
     changes: Vec<Change>,
 }
 
@@ -76,6 +78,7 @@ impl Cluster {
             totals: Totals::default(),
             surplus: BTreeSet::new(),
             short: BTreeSet::new(),
+            by_safe_replicas: Vec::new(),
             changes: Vec::new(),
         }
     }
@@ -140,6 +143,11 @@ impl Cluster {
             .iter()
             .filter(|replica| replica.is_complete() && self.node(replica.node).keeps_copies())
             .count()
+    }
+
+    /// How many more nodes can be lost, whichever they are, with a safe replica of every title left. `None` with no titles.
+    pub fn can_lose_nodes(&self) -> Option<usize> {
+        self.by_safe_replicas.iter().position(|&titles| titles > 0).map(|fewest| fewest.saturating_sub(1))
     }
 
     /// The titles that may have a replica to spare: those with extra copies, and those that are on an edge.
@@ -222,6 +230,7 @@ impl Cluster {
             readers,
             has_extra_copies: false,
             shortage: None,
+            safe_replicas: None,
             setback: None,
         };
         self.titles.insert(version, title);
@@ -240,6 +249,7 @@ impl Cluster {
         }
         let Some(title) = self.titles.remove(&version) else { return };
         self.totals.library_bytes -= u128::from(title.size.0);
+        title.safe_replicas.into_iter().for_each(|count| self.by_safe_replicas[count] -= 1);
         if let Some(sources) = title.shortage {
             self.short.remove(&(sources, version));
         }
@@ -427,8 +437,12 @@ impl Cluster {
             self.short.remove(&(sources, version));
         }
         self.short.extend(shortage.map(|sources| (sources, version)));
-        self.titles
-            .entry(version)
-            .and_modify(|title| (title.shortage, title.has_extra_copies) = (shortage, safe > copies));
+        title.safe_replicas.into_iter().for_each(|count| self.by_safe_replicas[count] -= 1);
+        self.by_safe_replicas.resize(self.by_safe_replicas.len().max(safe + 1), 0);
+        self.by_safe_replicas[safe] += 1;
+        self.titles.entry(version).and_modify(|title| {
+            (title.shortage, title.has_extra_copies, title.safe_replicas) =
+                (shortage, safe > copies, Some(safe))
+        });
     }
 }

@@ -52,6 +52,8 @@ pub struct Title {
     pub(super) has_extra_copies: bool,
     /// The key under which this title stands in the cluster's list of titles short of copies.
     pub(super) shortage: Option<usize>,
+    /// As the cluster has counted it.
+    pub(super) safe_replicas: Option<usize>,
     /// When its last repair failed, and the pause that follows.
     pub(super) setback: Option<(Time, Duration)>,
 }

@@ -30,11 +30,8 @@ impl Dealer {
         room: &[u64],
         seed: u64,
     ) -> Result<BlockMap, BadMap> {
-        let depth = shape.depth(room) as f64;
-        if depth == 0.0 || block_bytes == 0 || room.len() > super::MAX_DISKS {
-            return Err(BadMap);
-        }
-        let shares: Vec<_> = room.iter().map(|&room| (room as f64 / depth).min(1.0)).collect();
+        let is_possible = block_bytes > 0 && room.len() <= super::MAX_DISKS;
+        let shares = shape.shares(room).filter(|_| is_possible).ok_or(BadMap)?;
         let groups = size.div_ceil(block_bytes * shape.data() as u64);
         let disks = match shape {
             Shape::Segment => self.in_turn(groups, segment_bytes.div_ceil(block_bytes).max(1), &shares),

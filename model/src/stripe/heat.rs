@@ -33,6 +33,11 @@ impl Heat {
         self.viewers >= HOT
     }
 
+    /// Whether it is too little to be worth remembering.
+    pub fn is_gone(&self, now: Time) -> bool {
+        self.at(now) < COLD / 20.0
+    }
+
     pub fn at(&self, now: Time) -> f64 {
         self.viewers * 0.5_f64.powf((now - self.at).div_duration_f64(self.half_life))
     }

@@ -1,11 +1,11 @@
 //! Which disk holds each block of a replica.
 //!
-//! The map is explicit, so reading depends on no generator and on no count of today's disks. Each disk
-//! stores its blocks one after another, in the title's order.
+//! The map is explicit, so reading depends on no generator and on no count of today's disks. Each disk has a
+//! row of slots, which a new replica fills in the title's order. Blocks that move there later take any that are vacant.
 
 use std::ops::Range;
 
-use super::{PIECE_BYTES, Shape};
+use super::{Move, PIECE_BYTES, Shape};
 
 /// A stored block size beyond this is damage, and is not worth a buffer.
 const MAX_BLOCK_BYTES: u64 = 64 * 1024 * 1024;
@@ -21,7 +21,7 @@ pub struct BlockMap {
     block_bytes: u64,
     /// Group by group: the disks of the data blocks, and then of those that protect them.
     disks: Vec<u8>,
-    /// For each of those, how many earlier ones are on its disk.
+    /// For each of those, its slot on its disk.
     slots: Vec<u32>,
 }
 
@@ -34,10 +34,22 @@ pub struct Place {
     /// Where its bytes are in the title. For parity, where the first of the blocks under it is.
     pub offset: u64,
     pub length: u64,
-    pub is_parity: bool,
+    pub role: Role,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Role {
+    /// The title's own bytes, which a mirror has several times.
+    Data,
+    Parity,
+    SecondParity,
 }
 
 impl Place {
+    pub fn is_parity(self) -> bool {
+        self.role != Role::Data
+    }
+
     /// The part that lies at `within` of the block, which may be empty.
     pub fn part(self, within: Range<u64>) -> Self {
         let length = within.end.min(self.length).saturating_sub(within.start);
@@ -61,7 +73,7 @@ impl BlockMap {
     ) -> Result<Self, BadMap> {
         let is_sound = (1..=MAX_BLOCK_BYTES).contains(&block_bytes)
             && block_bytes.is_multiple_of(PIECE_BYTES)
-            && !matches!(shape, Shape::Mirror(..2) | Shape::Parity(..2))
+            && !matches!(shape, Shape::Mirror(..2) | Shape::Parity(..2) | Shape::DoubleParity(..2))
             && size.div_ceil(block_bytes * shape.data() as u64) * shape.width() as u64 == disks.len() as u64;
         let repeats = |group: &[u8]| (1..group.len()).any(|index| group[..index].contains(&group[index]));
         if !is_sound || disks.chunks(shape.width()).any(repeats) {
@@ -76,6 +88,28 @@ impl BlockMap {
             *count += 1;
         }
         Ok(Self { shape, size, block_bytes, disks, slots })
+    }
+
+    /// The same for one whose blocks have moved.
+    pub fn in_slots(self, slots: Vec<u32>) -> Result<Self, BadMap> {
+        let mut taken: Vec<_> = self.disks.iter().zip(&slots).collect();
+        taken.sort_unstable();
+        // A block takes the first slot that is vacant, and no disk has two blocks of one group.
+        let is_sound = slots.len() == self.disks.len()
+            && taken.windows(2).all(|pair| pair[0] != pair[1])
+            && slots.iter().all(|&slot| (slot as usize) < slots.len());
+        if is_sound { Ok(Self { slots, ..self }) } else { Err(BadMap) }
+    }
+
+    /// The map once `moves` have been made, with each disk at the number that `renumber` gives it.
+    pub fn after(&self, moves: &[Move], renumber: impl Fn(usize) -> usize) -> Self {
+        let mut map = self.clone();
+        for &Move { block, to, .. } in moves {
+            (map.disks[block], map.slots[block]) =
+                (to.disk as u8, (to.disk_offset / self.block_bytes) as u32);
+        }
+        map.disks.iter_mut().for_each(|disk| *disk = renumber(usize::from(*disk)) as u8);
+        map
     }
 
     pub fn shape(&self) -> Shape {
@@ -94,15 +128,41 @@ impl BlockMap {
         &self.disks
     }
 
-    /// The bytes on each of `disk_count` disks.
-    pub fn bytes_on_disks(&self, disk_count: usize) -> Vec<u64> {
-        let mut bytes = vec![0; disk_count];
-        let whole_groups = &self.disks[..self.disks.len().saturating_sub(self.shape.width())];
-        whole_groups.iter().for_each(|&disk| bytes[usize::from(disk)] += self.block_bytes);
-        for place in self.size.checked_sub(1).into_iter().flat_map(|last| self.places(last)) {
-            bytes[place.disk] += place.length;
-        }
-        bytes
+    /// `None` while each disk has its blocks in the title's order, with no gap.
+    pub fn slots(&self) -> Option<&[u32]> {
+        let mut counts = [0; 256];
+        let mut is_next = |(&disk, &slot): (&u8, &u32)| {
+            let count = &mut counts[usize::from(disk)];
+            std::mem::replace(count, *count + 1) == slot
+        };
+        (!self.disks.iter().zip(&self.slots).all(&mut is_next)).then_some(&self.slots)
+    }
+
+    /// The slots of `disk` that have no block, in order and without end.
+    pub fn vacant_slots(&self, disk: usize) -> impl Iterator<Item = u64> + use<> {
+        let own = self.disks.iter().zip(&self.slots).filter(|&(&own, _)| usize::from(own) == disk);
+        let taken: std::collections::BTreeSet<_> = own.map(|(_, &slot)| u64::from(slot)).collect();
+        (0..).filter(move |slot| !taken.contains(slot))
+    }
+
+    /// Where the last block ends on each of `disk_count` disks.
+    pub fn ends_on_disks(&self, disk_count: usize) -> Vec<u64> {
+        let (mut ends, whole) = (vec![0; disk_count], self.disks.len().saturating_sub(self.shape.width()));
+        let of_whole_groups = self.disks[..whole]
+            .iter()
+            .zip(&self.slots)
+            .map(|(&disk, &slot)| (usize::from(disk), (u64::from(slot) + 1) * self.block_bytes));
+        let last_group = self.size.checked_sub(1).into_iter().flat_map(|last| self.places(last));
+        let of_last = last_group
+            .filter(|place| place.length > 0)
+            .map(|place| (place.disk, place.disk_offset + place.length));
+        of_whole_groups.chain(of_last).for_each(|(disk, end)| ends[disk] = end.max(ends[disk]));
+        ends
+    }
+
+    /// Where each group begins in the title.
+    pub fn groups(&self) -> impl Iterator<Item = u64> + use<> {
+        (0..self.size).step_by(self.group_bytes() as usize)
     }
 
     /// The title's bytes that are in one group with `offset`.
@@ -117,12 +177,17 @@ impl BlockMap {
         let first = (offset / self.group_bytes()) as usize * width;
         let place = |column: usize| {
             let start = group.start + if column < data { column as u64 * self.block_bytes } else { 0 };
+            let length = self.size.saturating_sub(start).min(self.block_bytes);
             Some(Place {
                 disk: usize::from(*self.disks.get(first + column)?),
                 disk_offset: u64::from(self.slots[first + column]) * self.block_bytes,
                 offset: start,
-                length: self.size.saturating_sub(start).min(self.block_bytes),
-                is_parity: column == data && matches!(self.shape, Shape::Parity(_)),
+                length: if column < data { length } else { self.shape.protecting_bytes(length) },
+                role: match column.checked_sub(data).filter(|_| self.shape.has_parity()) {
+                    None => Role::Data,
+                    Some(0) => Role::Parity,
+                    Some(_) => Role::SecondParity,
+                },
             })
         };
         (0..width).filter_map(place).collect()
@@ -131,23 +196,21 @@ impl BlockMap {
     /// The start of `range`, as far as it lies in one block, at each place that has those very bytes.
     pub fn copies(&self, range: Range<u64>) -> Vec<Place> {
         let start = range.start - range.start % self.block_bytes;
-        let places = self.places(start).into_iter().filter(|place| place.offset == start && !place.is_parity);
+        let places =
+            self.places(start).into_iter().filter(|place| place.offset == start && !place.is_parity());
         places
             .map(|place| place.part(range.start - start..range.end.saturating_sub(start)))
             .filter(|part| part.length > 0)
             .collect()
     }
 
-    /// The parts whose XOR, cut to its length, is `lost`. Empty if there is no parity.
-    pub fn fellows(&self, lost: Place) -> Vec<Place> {
-        let start = lost.offset % self.block_bytes;
-        let others = self
-            .places(lost.offset)
-            .into_iter()
-            .filter(|place| place.disk != lost.disk && matches!(self.shape, Shape::Parity(_)));
+    /// What lies beside `part` in every block of its group, which for some may be nothing. Any of them can be made from
+    /// the others.
+    pub fn row(&self, part: Place) -> Vec<Place> {
         // Whole pieces, since a short one at the title's end lies under a longer one of parity.
-        let within = start..(start + lost.length).next_multiple_of(PIECE_BYTES);
-        others.map(|place| place.part(within.clone())).filter(|part| part.length > 0).collect()
+        let start = part.offset % self.block_bytes;
+        let within = start..(start + part.length).next_multiple_of(PIECE_BYTES);
+        self.places(part.offset).into_iter().map(|place| place.part(within.clone())).collect()
     }
 
     /// Whether all of the title can be read without the disks that are `gone`.
@@ -155,17 +218,10 @@ impl BlockMap {
         let lost_in = |offset: u64| {
             self.places(offset).iter().filter(|place| place.length > 0 && gone(place.disk)).count()
         };
-        (0..self.size)
-            .step_by(self.group_bytes() as usize)
-            .all(|offset| lost_in(offset) <= self.shape.tolerance())
+        self.groups().all(|offset| lost_in(offset) <= self.shape.tolerance())
     }
 
-    fn group_bytes(&self) -> u64 {
+    pub fn group_bytes(&self) -> u64 {
         self.block_bytes * self.shape.data() as u64
     }
-}
-
-/// What `other` has beyond the end of `sum` is left out, and what it lacks counts as zeros.
-pub fn xor_into(sum: &mut [u8], other: &[u8]) {
-    sum.iter_mut().zip(other).for_each(|(sum, other)| *sum ^= other);
 }

@@ -3,9 +3,11 @@
 //! Every layout is a row of *groups*. A group is some consecutive data blocks and the blocks that protect
 //! them, each on a disk of its own.
 
+mod code;
 mod deal;
 mod heat;
 mod map;
+mod moves;
 mod parity_use;
 mod schedule;
 #[cfg(test)]
@@ -16,14 +18,15 @@ use std::str::FromStr;
 
 pub use deal::{Dealer, block_bytes_for};
 pub use heat::{Heat, choose_mirrors};
-pub use map::{BadMap, BlockMap, Place, xor_into};
+pub use map::{BadMap, BlockMap, Place, Role};
+pub use moves::{Move, NoRoom};
 pub use parity_use::ParityUse;
 pub use schedule::{Class, Due, Scheduler, Started, Work};
 
 /// The most bytes under one checksum. Blocks are whole numbers of pieces.
 pub const PIECE_BYTES: u64 = 64 * 1024;
 pub const MAX_DISKS: usize = 255;
-/// The most data blocks under one parity block. More would save little, and cost more to read round.
+/// The most data blocks in a group. More would save little, and cost more to read round.
 pub const MAX_GROUP: u8 = 5;
 
 /// What an operator asks for.
@@ -35,10 +38,11 @@ pub enum Layout {
     Parity,
     Mirror,
     Segment,
+    DoubleParity,
 }
 
 impl Layout {
-    pub const ALL: [Self; 4] = [Self::Auto, Self::Parity, Self::Mirror, Self::Segment];
+    pub const ALL: [Self; 5] = [Self::Auto, Self::Parity, Self::Mirror, Self::Segment, Self::DoubleParity];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -46,12 +50,13 @@ impl Layout {
             Self::Parity => "parity",
             Self::Mirror => "mirror",
             Self::Segment => "segment",
+            Self::DoubleParity => "double-parity",
         }
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0:?} is not a layout; choose one of auto, parity, mirror, segment")]
+#[error("{0:?} is not a layout; choose one of auto, parity, double-parity, mirror, segment")]
 pub struct UnknownLayout(String);
 
 impl FromStr for Layout {
@@ -78,23 +83,38 @@ pub enum Shape {
     Mirror(u8),
     /// This many data blocks, at least two, and their XOR.
     Parity(u8),
+    /// This many data blocks, at least two, and two blocks of a Reed-Solomon code.
+    DoubleParity(u8),
 }
 
 impl Shape {
     /// The shape that `layout` takes on disks with this much room each. With one disk nothing can be
-    /// protected, and with two, parity is a mirror.
+    /// protected. With no more disks than a parity's blocks and one, it is a mirror on all of them.
     pub fn of(layout: Layout, mirrors: u8, room: &[u64]) -> Self {
         let disks = u8::try_from(room.iter().filter(|&&room| room > 0).count()).unwrap_or(u8::MAX);
+        // Narrower groups leave a small disk out more often, and so may hold more.
+        let roomiest = |parities: u8, shape: fn(u8) -> Self| {
+            let mirror = Self::Mirror(disks.min(parities + 1));
+            let shapes = [mirror].into_iter().chain((2..=MAX_GROUP.min(disks - parities)).map(shape));
+            shapes.max_by_key(|shape| shape.capacity(room)).unwrap_or(mirror)
+        };
         match layout {
             _ if disks < 2 => Self::Segment,
             Layout::Segment => Self::Segment,
             Layout::Mirror => Self::Mirror(mirrors.clamp(2, disks)),
-            // Narrower groups leave a small disk out more often, and so may hold more.
-            Layout::Auto | Layout::Parity => {
-                let shapes =
-                    [Self::Mirror(2)].into_iter().chain((2..=MAX_GROUP.min(disks - 1)).map(Self::Parity));
-                shapes.max_by_key(|shape| shape.capacity(room)).unwrap_or(Self::Mirror(2))
-            }
+            Layout::Auto | Layout::Parity => roomiest(1, Self::Parity),
+            Layout::DoubleParity => roomiest(2, Self::DoubleParity),
+        }
+    }
+
+    /// The one whose groups have so many data blocks, on so many disks.
+    pub fn with(data: u8, width: u8) -> Option<Self> {
+        match (data, width.checked_sub(data)?) {
+            (1, 0) => Some(Self::Segment),
+            (1, _) => Some(Self::Mirror(width)),
+            (2.., 1) => Some(Self::Parity(data)),
+            (2.., 2) => Some(Self::DoubleParity(data)),
+            _ => None,
         }
     }
 
@@ -103,6 +123,7 @@ impl Shape {
             Self::Segment => Layout::Segment,
             Self::Mirror(_) => Layout::Mirror,
             Self::Parity(_) => Layout::Parity,
+            Self::DoubleParity(_) => Layout::DoubleParity,
         }
     }
 
@@ -110,7 +131,7 @@ impl Shape {
     pub fn data(self) -> usize {
         match self {
             Self::Segment | Self::Mirror(_) => 1,
-            Self::Parity(data) => data.into(),
+            Self::Parity(data) | Self::DoubleParity(data) => data.into(),
         }
     }
 
@@ -120,7 +141,13 @@ impl Shape {
             Self::Segment => 1,
             Self::Mirror(copies) => copies.into(),
             Self::Parity(data) => usize::from(data) + 1,
+            Self::DoubleParity(data) => usize::from(data) + 2,
         }
+    }
+
+    /// Whether a group's other blocks are parity, and not copies.
+    pub fn has_parity(self) -> bool {
+        self.data() > 1
     }
 
     /// The disks that can be lost.
@@ -131,6 +158,12 @@ impl Shape {
     /// The bytes of titles that fit on disks with this much room each.
     pub fn capacity(self, room: &[u64]) -> u64 {
         u64::try_from(self.depth(room) * self.data() as u128).unwrap_or(u64::MAX)
+    }
+
+    /// The share of the groups that each disk should be in, so that they fill together.
+    fn shares(self, room: &[u64]) -> Option<Vec<f64>> {
+        let depth = self.depth(room) as f64;
+        (depth > 0.0).then(|| room.iter().map(|&room| (room as f64 / depth).min(1.0)).collect())
     }
 
     /// The most that one disk can be given. No group uses a disk twice, so a very large one cannot be filled.

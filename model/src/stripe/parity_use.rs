@@ -24,9 +24,22 @@ pub enum ParityUse {
 }
 
 impl ParityUse {
+    /// The blocks of a group to read, as many as it has `data` blocks, given the queue of each block's disk. Each parity
+    /// may stand in for a data block, the one with the shorter queue first. `None` if none does.
+    pub fn choose(self, queues: &[f64], data: usize) -> Option<Vec<usize>> {
+        let (mut chosen, mut parities): (Vec<_>, Vec<_>) =
+            (0..queues.len()).partition(|&column| column < data);
+        parities.sort_by(|&one, &other| queues[one].total_cmp(&queues[other]));
+        for parity in parities {
+            let waits: Vec<_> = chosen.iter().map(|&column| queues[column]).collect();
+            self.skip(&waits, queues[parity]).into_iter().for_each(|skipped| chosen[skipped] = parity);
+        }
+        chosen.iter().any(|&column| column >= data).then_some(chosen)
+    }
+
     /// The data block to leave out, given each disk's queue in reads. That of a dead disk is infinite, and
     /// is left out under every rule.
-    pub fn skip(self, data: &[f64], parity: f64) -> Option<usize> {
+    pub(super) fn skip(self, data: &[f64], parity: f64) -> Option<usize> {
         // Of equals the last is left out, as it is wanted latest.
         let (worst, &longest) = data.iter().enumerate().max_by(|one, other| one.1.total_cmp(other.1))?;
         let is_well_behind = |queue: f64| queue > LONG && parity <= queue - MARGIN;

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
+use super::MAX_DISKS;
 use super::parity_use::LONG;
 use crate::Time;
 
@@ -29,9 +30,9 @@ pub enum Class {
     /// The first read after a start or a seek.
     Start,
     Stream,
-    /// Uploads, downloads, rebuilds, and streams that are far ahead.
+    /// Uploads, downloads, mending bad blocks, and streams that are far ahead.
     Bulk,
-    /// Laying out afresh a replica that is in no danger.
+    /// Rebuilding a replica, or laying it out afresh.
     Repair,
     Scrub,
 }
@@ -82,16 +83,31 @@ struct Disk<Key, Asker> {
     seconds_per_byte: Option<f64>,
 }
 
+impl<Key, Asker> Disk<Key, Asker> {
+    fn new() -> Self {
+        Self { queue: BTreeMap::new(), waiting: [0; 5], reading: Vec::new(), seconds_per_byte: None }
+    }
+}
+
 impl<Key: Clone + Eq + Hash, Asker> Scheduler<Key, Asker> {
     pub fn new(disks: usize, merges: bool) -> Self {
-        let disk =
-            |_| Disk { queue: BTreeMap::new(), waiting: [0; 5], reading: Vec::new(), seconds_per_byte: None };
         Self {
-            disks: (0..disks).map(disk).collect(),
+            disks: (0..disks).map(|_| Disk::new()).collect(),
             reads: merges.then(FxHashMap::default),
             last_number: 0,
             read_bytes: 0.0,
         }
+    }
+
+    /// Returns its number, unless there are too many.
+    pub fn add_disk(&mut self) -> Option<usize> {
+        let number = Some(self.disks.len()).filter(|&number| number < MAX_DISKS)?;
+        self.disks.push(Disk::new());
+        Some(number)
+    }
+
+    pub fn disks(&self) -> usize {
+        self.disks.len()
     }
 
     /// Queues `work`, and returns the disk that now has more to do. It gives `asker` back if there is no room.

@@ -1,3 +1,4 @@
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use proptest::prelude::*;
@@ -74,58 +75,102 @@ fn a_stored_map_that_does_not_add_up_is_refused() {
     }
 }
 
-/// Disks that keep one byte for each piece of a title, which is enough to tell where every part came from.
-struct Miniature(Vec<Vec<Option<u8>>>);
+#[test]
+fn double_parity_falls_back_to_as_many_copies_as_there_are_disks() {
+    let shapes = [1, 2, 3, 4, 7, 32].map(|disks| Shape::of(Layout::DoubleParity, 2, &vec![600; disks]));
+    let expected = [
+        Shape::Segment,
+        Shape::Mirror(2),
+        Shape::Mirror(3),
+        Shape::DoubleParity(2),
+        Shape::DoubleParity(5),
+        Shape::DoubleParity(5),
+    ];
+    assert_eq!(shapes, expected);
+}
 
-fn value_at(offset: u64) -> u8 {
-    ((offset / PIECE_BYTES + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8
+#[test]
+fn the_code_never_changes_since_it_is_on_users_disks() {
+    let data: Vec<Vec<u8>> =
+        (1..=5_u8).map(|column| (0..100_u8).map(|at| at.wrapping_mul(column) ^ column).collect()).collect();
+    let sum = |block: &Vec<u8>| {
+        block.iter().fold(0_u32, |sum, &byte| sum.wrapping_mul(31).wrapping_add(byte.into()))
+    };
+    assert_eq!(
+        Shape::DoubleParity(5).protect(&data).iter().map(sum).collect::<Vec<_>>(),
+        [700_287_300, 1_069_116_816]
+    );
+}
+
+#[test]
+fn each_parity_goes_round_one_disk_that_is_dead_or_well_behind() {
+    let choose = |queues: [f64; 5]| ParityUse::Anywhere.choose(&queues, 3);
+    assert_eq!(choose([3.0, 2.0, 5.0, 0.0, 0.0]), None);
+    assert_eq!(choose([3.0, 20.0, 5.0, 4.0, 1.0]), Some(vec![0, 4, 2]));
+    assert_eq!(choose([f64::INFINITY, 20.0, 5.0, 1.0, 4.0]), Some(vec![3, 4, 2]));
+    assert_eq!(choose([f64::INFINITY, 20.0, 5.0, f64::INFINITY, 30.0]), Some(vec![4, 1, 2]));
+}
+
+#[test]
+fn a_new_disk_takes_its_share_evenly_and_a_replacement_all_that_was_lost() {
+    let (map, room) = (dealt(Shape::Parity(5), 6000, &[1 << 40; 8]), [1 << 40; 9]);
+    let moves = map.spread(&room, &[8]);
+    assert!(blocks_on_each(&map.after(&moves, |disk| disk), 9).iter().all(|count| count.abs_diff(800) <= 3));
+
+    let half = map.after(&moves[..400], |disk| disk);
+    assert!(half.spread(&room, &[8]).len().abs_diff(moves.len() - 400) <= 1);
+    assert!(map.rebuild(&room, |disk| disk == 2).unwrap().iter().all(|moved| moved.to.disk == 8));
+    assert_eq!(map.rebuild(&[0, 0, 0, 0, 0, 0, 1 << 40, 1 << 40], |disk| disk == 2), Err(NoRoom));
+}
+
+/// Disks that keep [`SCALE`] bytes for each piece of a title, which is enough to tell where every part came from.
+struct Miniature(BTreeMap<(usize, u64), Vec<u8>>);
+
+const SCALE: u64 = 64;
+
+fn bytes_at(place: Place) -> Vec<u8> {
+    let start = place.offset / PIECE_BYTES * SCALE;
+    let value = |at: u64| ((at + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8;
+    (start..start + place.length.div_ceil(PIECE_BYTES) * SCALE).map(value).collect()
+}
+
+fn pieces_of(place: Place) -> impl Iterator<Item = (usize, u64)> {
+    (place.disk_offset..place.disk_offset + place.length)
+        .step_by(PIECE_BYTES as usize)
+        .map(move |at| (place.disk, at))
+}
+
+fn blocks_of(map: &BlockMap, group: u64) -> impl Iterator<Item = (Place, Vec<u8>)> {
+    let (places, shape) = (map.places(group), map.shape());
+    let data: Vec<_> = places[..shape.data()].iter().map(|&place| bytes_at(place)).collect();
+    places.into_iter().zip([data.clone(), shape.protect(&data)].concat())
 }
 
 impl Miniature {
-    fn write(map: &BlockMap, disks: usize) -> Self {
-        let (mut stored, mut offset) = (vec![Vec::new(); disks], 0);
-        while offset < map.size() {
-            let places = map.places(offset);
-            let data = |place: &Place| {
-                (place.offset..place.offset + place.length)
-                    .step_by(PIECE_BYTES as usize)
-                    .map(value_at)
-                    .collect::<Vec<_>>()
-            };
-            for place in places.iter().filter(|place| place.length > 0) {
-                let mut values = data(place);
-                if place.is_parity {
-                    places[1..map.shape().data()]
-                        .iter()
-                        .for_each(|other| xor_into(&mut values, &data(other)));
-                }
-                assert_eq!(
-                    stored[place.disk].len() as u64 * PIECE_BYTES,
-                    place.disk_offset,
-                    "a gap or an overlap"
-                );
-                stored[place.disk].extend(values.into_iter().map(Some));
-            }
-            offset = map.group_at(offset).end;
+    fn of(map: &BlockMap) -> Self {
+        let mut disks = Self(BTreeMap::new());
+        map.groups()
+            .flat_map(|group| blocks_of(map, group))
+            .for_each(|(place, bytes)| disks.write(place, &bytes));
+        disks
+    }
+
+    fn write(&mut self, place: Place, bytes: &[u8]) {
+        for (piece, bytes) in pieces_of(place).zip(bytes.chunks(SCALE as usize)) {
+            assert!(self.0.insert(piece, bytes.into()).is_none(), "two blocks have one place");
         }
-        Self(stored)
     }
 
     fn read(&self, place: Place) -> Option<Vec<u8>> {
-        self.0[place.disk]
-            .iter()
-            .skip((place.disk_offset / PIECE_BYTES) as usize)
-            .take(place.length.div_ceil(PIECE_BYTES) as usize)
-            .copied()
-            .collect()
+        Some(pieces_of(place).map(|piece| self.0.get(&piece).cloned()).collect::<Option<Vec<_>>>()?.concat())
     }
 
-    fn rebuild(&self, map: &BlockMap, lost: Place) -> Option<Vec<u8>> {
-        let mut sum = vec![0; lost.length.div_ceil(PIECE_BYTES) as usize];
-        map.fellows(lost)
-            .into_iter()
-            .try_for_each(|fellow| self.read(fellow).map(|values| xor_into(&mut sum, &values)))?;
-        Some(sum)
+    fn recover(&self, map: &BlockMap, lost: Place) -> Option<Vec<u8>> {
+        let row = map.row(lost);
+        let recovered =
+            map.shape().recover(&row.iter().map(|&place| self.read(place)).collect::<Vec<_>>())?;
+        let (_, bytes) = recovered.into_iter().find(|&(column, _)| row[column].offset == lost.offset)?;
+        Some(bytes[..bytes_at(lost).len()].into())
     }
 }
 
@@ -133,34 +178,70 @@ proptest! {
     #![proptest_config(crate::seeded(512))]
 
     #[test]
-    fn any_range_is_found_and_with_redundancy_also_without_any_one_disk(
-        layout in prop::sample::select(&Layout::ALL[..]),
+    fn any_range_is_found_without_as_many_disks_as_its_layout_survives(
+        layout in prop::sample::select([&Layout::ALL[..], &[Layout::DoubleParity; 3]].concat()),
         room in prop::collection::vec(1000..4000_u64, 1..=32),
         (pieces, odd_bytes, block_pieces) in (0..90_u64, -1..=1_i64, 1..=4_u64),
-        (start, gone) in any::<(prop::sample::Index, prop::sample::Index)>(),
+        (start, gone) in any::<(prop::sample::Index, [prop::sample::Index; 2])>(),
         seed: u64,
     ) {
         let (size, shape) = ((pieces * PIECE_BYTES).saturating_add_signed(odd_bytes), Shape::of(layout, 2, &room));
         let map = Dealer::default().deal(shape, size, block_pieces * PIECE_BYTES, seed % 500_000, &room, seed).unwrap();
-        let mut disks = Miniature::write(&map, room.len());
-        if shape.tolerance() > 0 {
-            let gone = gone.index(room.len());
-            prop_assert!(map.survives(|disk| disk == gone));
-            disks.0[gone].fill(None);
-        }
-        prop_assert_eq!(shape.tolerance() > 0, layout != Layout::Segment && room.len() > 1);
+        let survives = match layout { Layout::Segment => 0, Layout::DoubleParity => 2, _ => 1 };
+        prop_assert_eq!(shape.tolerance(), survives.min(room.len() - 1));
+
+        let (mut disks, gone) = (Miniature::of(&map), gone.map(|disk| disk.index(room.len())));
+        let gone = &gone[..shape.tolerance()];
+        prop_assert!(map.survives(|disk| gone.contains(&disk)));
+        disks.0.retain(|(disk, _), _| !gone.contains(disk));
 
         let mut offset = start.index(pieces as usize + 1) as u64 * PIECE_BYTES;
         while offset < size {
             let copies = map.copies(offset..offset + 3 * PIECE_BYTES);
-            let found = copies.iter().find_map(|&copy| disks.read(copy)).or_else(|| disks.rebuild(&map, copies[0]));
-            let end = offset + copies[0].length;
-            prop_assert_eq!(found, Some((offset..end).step_by(PIECE_BYTES as usize).map(value_at).collect()));
-            offset = end;
+            let found = disks.read(copies[0]).or_else(|| disks.recover(&map, copies[0]));
+            prop_assert_eq!(found, Some(bytes_at(copies[0])));
+            offset += copies[0].length;
         }
     }
 
     #[test]
+    fn any_start_of_any_moves_leaves_a_sound_map_and_a_rebuild_moves_only_what_was_lost(
+        layout in prop::sample::select(&Layout::ALL[..]),
+        (first_disks, pieces) in (7..12_usize, 0..200_u64),
+        turns in prop::collection::vec(any::<(Option<prop::sample::Index>, prop::sample::Index)>(), 1..5),
+    ) {
+        let mut room = vec![1 << 30; first_disks];
+        let shape = Shape::of(layout, 2, &room);
+        let mut map = Dealer::default().deal(shape, pieces * PIECE_BYTES, PIECE_BYTES, 0, &room, pieces).unwrap();
+        let mut disks = Miniature::of(&map);
+
+        for (lost, done) in turns {
+            room.push(1 << 30);
+            let lost = lost.map(|lost| lost.index(room.len() - 1));
+            let moves = match lost {
+                Some(lost) => map.rebuild(&room, |disk| disk == lost).unwrap(),
+                None => map.spread(&room, &[room.len() - 1]),
+            };
+            if let Some(lost) = lost {
+                prop_assert_eq!(moves.len(), blocks_on_each(&map, room.len() as u8)[lost]);
+                prop_assert!(!map.after(&moves, |disk| disk).disks().contains(&(lost as u8)));
+            }
+
+            let done = &moves[..done.index(moves.len() + 1)];
+            done.iter().for_each(|moved| disks.write(moved.to, &disks.read(moved.from).unwrap()));
+            done.iter().flat_map(|moved| pieces_of(moved.from)).for_each(|piece| drop(disks.0.remove(&piece)));
+            map = map.after(done, |disk| disk);
+
+            let plain = BlockMap::new(shape, map.size(), PIECE_BYTES, map.disks().into(), room.len()).unwrap();
+            let stored = map.slots().map_or(Ok(plain.clone()), |slots| plain.in_slots(slots.into()));
+            prop_assert_eq!(stored.as_ref(), Ok(&map));
+            for (place, bytes) in map.groups().flat_map(|group| blocks_of(&map, group)) {
+                prop_assert_eq!(disks.read(place), Some(bytes));
+            }
+        }
+    }
+
+#[test]
     fn waiting_reads_are_spread_as_evenly_as_any_assignment_could(pairs in prop::collection::vec((0..4_usize, 1..4_usize), 1..10)) {
         let choices: Vec<_> = pairs.into_iter().map(|(disk, step)| [disk, (disk + step) % 4]).collect();
         let mut scheduler = Scheduler::new(4, false);

@@ -124,6 +124,13 @@ fn own_state(registry: &mut Registry, page: &MetricsPage) {
         ("storage_bytes", "This node's room for titles", condition.storage_bytes),
         ("storage_used_bytes", "How much of that is taken", condition.used_bytes),
         ("degraded_replicas", "Replicas here that have lost a disk and are not yet rebuilt", upkeep.degraded),
+        ("stranded_replicas", "Replicas here that have lost more disks than they survive", upkeep.stranded),
+        (
+            "can_lose_disks",
+            "How many more disks this node can lose with every replica whole",
+            upkeep.can_lose_disks().into(),
+        ),
+        ("disks", "This node's disks, in service or not", condition.disks.len() as u64),
         (
             "damaged_replicas",
             "Replicas here with a block that nothing can repair, up to 20",
@@ -245,8 +252,14 @@ fn cluster_state(registry: &mut Registry, has_leader: bool, status: Option<&v1::
             "The video that is crossing it, lent bytes included",
             Some(status.link_used_bps / 8),
         ),
+        ("copies", "The replicas that are kept of each title", Some(status.copies.into())),
         ("titles", "The titles in the library", Some(status.titles)),
         ("titles_at_risk", "Those that are short of their copies", Some(status.titles_at_risk)),
+        (
+            "can_lose_nodes",
+            "How many more nodes can be lost with a replica of every title left",
+            status.can_lose_nodes.map(u64::from),
+        ),
     ];
     for (name, help, value) in gauges {
         value.into_iter().for_each(|value| registry.register(name, help, ConstGauge::new(value as f64)));

@@ -66,6 +66,7 @@ impl ClusterStatus {
             }),
             line_rules: self.site.line_rules(),
             edge: self.is_edge,
+            release: matinee_proto::RELEASE.into(),
             parts: Some(self.home.summary()),
             ..known
         });

@@ -41,14 +41,24 @@ struct Held {
     state: i32,
     layout: i32,
     in_doubt: bool,
+    is_mending: bool,
     edits: u32,
     mark: Option<internal::CommitMark>,
 }
 
 impl Held {
     fn to_wire(&self, version: &Bytes) -> internal::Holding {
-        let Self { state, layout, in_doubt, edits, mark } = *self;
-        internal::Holding { version: version.clone(), state, layout, in_doubt, edits, mark, title: None }
+        let Self { state, layout, in_doubt, is_mending, edits, mark } = *self;
+        internal::Holding {
+            version: version.clone(),
+            state,
+            layout,
+            in_doubt,
+            is_mending,
+            edits,
+            mark,
+            title: None,
+        }
     }
 }
 
@@ -283,6 +293,7 @@ impl Observer for Reporter {
                     state: holding.state,
                     layout: holding.layout,
                     in_doubt: holding.in_doubt,
+                    is_mending: holding.is_mending,
                     edits: holding.edits,
                     mark: holding.mark,
                 },

@@ -159,6 +159,7 @@ impl Member {
             url: self.url.clone().unwrap_or_default(),
             is_edge: self.is_edge,
             stands_alone: true,
+            release: matinee_proto::RELEASE.into(),
             zone: self.site.own_zone.iana_name().unwrap_or_default().into(),
         };
         let (reports, queue) = mpsc::channel(MAX_QUEUED_REPORTS);

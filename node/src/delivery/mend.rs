@@ -1,9 +1,10 @@
-//! Fetching a few blocks from other nodes, for a replica that cannot repair them from its own disks.
+//! Fetching blocks from other nodes, for a replica that cannot repair them from its own disks.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
+use matinee_model::Size;
 use matinee_model::cluster::Purpose;
 use matinee_model::home::Role;
 use matinee_proto::{Failure, Record};
@@ -12,17 +13,26 @@ use matinee_store::Elsewhere;
 use super::Delivery;
 use super::home::{Opening, Track};
 
-impl Elsewhere for Delivery {
+pub struct Mender {
+    pub delivery: Arc<Delivery>,
+    pub is_edge: bool,
+}
+
+impl Elsewhere for Mender {
     /// It runs on lent capacity, like a download.
     async fn fetch(&self, title: &Arc<Record>, range: Range<u64>) -> Result<Bytes, Failure> {
+        // An edge holds no required copies, so like its pins this keeps to the hours for filling.
+        if self.is_edge && !self.delivery.site.limits().may_fill {
+            return Err(Failure::Unavailable("the rules of this site's line allow no filling now".into()));
+        }
         let track = Track::relayed(title);
-        let account = self.home.open(Opening {
+        let account = self.delivery.home.open(Opening {
             title: title.clone(),
             track: track.clone(),
             range: range.clone(),
             role: Role::Download,
             purpose: Purpose::Viewing,
-            rank: self.next_rank(false),
+            rank: self.delivery.next_rank(false),
             is_steady: false,
             is_timed: false,
             is_new_viewer: false,
@@ -32,5 +42,9 @@ impl Elsewhere for Delivery {
             bytes.extend_from_slice(&cursor.read().await?);
         }
         Ok(bytes.freeze())
+    }
+
+    fn ask_for_room(&self, size: Size) {
+        self.delivery.reporter.ask_for_room(size);
     }
 }

@@ -5,7 +5,7 @@ mod audience;
 pub mod copy;
 pub mod home;
 pub mod limits;
-mod mend;
+pub mod mend;
 mod messages;
 mod owners;
 mod paced;

@@ -76,7 +76,13 @@ impl Told {
             filling: filling.clone().or(self.filling.take()),
             usage: usage.or(self.usage),
         };
-        internal::Pulse { parts, filling, usage, ..Default::default() }
+        internal::Pulse {
+            parts,
+            filling,
+            usage,
+            sent_unix_s: Some(crate::clock::unix_s() as i64),
+            ..Default::default()
+        }
     }
 }
 

@@ -113,9 +113,9 @@ struct Want {
     is_urgent: bool,
 }
 
-/// A block that is ready once all the others of its group are.
+/// The blocks that are ready once those that are read in their group are.
 struct Rebuild {
-    want: Want,
+    wants: Vec<Want>,
     missing: Cell<usize>,
 }
 
@@ -236,15 +236,15 @@ impl Run<'_> {
 
         let data = self.library[title].shape().data();
         self.plan_next_group(now, viewer, data, is_urgent);
-        let skipped = self.block_to_skip(now, title, group, is_urgent);
+        let chosen = self.blocks_round_a_disk(now, title, group, is_urgent);
         if now >= self.counted_from {
             self.measures.groups += 1;
-            self.measures.rebuilt += u64::from(skipped.is_some());
+            self.measures.rebuilt += u64::from(chosen.is_some());
             self.measures.wanted += data as u64;
         }
 
-        if let Some(skipped) = skipped {
-            return self.ask_with_parity(now, (title, group, skipped), is_urgent);
+        if let Some(chosen) = chosen {
+            return self.ask_with_parity(now, title, group, &chosen, is_urgent);
         }
         self.ask(now, (title, group, 0), is_urgent);
         for column in 1..data {
@@ -263,16 +263,22 @@ impl Run<'_> {
         self.agenda.add(now + self.setup.block_time.mul_f64(gap), Event::Group(next));
     }
 
-    fn block_to_skip(&self, now: Time, title: usize, group: usize, is_urgent: bool) -> Option<usize> {
+    /// For each data block, the block that is read for it, if any of those is parity.
+    fn blocks_round_a_disk(
+        &self,
+        now: Time,
+        title: usize,
+        group: usize,
+        is_urgent: bool,
+    ) -> Option<Vec<usize>> {
         let shape = self.library[title].shape();
         if shape.tolerance() == 0 || self.is_matched(title) {
             return None;
         }
         let disks = self.disks_of(title, group);
         let queues = self.array.queues(now, &disks, class_of(is_urgent));
-        let skipped = self.setup.parity_use.skip(&queues[..shape.data()], queues[shape.data()])?;
-        let others_work = disks.iter().all(|&disk| disk == disks[skipped] || self.array.works(disk));
-        others_work.then_some(skipped)
+        let chosen = self.setup.parity_use.choose(&queues, shape.data())?;
+        chosen.iter().all(|&column| self.array.works(disks[column])).then_some(chosen)
     }
 
     fn ask(&mut self, now: Time, (title, group, column): BlockName, is_urgent: bool) {
@@ -290,18 +296,20 @@ impl Run<'_> {
         self.submit((title, group, column), disks, is_urgent, asker);
     }
 
-    fn ask_with_parity(&mut self, now: Time, (title, group, skipped): BlockName, is_urgent: bool) {
+    fn ask_with_parity(&mut self, now: Time, title: usize, group: usize, chosen: &[usize], is_urgent: bool) {
         let (data, block_time) = (self.library[title].shape().data(), self.setup.block_time);
         let want = |column: usize| Want {
             usual: now + block_time * column as u32,
             is_urgent: is_urgent && column == 0,
         };
-        let rebuild = Rc::new(Rebuild { want: want(skipped), missing: Cell::new(data) });
+        let wants = (0..data).filter(|&column| chosen[column] != column).map(want).collect();
+        let rebuild = Rc::new(Rebuild { wants, missing: Cell::new(data) });
 
         let disks = self.disks_of(title, group);
-        for column in (0..=data).filter(|&column| column != skipped) {
-            let is_parity = column == data;
-            let want = want(if is_parity { skipped } else { column });
+        let mut reads: Vec<_> = chosen.iter().copied().zip(0..).collect();
+        reads.sort_unstable();
+        for (column, wanted) in reads {
+            let (is_parity, want) = (column >= data, want(wanted));
             let asker = Asker { asked: now, want, is_parity, rebuild: Some(rebuild.clone()) };
             self.submit((title, group, column), vec![disks[column]], is_urgent, asker);
         }
@@ -310,7 +318,7 @@ impl Run<'_> {
     fn submit(&mut self, block: BlockName, disks: Vec<usize>, is_urgent: bool, asker: Asker) {
         let now = asker.asked;
         let needed = match &asker.rebuild {
-            Some(rebuild) if self.setup.staggers => asker.want.usual.min(rebuild.want.usual),
+            Some(rebuild) if self.setup.staggers => asker.want.usual.min(rebuild.wants[0].usual),
             _ => now,
         };
         let due = Due { class: class_of(is_urgent), deadline: needed + self.setup.lead };
@@ -353,7 +361,7 @@ impl Run<'_> {
         if let Some(rebuild) = &asker.rebuild {
             rebuild.missing.set(rebuild.missing.get() - 1);
             if rebuild.missing.get() == 0 {
-                self.count_ready(now, rebuild.want);
+                rebuild.wants.iter().for_each(|&want| self.count_ready(now, want));
             }
         }
     }

@@ -1,7 +1,8 @@
 //! What a node's layout costs in space, and how often it loses the node's titles.
 //!
 //! Every title is spread over all of a node's disks, and so are its parity groups and mirrored pairs. So
-//! any two disks that are dead together lose every title on the node, and with `segment` any one does.
+//! any two disks that are dead together lose every title on the node. With `segment` any one does, and with
+//! `double-parity` any three.
 //! Disks are taken to fail independently, at a constant rate.
 
 use std::time::Duration;
@@ -67,8 +68,12 @@ impl Disks {
 
     fn node_losses_per_year(&self) -> f64 {
         let first = f64::from(self.count) * self.yearly_failures.0;
-        let second = f64::from(self.count - 1) * self.yearly_failures.0 * self.rebuild.div_duration_f64(YEAR);
-        if self.shape(self.layout).tolerance() > 0 { first * second.min(1.0) } else { first }
+        // The chance that one of the others fails while so many are being rebuilt.
+        let another = |dead: usize| {
+            let others = f64::from(self.count) - dead as f64;
+            (others * self.yearly_failures.0 * self.rebuild.div_duration_f64(YEAR)).min(1.0)
+        };
+        first * (1..=self.shape(self.layout).tolerance()).map(another).product::<f64>()
     }
 }
 
@@ -108,5 +113,7 @@ mod tests {
         assert_eq!(years(Layout::Segment, 1), ["10 years", "1 years"]);
         assert_eq!(years(Layout::Segment, 2), ["2500 years", "250 years"]);
         assert_eq!(years(Layout::Parity, 2), ["3.9e9 years", "3.9e8 years"]);
+        // One of the last three then fails during 1 in 1667.
+        assert_eq!(years(Layout::DoubleParity, 1), ["2.1e7 years", "2.1e6 years"]);
     }
 }

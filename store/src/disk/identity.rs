@@ -3,7 +3,6 @@
 //! Each identity also lists where the others were last seen. An empty folder in such a place is a disk
 //! that has not been mounted, and nothing is written there unless the operator says that it is new.
 
-use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -15,11 +14,12 @@ use matinee_model::stripe::MAX_DISKS;
 use matinee_proto::durable::{self, At, FileError};
 use matinee_proto::frame::FrameError;
 use matinee_proto::internal::{DiskIdentity, KnownDisk};
-use matinee_proto::v1::{DiskStatus, disk_status};
+use tokio::time::Instant;
 
+use crate::Plan;
 use crate::disk::Disk;
+use crate::disk::bay::{Bay, Occupant};
 use crate::disk::queue::Queues;
-use crate::{Observer, Plan};
 
 #[derive(Debug, thiserror::Error)]
 pub enum DiskError {
@@ -31,6 +31,8 @@ pub enum DiskError {
     Stranger(PathBuf),
     #[error("{0:?} is given as a --disk twice")]
     Twice(PathBuf),
+    #[error("{0:?} has files in it, and a new disk must be empty")]
+    NotEmpty(PathBuf),
     #[error("a node needs from 1 to {MAX_DISKS} disks that work")]
     Count,
     #[error("cannot start the disks' threads: {0}")]
@@ -38,10 +40,7 @@ pub enum DiskError {
 }
 
 pub struct Disks {
-    pub working: Vec<Arc<Disk>>,
-    pub queues: Arc<Queues>,
-    /// Of every disk that was asked for, in that order.
-    pub statuses: Vec<DiskStatus>,
+    pub bays: Vec<Arc<Bay>>,
     /// The same on every disk, but for the disk's own id.
     pub identity: DiskIdentity,
 }
@@ -50,63 +49,86 @@ pub fn identity_path(disk: &Path) -> PathBuf {
     disk.join("identity")
 }
 
-pub fn open_disks(node: &MemberName, plan: &Plan, observer: Arc<dyn Observer>) -> Result<Disks, DiskError> {
-    let Plan { disks: paths, replacements, .. } = plan;
-    if paths.len() > MAX_DISKS {
-        return Err(DiskError::Count);
-    }
+pub fn open_disks(node: &MemberName, plan: &Plan, queues: &Arc<Queues>) -> Result<Disks, DiskError> {
     let absolute = |paths: &[PathBuf]| {
         paths.iter().map(|path| std::path::absolute(path).at(path)).collect::<Result<Vec<_>, _>>()
     };
-    let (paths, replacements) = (absolute(paths)?, absolute(replacements)?);
+    let (mut paths, replacements) = (absolute(&plan.disks)?, absolute(&plan.replacements)?);
     if let Some((_, twice)) = paths.iter().enumerate().find(|(index, path)| paths[..*index].contains(path)) {
         return Err(DiskError::Twice(twice.clone()));
     }
-    let found = paths.iter().map(|path| read_identity(node, path)).collect::<Result<Vec<_>, _>>()?;
+    let mut found =
+        paths.iter().map(|path| read_identity(node.as_str(), path)).collect::<Result<Vec<_>, _>>()?;
 
-    let identities = || found.iter().filter_map(|found| found.as_ref().ok()?.as_ref());
+    let mut known: Vec<_> =
+        found.iter().flatten().flatten().flat_map(|identity| identity.known.clone()).collect();
+    known.sort_by(|one, other| (&one.disk, &one.path).cmp(&(&other.disk, &other.path)));
+    known.dedup();
+    let is_found = |found: &[Found], known: &KnownDisk| {
+        found.iter().flatten().flatten().any(|own| own.disk == known.disk)
+    };
+    for added in known.iter().filter(|known| known.is_added) {
+        if !is_found(&found, added) && !paths.contains(&path_of(added)) {
+            found.push(read_identity(node.as_str(), &path_of(added))?);
+            paths.push(path_of(added));
+        }
+    }
+    if paths.len() > MAX_DISKS {
+        return Err(DiskError::Count);
+    }
+
+    let identities = || found.iter().flatten().flatten();
     let cluster = identities().map(|identity| identity.cluster.clone()).max().unwrap_or_default();
-    let is_absent = |known: &&KnownDisk| identities().all(|identity| identity.disk != known.disk);
-    let absent: Vec<_> = identities().flat_map(|identity| &identity.known).filter(is_absent).collect();
+    let (absent, gone): (Vec<_>, Vec<_>) = known
+        .into_iter()
+        .filter(|known| !is_found(&found, known))
+        .partition(|known| paths.contains(&path_of(known)));
 
-    let places = absent.iter().map(|known| Path::new(OsStr::from_bytes(&known.path)));
-    for path in places.filter(|place| paths.iter().all(|path| path != place)).collect::<BTreeSet<_>>() {
+    let (mut bays, mut working) = (Vec::new(), Vec::new());
+    for (number, (path, found)) in paths.iter().zip(&found).enumerate() {
+        let was_here = absent.iter().find(|known| path_of(known) == *path).map(|known| known.disk.clone());
+        let is_meant = replacements.contains(path);
+        let occupant = match (found, was_here.filter(|_| !is_meant)) {
+            (Ok(None), Some(id)) => {
+                tracing::warn!(
+                    ?path,
+                    "a disk is missing; mount it, or put another in its place with `matinee disk replace`"
+                );
+                Occupant::Awaited(id)
+            }
+            (Ok(None), None) if !gone.is_empty() && !is_meant => {
+                durable::create_folder(path)?;
+                Occupant::Doubted { gone: gone.clone(), until: Instant::now() + plan.new_disk_grace }
+            }
+            (Ok(identity), _) => {
+                Occupant::Disk(open_disk(path, identity.as_ref(), &cluster, queues, &working)?)
+            }
+            (Err(cause), id) => {
+                tracing::error!(%cause, "a disk has failed, and is left untouched");
+                Occupant::Unreadable(id)
+            }
+        };
+        let bay = Bay::new(path.clone(), number >= plan.disks.len(), occupant);
+        working.extend(bay.disk());
+        bays.push(bay);
+    }
+    if working.is_empty() {
+        return Err(found.into_iter().find_map(Result::err).map_or(DiskError::Count, DiskError::File));
+    }
+    for bay in bays.iter().filter(|bay| bay.is_doubted()) {
+        tracing::error!(path = ?bay.path, "a --disk may be mistyped: {}", bay.status(|_| false).note);
+    }
+    for path in gone.iter().map(path_of).filter(|_| !bays.iter().any(|bay| bay.is_doubted())) {
         tracing::warn!(
             ?path,
             "a disk that this node had is no longer a --disk, and its replicas will do without it"
         );
     }
 
-    let mut disks = Disks {
-        working: Vec::new(),
-        queues: Queues::start(paths.len(), plan.disk_rate, observer).map_err(DiskError::Threads)?,
-        statuses: Vec::new(),
-        identity: DiskIdentity { node: node.to_string(), cluster, ..Default::default() },
-    };
-    for (path, found) in paths.iter().zip(&found) {
-        let path_bytes = Bytes::copy_from_slice(path.as_os_str().as_bytes());
-        let was_here = absent.iter().find(|known| known.path == path_bytes && !replacements.contains(path));
-        let (id, state) = match (found, was_here) {
-            (Ok(Some(identity)), _) => (Some(disks.add(path, Some(identity))?), disk_status::State::Ok),
-            (Ok(None), None) => (Some(disks.add(path, None)?), disk_status::State::Ok),
-            (Ok(None), Some(known)) => {
-                tracing::warn!(?path, "a disk is missing; mount it, or name the folder with --replace-disk");
-                (Some(known.disk.clone()), disk_status::State::Missing)
-            }
-            (Err(cause), known) => {
-                tracing::error!(%cause, "a disk has failed, and is left untouched");
-                (known.map(|known| known.disk.clone()), disk_status::State::Failed)
-            }
-        };
-        disks.identity.known.extend(id.map(|disk| KnownDisk { disk, path: path_bytes }));
-        disks.statuses.push(DiskStatus { path: path.to_string_lossy().into_owned(), state: state.into() });
-    }
-    if disks.working.is_empty() {
-        return Err(found.into_iter().find_map(Result::err).map_or(DiskError::Count, DiskError::File));
-    }
-
-    for disk in &disks.working {
-        let identity = DiskIdentity { disk: disk.id.clone(), ..disks.identity.clone() };
+    let known = bays.iter().flat_map(|bay| bay.known()).collect();
+    let shared = DiskIdentity { node: node.to_string(), cluster, known, disk: Bytes::new() };
+    for disk in &working {
+        let identity = DiskIdentity { disk: disk.id.clone(), ..shared.clone() };
         if identities().any(|old| *old == identity) {
             continue;
         }
@@ -118,16 +140,20 @@ pub fn open_disks(node: &MemberName, plan: &Plan, observer: Arc<dyn Observer>) -
             saved => saved?,
         }
     }
-    Ok(disks)
+    Ok(Disks { bays, identity: shared })
 }
 
+fn path_of(known: &KnownDisk) -> PathBuf {
+    OsStr::from_bytes(&known.path).into()
+}
+
+/// A folder's identity if it has one, or why that cannot be read.
+type Found = Result<Option<DiskIdentity>, FileError>;
+
 /// The outer error stops the node, since the operator has made a mistake. The inner one is a bad disk.
-fn read_identity(
-    node: &MemberName,
-    path: &Path,
-) -> Result<Result<Option<DiskIdentity>, FileError>, DiskError> {
+pub fn read_identity(node: &str, path: &Path) -> Result<Found, DiskError> {
     match durable::load::<DiskIdentity>(&identity_path(path)) {
-        Ok(Some(identity)) if identity.node != node.as_str() => {
+        Ok(Some(identity)) if identity.node != node => {
             Err(DiskError::NotOurs { path: path.into(), owner: identity.node })
         }
         Err(error @ FileError::Frame { cause: FrameError::Newer(_), .. }) => Err(error.into()),
@@ -135,28 +161,24 @@ fn read_identity(
     }
 }
 
-impl Disks {
-    fn add(&mut self, path: &Path, identity: Option<&DiskIdentity>) -> Result<Bytes, DiskError> {
-        durable::create_folder(&Disk::replicas_in(path))?;
-        let lock = durable::lock(path)?;
+/// With no `identity` it is a new disk, whose own the caller must write. It blocks.
+pub fn open_disk(
+    path: &Path,
+    identity: Option<&DiskIdentity>,
+    cluster: &Bytes,
+    queues: &Arc<Queues>,
+    others: &[Arc<Disk>],
+) -> Result<Arc<Disk>, DiskError> {
+    durable::create_folder(&Disk::replicas_in(path))?;
+    let lock = durable::lock(path)?;
 
-        let id = identity
-            .map_or_else(|| rand::random::<[u8; 16]>().to_vec().into(), |identity| identity.disk.clone());
-        let is_foreign = identity.is_some_and(|identity| {
-            !identity.cluster.is_empty() && identity.cluster != self.identity.cluster
-        });
-        if is_foreign || self.working.iter().any(|disk| disk.id == id) {
-            return Err(DiskError::Stranger(path.into()));
-        }
-        let disk = Disk::new(
-            id.clone(),
-            path.into(),
-            lock,
-            self.statuses.len(),
-            self.queues.clone(),
-            &self.working,
-        )?;
-        self.working.push(disk.into());
-        Ok(id)
+    let id =
+        identity.map_or_else(|| rand::random::<[u8; 16]>().to_vec().into(), |identity| identity.disk.clone());
+    let is_foreign =
+        identity.is_some_and(|identity| !identity.cluster.is_empty() && identity.cluster != cluster);
+    if is_foreign || others.iter().any(|disk| disk.id == id) {
+        return Err(DiskError::Stranger(path.into()));
     }
+    let index = queues.add_disk().map_err(DiskError::Threads)?;
+    Ok(Disk::new(id, path.into(), lock, index, queues.clone(), others)?.into())
 }

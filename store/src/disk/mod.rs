@@ -1,12 +1,15 @@
 //! One disk: a folder, its health, and the way to its queue.
 
+pub mod bay;
+pub mod changes;
 pub mod identity;
 pub mod queue;
+pub mod reservation;
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use bytes::Bytes;
 use matinee_model::Version;
@@ -62,7 +65,9 @@ pub struct Disk {
     /// What replicas that are being written have yet to put on this disk.
     pub reserved_bytes: AtomicU64,
     pub remnants: Mutex<Vec<Remnant>>,
-    _lock: std::fs::File,
+    /// It is still read, until its blocks are on other disks.
+    pub is_leaving: AtomicBool,
+    lock: Mutex<Option<std::fs::File>>,
 }
 
 impl Disk {
@@ -88,7 +93,8 @@ impl Disk {
             free_bytes: 0.into(),
             reserved_bytes: 0.into(),
             remnants: Mutex::default(),
-            _lock: lock,
+            is_leaving: false.into(),
+            lock: Some(lock).into(),
         };
         disk.measure()?;
         Ok(disk)
@@ -119,7 +125,20 @@ impl Disk {
     }
 
     pub fn is_ok(&self) -> bool {
-        self.health() == Health::Ok
+        self.health() == Health::Ok && !self.is_leaving.load(Ordering::Relaxed)
+    }
+
+    /// Ends its service for good, and lets go of its folder.
+    pub fn retire(&self) {
+        self.is_leaving.store(true, Ordering::Relaxed);
+        self.health.send_if_modified(|health| {
+            *health != Health::Hung && std::mem::replace(health, Health::Missing) != Health::Missing
+        });
+        self.unlock();
+    }
+
+    pub fn unlock(&self) {
+        self.lock.lock().take();
     }
 
     pub fn is_readable(&self) -> bool {

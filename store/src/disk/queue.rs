@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use matinee_model::stripe::{Class, Due, Place, Scheduler, Work};
+use matinee_model::stripe::{Class, Due, MAX_DISKS, Place, Role, Scheduler, Work};
 use matinee_model::{Rate, Time, Version};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::oneshot;
@@ -21,11 +21,18 @@ const IMITATING_THREADS: [Class; 1] = [Class::Scrub];
 
 /// Names stored bytes: a replica's generation, a place in the title, and the disk if only one will do.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct ReadKey(Version, u64, u64, u64, Option<usize>);
+pub struct ReadKey(Version, u64, u64, u64, Role, Option<usize>);
 
 impl ReadKey {
     pub fn new(version: Version, generation: u64, place: Place, disks: &[usize]) -> Self {
-        Self(version, generation, place.offset, place.length, (disks.len() == 1).then(|| disks[0]))
+        Self(
+            version,
+            generation,
+            place.offset,
+            place.length,
+            place.role,
+            (disks.len() == 1).then(|| disks[0]),
+        )
     }
 }
 
@@ -43,6 +50,7 @@ pub struct Queues {
     observer: Arc<dyn Observer>,
     origin: Instant,
     scheduler: Mutex<Scheduler<ReadKey, Job>>,
+    /// These have a place for every disk that there could be.
     filled: Vec<Condvar>,
     /// For each disk, when each job that is under way began.
     running: Vec<Mutex<Vec<Instant>>>,
@@ -51,21 +59,26 @@ pub struct Queues {
 }
 
 impl Queues {
-    pub fn start(disks: usize, rate: Rate, observer: Arc<dyn Observer>) -> io::Result<Arc<Self>> {
-        let queues = Arc::new(Self {
+    pub fn new(rate: Rate, observer: Arc<dyn Observer>) -> Arc<Self> {
+        Arc::new(Self {
             observer,
             origin: Instant::now(),
-            scheduler: Scheduler::new(disks, true).into(),
-            filled: (0..disks).map(|_| Condvar::new()).collect(),
-            running: (0..disks).map(|_| Mutex::default()).collect(),
-            rates: rate.limit().map(|rate| (0..disks).map(|_| rate.into()).collect()),
-        });
-        let threads = if queues.is_imitating() { &IMITATING_THREADS[..] } else { &THREADS };
-        for (disk, &lowest) in (0..disks).flat_map(|disk| threads.iter().map(move |lowest| (disk, lowest))) {
-            let queues = queues.clone();
+            scheduler: Scheduler::new(0, true).into(),
+            filled: (0..MAX_DISKS).map(|_| Condvar::new()).collect(),
+            running: (0..MAX_DISKS).map(|_| Mutex::default()).collect(),
+            rates: rate.limit().map(|rate| (0..MAX_DISKS).map(|_| rate.into()).collect()),
+        })
+    }
+
+    /// Starts the threads of one more disk, and returns its number.
+    pub fn add_disk(self: &Arc<Self>) -> io::Result<usize> {
+        let too_many = || io::Error::other("there have been too many since the node started");
+        let disk = self.scheduler.lock().add_disk().ok_or_else(too_many)?;
+        for &lowest in if self.is_imitating() { &IMITATING_THREADS[..] } else { &THREADS } {
+            let queues = self.clone();
             std::thread::Builder::new().name("disk".into()).spawn(move || queues.serve(disk, lowest))?;
         }
-        Ok(queues)
+        Ok(disk)
     }
 
     pub fn now(&self) -> Time {
@@ -138,10 +151,12 @@ impl Queues {
     /// A job for which there is no room is dropped, which its asker sees.
     fn submit(&self, work: Work<ReadKey>, job: Job) {
         let is_shared = work.disks.len() > 1;
-        let submitted = self.scheduler.lock().submit(self.now(), work, job);
+        let mut scheduler = self.scheduler.lock();
+        let (submitted, disks) = (scheduler.submit(self.now(), work, job), scheduler.disks());
+        drop(scheduler);
         match submitted {
             // Work may have shifted between any of the disks.
-            Ok(_) if is_shared => self.filled.iter().for_each(|filled| _ = filled.notify_all()),
+            Ok(_) if is_shared => self.filled[..disks].iter().for_each(|filled| _ = filled.notify_all()),
             Ok(disk) => _ = self.filled[disk].notify_all(),
             Err(_) => tracing::debug!("a disk's queue is full"),
         }

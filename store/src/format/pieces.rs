@@ -1,12 +1,13 @@
-//! A replica's data file on one disk: that disk's blocks in order, as pieces, each followed by its
-//! four-byte checksum. Only a file's last piece can be short.
+//! A replica's data file on one disk: that disk's blocks in their slots, as pieces, each followed by its
+//! four-byte checksum. Only a piece at the title's end can be short.
 
 use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut};
+use std::ops::Range;
 
 use bytes::Bytes;
 use matinee_model::Version;
-use matinee_model::stripe::{PIECE_BYTES, Place};
+use matinee_model::stripe::{BlockMap, PIECE_BYTES, Place, Role};
 use matinee_proto::piece_checksum;
 use rustix::io::retry_on_intr;
 
@@ -14,8 +15,6 @@ const PIECE: usize = PIECE_BYTES as usize;
 const CHECKSUM_BYTES: usize = 4;
 /// Each stretch of this length is started on its way to the disk, so that a sync finds little left to do.
 const WRITE_OUT_BYTES: u64 = 2 * 1024 * 1024;
-/// Added to the offset under a parity piece's checksum, so that it never passes for data.
-const PARITY_OFFSET: u64 = 1 << 63;
 
 /// Where a place that begins on a piece's boundary begins in its file.
 fn position(place: Place) -> u64 {
@@ -28,7 +27,13 @@ pub fn file_length(bytes: u64) -> u64 {
 }
 
 fn checksums(version: Version, place: Place, data: &[u8]) -> impl Iterator<Item = [u8; CHECKSUM_BYTES]> {
-    let offsets = (place.offset + if place.is_parity { PARITY_OFFSET } else { 0 }..).step_by(PIECE);
+    // So that parity never passes for data, or for the other parity.
+    let apart = match place.role {
+        Role::Data => 0,
+        Role::Parity => 1 << 63,
+        Role::SecondParity => 3 << 62,
+    };
+    let offsets = (place.offset + apart..).step_by(PIECE);
     data.chunks(PIECE)
         .zip(offsets)
         .map(move |(piece, offset)| piece_checksum(version, offset, piece).to_le_bytes())
@@ -66,10 +71,19 @@ pub fn read(file: &File, place: Place, version: Version) -> io::Result<Bytes> {
 #[cfg(target_os = "linux")]
 pub fn read_cached(file: &File, place: Place, version: Version, data: &mut [u8]) -> Option<io::Result<()>> {
     let flags = rustix::io::ReadWriteFlags::NOWAIT;
-    let read = read_with(place, version, data, |slices, position| {
-        rustix::io::preadv2(file, slices, position, flags)
-    });
-    Some(read).filter(|read| !read.as_ref().is_err_and(|cause| cause.raw_os_error().is_some()))
+    read_at_hand(place, version, data, |slices, position| rustix::io::preadv2(file, slices, position, flags))
+}
+
+/// Only a bad checksum is believed. Linux 5.9 and 5.10 may report the file's end where they would have had to wait.
+#[cfg(target_os = "linux")]
+fn read_at_hand(
+    place: Place,
+    version: Version,
+    data: &mut [u8],
+    read: impl Fn(&mut [IoSliceMut<'_>], u64) -> rustix::io::Result<usize>,
+) -> Option<io::Result<()>> {
+    Some(read_with(place, version, data, read))
+        .filter(|read| read.as_ref().err().is_none_or(|cause| cause.kind() == io::ErrorKind::InvalidData))
 }
 
 #[cfg(not(target_os = "linux"))]
@@ -87,6 +101,27 @@ pub fn forget_cached(file: &File, place: Place) {
 
 #[cfg(not(target_os = "linux"))]
 pub fn forget_cached(_: &File, _: Place) {}
+
+/// Gives back the space of the slots of `disk` that `map` leaves vacant. It blocks.
+pub fn free_vacant_slots(file: &File, map: &BlockMap, disk: usize, end: u64) -> io::Result<()> {
+    let slot_bytes = file_length(map.block_bytes());
+    for slot in map.vacant_slots(disk).take_while(|slot| slot * map.block_bytes() < end) {
+        punch_hole(file, slot * slot_bytes..(slot + 1) * slot_bytes);
+    }
+    if file.metadata()?.len() > file_length(end) { file.set_len(file_length(end)) } else { Ok(()) }
+}
+
+/// Where the file system cannot, the space stays taken until the file's end is cut back to it.
+#[cfg(target_os = "linux")]
+pub fn punch_hole(file: &File, positions: Range<u64>) {
+    use rustix::fs::FallocateFlags;
+
+    let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    rustix::fs::fallocate(file, flags, positions.start, positions.end - positions.start).ok();
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn punch_hole(_: &File, _: Range<u64>) {}
 
 fn read_with(
     place: Place,
@@ -115,4 +150,18 @@ fn read_with(
         return Err(io::Error::new(io::ErrorKind::InvalidData, "a block does not match its checksum"));
     }
     Ok(())
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_read_that_may_not_wait_and_finds_nothing_is_no_damage() {
+        let place = Place { disk: 0, disk_offset: 0, offset: 0, length: 9, role: Role::Data };
+        assert!(read_at_hand(place, Version(1), &mut [0; 9], |_, _| Ok(0)).is_none());
+        assert!(
+            read_at_hand(place, Version(1), &mut [0; 9], |_, _| Ok(13)).is_some_and(|read| read.is_err())
+        );
+    }
 }

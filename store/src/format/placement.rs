@@ -1,7 +1,8 @@
 //! Which disks a replica is on, and its manifest on each of them.
 //!
 //! A replica that is laid out afresh gets a new *generation*, with data files of its own. It takes over once
-//! any disk has its manifest, which is written after all of its data has been synced.
+//! any disk has its manifest, which is written after all of its data has been synced. So does a new *revision*, in which
+//! some blocks have moved into vacant slots of the same files.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +15,7 @@ use matinee_model::Version;
 use matinee_model::stripe::{BlockMap, Class, Layout, Shape};
 use matinee_proto::Failure;
 use matinee_proto::durable::{self, At, FileError};
-use matinee_proto::internal::{Manifest, MirrorLayout, ParityLayout, SegmentLayout, manifest};
+use matinee_proto::internal::{GroupLayout, Manifest, MirrorLayout, ParityLayout, SegmentLayout, manifest};
 use parking_lot::Mutex;
 
 use crate::disk::{Disk, Remnant};
@@ -25,11 +26,16 @@ const MANIFEST_PATIENCE: Duration = Duration::from_millis(300);
 pub struct Placement {
     pub version: Version,
     pub generation: u64,
+    pub revision: u64,
     /// What it was written for, which its disks may not have allowed.
     pub layout: Layout,
     pub shape: Shape,
     /// In the manifest's order. `None` for one that the node no longer has.
     pub disks: Vec<Option<Arc<Disk>>>,
+    /// Whether some of them have yet to get their shares.
+    pub is_spreading: bool,
+    /// Whether a lost disk has forced it into narrower groups.
+    pub is_narrowed: bool,
     /// The manifest, if saving it failed. A sweep tries again.
     pub unsaved: Mutex<Option<Box<Manifest>>>,
 }
@@ -41,6 +47,9 @@ impl Placement {
         Self {
             version,
             generation: manifest.generation,
+            revision: manifest.revision,
+            is_spreading: !manifest.filling.is_empty(),
+            is_narrowed: manifest.is_narrowed,
             layout,
             shape,
             disks: manifest.disks.iter().map(find).collect(),
@@ -65,7 +74,7 @@ impl Placement {
         if let Some(manifest) = self.unsaved.lock().clone() {
             return Ok(*manifest);
         }
-        let (version, generation) = (self.version, self.generation);
+        let (version, edition) = (self.version, (self.generation, self.revision));
         let mut disks: Vec<_> = self.disks.iter().flatten().collect();
         disks.sort_by_key(|disk| !disk.is_ok() || disk.queues.has_hung(disk.index));
 
@@ -76,7 +85,9 @@ impl Placement {
                 disk.run(Class::Start, 0, move |disk| durable::load::<Manifest>(&disk.manifest_path(version)))
             }));
             match tokio::time::timeout(MANIFEST_PATIENCE, asking.next()).await {
-                Ok(Some(Ok(Some(manifest)))) if manifest.generation == generation => return Ok(manifest),
+                Ok(Some(Ok(Some(manifest)))) if (manifest.generation, manifest.revision) == edition => {
+                    return Ok(manifest);
+                }
                 Ok(None) => {
                     return Err(Failure::Damaged("a replica's manifest cannot be read on any disk".into()));
                 }
@@ -127,22 +138,49 @@ impl Placement {
 
 pub fn read_map(manifest: &Manifest) -> Result<BlockMap, Failure> {
     let count = |count: u32| u8::try_from(count).unwrap_or(0);
+    let is_newer = || Failure::Damaged("its layout is from a newer release".into());
     let (shape, blocks) = match &manifest.layout {
         Some(manifest::Layout::Segment(layout)) => (Shape::Segment, &layout.blocks),
         Some(manifest::Layout::Mirror(layout)) => (Shape::Mirror(count(layout.copies)), &layout.blocks),
         Some(manifest::Layout::Parity(layout)) => (Shape::Parity(count(layout.data_blocks)), &layout.blocks),
-        None => return Err(Failure::Damaged("its layout is from a newer release".into())),
+        Some(manifest::Layout::Groups(layout)) => (
+            Shape::with(count(layout.data_blocks), count(layout.width)).ok_or_else(is_newer)?,
+            &layout.blocks,
+        ),
+        None => return Err(is_newer()),
     };
     let size = manifest.title.as_ref().map_or(0, |title| title.size_bytes);
-    BlockMap::new(shape, size, manifest.block_bytes, blocks.to_vec(), manifest.disks.len())
-        .map_err(|cause| Failure::Damaged(cause.to_string()))
+    let map = BlockMap::new(shape, size, manifest.block_bytes, blocks.to_vec(), manifest.disks.len());
+    match &manifest.layout {
+        Some(manifest::Layout::Groups(GroupLayout { slots, .. })) if !slots.is_empty() => {
+            map.and_then(|map| map.in_slots(slots.clone()))
+        }
+        _ => map,
+    }
+    .map_err(|cause| Failure::Damaged(cause.to_string()))
 }
 
+/// In a form that release 0.1.0 can read, where there is one.
 pub fn write_map(map: &BlockMap) -> manifest::Layout {
     let blocks = Bytes::copy_from_slice(map.disks());
-    match map.shape() {
-        Shape::Segment => manifest::Layout::Segment(SegmentLayout { blocks }),
-        Shape::Mirror(copies) => manifest::Layout::Mirror(MirrorLayout { blocks, copies: copies.into() }),
-        Shape::Parity(data) => manifest::Layout::Parity(ParityLayout { blocks, data_blocks: data.into() }),
+    match (map.shape(), map.slots()) {
+        (Shape::Segment, None) => manifest::Layout::Segment(SegmentLayout { blocks }),
+        (Shape::Mirror(copies), None) => {
+            manifest::Layout::Mirror(MirrorLayout { blocks, copies: copies.into() })
+        }
+        (Shape::Parity(data), None) => {
+            manifest::Layout::Parity(ParityLayout { blocks, data_blocks: data.into() })
+        }
+        (shape, slots) => manifest::Layout::Groups(GroupLayout {
+            data_blocks: shape.data() as u32,
+            width: shape.width() as u32,
+            blocks,
+            slots: slots.unwrap_or_default().into(),
+        }),
     }
+}
+
+/// Later than `after`. Counting by the clock keeps it above any on a disk that is away.
+pub fn next_number(after: u64) -> u64 {
+    (after + 1).max(std::time::UNIX_EPOCH.elapsed().map_or(0, |span| span.as_millis() as u64))
 }

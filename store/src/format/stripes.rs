@@ -3,19 +3,21 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use futures::FutureExt;
-use futures::future::{BoxFuture, join_all};
-use matinee_model::stripe::{BlockMap, Class, Due, Place, Work, xor_into};
+use futures::future::BoxFuture;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use matinee_model::stripe::{BlockMap, Class, Due, Place, Shape, Work};
+use matinee_proto::Failure;
 use parking_lot::Mutex;
 
 use crate::context::Context;
 use crate::disk::Disk;
 use crate::disk::queue::ReadKey;
 use crate::format::pieces;
-use crate::format::placement::Placement;
+use crate::format::placement::{Placement, read_map};
 use crate::read::buffers::Buffer;
 
 /// Verified bytes, or `None` if they could not be had this way.
@@ -29,6 +31,8 @@ pub struct Stripes {
 }
 
 /// A data file on each of the placement's disks. One that is open stays readable after it has been removed.
+///
+/// A job on a disk's queue must not keep these alive, or one disk that hangs would hold the others' files open.
 pub struct Files(Vec<Mutex<Option<Arc<File>>>>);
 
 impl Files {
@@ -39,11 +43,11 @@ impl Files {
     /// Has every disk open its file, and waits for none of them.
     pub fn open(placement: &Arc<Placement>) -> Arc<Self> {
         let files = Arc::new(Self(placement.disks.iter().map(|_| Mutex::default()).collect()));
-        for (column, disk) in
-            placement.disks.iter().enumerate().filter_map(|(column, disk)| Some((column, disk.as_ref()?)))
-        {
-            let (files, placement) = (files.clone(), placement.clone());
-            drop(disk.run(Class::Start, 0, move |_| Ok(files.get(&placement, column).ok())));
+        for (column, disk) in placement.disks.iter().enumerate() {
+            if let Some(disk) = disk.as_ref().filter(|disk| disk.is_readable()) {
+                let (files, placement) = (Arc::downgrade(&files), placement.clone());
+                drop(disk.run(Class::Start, 0, move |_| Ok(Self::get(&files, &placement, column).is_ok())));
+            }
         }
         files
     }
@@ -56,19 +60,34 @@ impl Files {
         *self.0[column].lock() = Some(file);
     }
 
-    /// It blocks.
-    fn get(&self, placement: &Placement, column: usize) -> io::Result<Arc<File>> {
-        if let Some(file) = self.opened(column) {
-            return Ok(file);
+    /// `None` if nobody reads them any more. It blocks.
+    fn get(files: &Weak<Self>, placement: &Placement, column: usize) -> io::Result<Option<Arc<File>>> {
+        match files.upgrade().map(|files| files.opened(column)) {
+            Some(None) => {}
+            known => return Ok(known.flatten()),
         }
         let disk = placement.disks[column].as_ref().ok_or(io::ErrorKind::NotFound)?;
         let file = Arc::new(File::open(disk.data_path(placement.version, placement.generation))?);
-        self.replace(column, file.clone());
-        Ok(file)
+        files.upgrade().inspect(|files| files.replace(column, file.clone()));
+        Ok(Some(file))
     }
 }
 
 impl Stripes {
+    pub async fn open(placement: Arc<Placement>, context: Arc<Context>) -> Result<Arc<Self>, Failure> {
+        let files = Files::open(&placement);
+        Ok(Arc::new(Self { map: read_map(&placement.manifest().await?)?, placement, context, files }))
+    }
+
+    /// The same where the map is known.
+    pub fn with(placement: Arc<Placement>, map: BlockMap, context: Arc<Context>) -> Arc<Self> {
+        Arc::new(Self { files: Files::open(&placement), placement, map, context })
+    }
+
+    pub fn is_readable(&self, place: Place) -> bool {
+        self.disk_of(place).is_some_and(|disk| disk.is_readable())
+    }
+
     pub fn disk_of(&self, place: Place) -> Option<&Arc<Disk>> {
         self.placement.disks[place.disk].as_ref()
     }
@@ -125,7 +144,8 @@ impl Stripes {
             copies.iter().filter_map(|&place| Some((self.disk_of(place)?.index, place))).collect();
         let Some(&(_, first)) = copies.first() else { return std::future::ready(None).boxed() };
         let disks: Vec<_> = copies.iter().map(|&(disk, _)| disk).collect();
-        let (placement, files, context) = (self.placement.clone(), self.files.clone(), self.context.clone());
+        let (placement, files, context) =
+            (self.placement.clone(), Arc::downgrade(&self.files), self.context.clone());
 
         let only_disk = self.disk_of(first).filter(|_| copies.len() == 1).cloned();
         let key = ReadKey::new(placement.version, placement.generation, first, &disks);
@@ -133,7 +153,7 @@ impl Stripes {
             Work { due, disks, bytes: first.length, read: Some(key) },
             move |disk| {
                 let &(_, place) = copies.iter().find(|&&(own, _)| own == disk)?;
-                let read = files.get(&placement, place.disk).and_then(|file| {
+                let read = Files::get(&files, &placement, place.disk).transpose()?.and_then(|file| {
                     if due.class == Class::Scrub {
                         pieces::forget_cached(&file, place);
                     }
@@ -148,7 +168,11 @@ impl Stripes {
                 None
             },
         );
-        let read = read.map(|result| result.ok().flatten());
+        let files = self.files.clone();
+        let read = read.map(move |result| {
+            drop(files);
+            result.ok().flatten()
+        });
         let Some(disk) = only_disk else { return read.boxed() };
         let unless_hung = async move {
             tokio::select! {
@@ -166,32 +190,41 @@ impl Stripes {
             .map_or_else(|| self.read(&[place], due), |bytes| std::future::ready(Some(bytes)).boxed())
     }
 
-    /// Makes `lost` from the rest of its group.
+    /// Makes the data at `lost` from whichever of the rest of its group come first.
     pub fn rebuild(&self, lost: Place, due: Due) -> Attempt {
-        xor_of(
-            self.map.fellows(lost).into_iter().map(|fellow| self.fetch(fellow, due)).collect(),
-            lost.length,
-        )
+        let row = self.map.row(lost);
+        let column = row.iter().position(|place| place.disk == lost.disk);
+        let read = |&place: &Place| match place.length {
+            0 => std::future::ready(Some(Bytes::new())).boxed(),
+            _ if place.disk == lost.disk || !self.is_readable(place) => std::future::ready(None).boxed(),
+            _ => self.fetch(place, due),
+        };
+        let data = data_of(self.map.shape(), row.iter().map(read).collect());
+        async move { Some(data.await?.get(column?)?.slice(..lost.length as usize)) }.boxed()
     }
 
     /// Every way to the start of `range`, all queued at once. Parity is of use only in a group that is whole.
     pub fn every_way(&self, range: Range<u64>, due: Due, is_group_whole: bool) -> Vec<Attempt> {
         let copies = self.map.copies(range);
-        let rebuilt = copies.first().filter(|_| is_group_whole).map(|&lost| self.rebuild(lost, due));
+        let rebuilt = copies
+            .first()
+            .filter(|_| is_group_whole && self.map.shape().has_parity())
+            .map(|&lost| self.rebuild(lost, due));
         copies.iter().map(|&copy| self.read(&[copy], due)).chain(rebuilt).collect()
     }
 }
 
-pub fn xor_of(parts: Vec<impl Future<Output = Option<Bytes>> + Send + 'static>, length: u64) -> Attempt {
-    let sum = async move {
-        let parts = join_all(parts)
-            .await
-            .into_iter()
-            .collect::<Option<Vec<_>>>()
-            .filter(|parts| !parts.is_empty())?;
-        let mut sum = vec![0; length as usize];
-        parts.iter().for_each(|part| xor_into(&mut sum, part));
-        Some(sum.into())
-    };
-    sum.boxed()
+/// A group's data blocks, as soon as enough of the `reads` of all its blocks have come. They may end in further zeros.
+pub async fn data_of(shape: Shape, reads: Vec<Attempt>) -> Option<Vec<Bytes>> {
+    let mut blocks = vec![None; reads.len()];
+    let numbered = reads.into_iter().enumerate().map(|(column, read)| read.map(move |bytes| (column, bytes)));
+    let mut reads: FuturesUnordered<_> = numbered.collect();
+    while blocks.iter().flatten().count() < shape.data() {
+        let (column, bytes) = reads.next().await?;
+        blocks[column] = bytes;
+    }
+    for (column, bytes) in shape.recover(&blocks)? {
+        blocks[column] = Some(bytes.into());
+    }
+    blocks.into_iter().take(shape.data()).collect()
 }

@@ -13,6 +13,7 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 
 use crate::disk::identity::identity_path;
+use crate::format::pieces::punch_hole;
 use crate::parts::format::{
     CHECKSUM_BYTES, HEADER_BYTES, MAX_OFFSET, MAX_RANGES, PIECE_BYTES, SLOT_BYTES, Span, cut_short,
     read_header, write_header,
@@ -243,15 +244,3 @@ fn read_up_to(file: &File, buffer: &mut [u8], position: u64) -> io::Result<usize
     }
     Ok(filled)
 }
-
-/// Where the file system cannot, the space stays taken, and counted, until the file's end is cut back to it.
-#[cfg(target_os = "linux")]
-fn punch_hole(file: &File, positions: Range<u64>) {
-    use rustix::fs::FallocateFlags;
-
-    let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-    rustix::fs::fallocate(file, flags, positions.start, positions.end - positions.start).ok();
-}
-
-#[cfg(not(target_os = "linux"))]
-fn punch_hole(_: &File, _: Range<u64>) {}

@@ -82,6 +82,12 @@ impl Index {
         }
     }
 
+    pub fn add_disk(&mut self, disk: &Arc<Disk>) {
+        self.disks.push(disk.clone());
+        self.usage.push(Usage::default());
+        self.stale.push(BTreeMap::new());
+    }
+
     pub fn usage(&self) -> &[Usage] {
         &self.usage
     }

@@ -43,16 +43,21 @@ impl Job {
 }
 
 pub struct Files {
-    pub disks: Vec<Arc<Disk>>,
+    /// It only grows, so a disk keeps its number.
+    pub disks: Mutex<Arc<[Arc<Disk>]>>,
     pub index: Mutex<Index>,
 }
 
 impl Files {
+    pub fn disks(&self) -> Arc<[Arc<Disk>]> {
+        self.disks.lock().clone()
+    }
+
     pub fn perform(&self, disk: usize, job: Job) -> io::Result<()> {
         match job {
             Job::Write(id, fresh) => self.write(id, &fresh),
             Job::Trim(id) => self.trim(id),
-            Job::EvictExcess => self.evict_excess(&self.disks[disk]),
+            Job::EvictExcess => self.evict_excess(&self.disks()[disk]),
         }
     }
 
@@ -75,7 +80,7 @@ impl Files {
 
     /// Moves `fresh` from memory to a file. If that fails it stays in memory.
     fn write(&self, id: FileId, fresh: &[(u64, Bytes)]) -> io::Result<()> {
-        let disk = &*self.disks[id.disk];
+        let disk = &*self.disks()[id.disk];
         let _turn = disk.file_system.part_changes.lock();
         let free_bytes = disk.measure().map_err(io::Error::other)?;
 
@@ -84,7 +89,7 @@ impl Files {
         let pieces: Ranges = fresh.iter().map(|part| widen(&range_of(part), PIECE_BYTES)).collect();
         let (bytes, part_bytes) = (total(&pieces) + HEADER_BYTES, &disk.file_system.part_bytes);
         let after_bytes = part_bytes.fetch_add(bytes, Ordering::SeqCst) + bytes;
-        let result = if after_bytes > Limits::new(free_bytes, reserved_bytes(disk, &self.disks)).writable {
+        let result = if after_bytes > Limits::new(free_bytes, reserved_bytes(disk, &self.disks())).writable {
             Err(ErrorKind::StorageFull.into())
         } else {
             self.update(id, fresh)
@@ -95,7 +100,8 @@ impl Files {
 
     /// Gives back the space of what has been removed from a file.
     fn trim(&self, id: FileId) -> io::Result<()> {
-        let _turn = self.disks[id.disk].file_system.part_changes.lock();
+        let disk = &self.disks()[id.disk];
+        let _turn = disk.file_system.part_changes.lock();
         self.update(id, &[])
     }
 
@@ -103,7 +109,7 @@ impl Files {
     pub fn evict_excess(&self, disk: &Disk) -> io::Result<()> {
         let _turn = disk.file_system.part_changes.lock();
         // The reservations are read first: a replica's write in between is then counted twice, and never not at all.
-        let reserved_bytes = reserved_bytes(disk, &self.disks);
+        let reserved_bytes = reserved_bytes(disk, &self.disks());
         let limits = Limits::new(disk.measure().map_err(io::Error::other)?, reserved_bytes);
         self.evict_down_to(disk, limits.tolerated);
         Ok(())
@@ -126,7 +132,7 @@ impl Files {
         let (mut stale, mut by_use) = (Vec::new(), Vec::new());
         {
             let index = self.index.lock();
-            let is_here = |id: &FileId| self.disks[id.disk].shares_file_system(disk);
+            let is_here = |id: &FileId| self.disks()[id.disk].shares_file_system(disk);
             for (id, entry) in
                 index.entries().filter(|(id, entry)| is_here(id) && entry.usage.allocated_bytes > 0)
             {
@@ -167,7 +173,7 @@ impl Files {
     fn update(&self, id: FileId, fresh: &[(u64, Bytes)]) -> io::Result<()> {
         let known = self.index.lock().entry(id).map(|entry| (entry.file.clone(), entry.held.clone()));
         let (file, keep) = known
-            .unwrap_or_else(|| (PartFile::new(&self.disks[id.disk].path, id.span).into(), Ranges::new()));
+            .unwrap_or_else(|| (PartFile::new(&self.disks()[id.disk].path, id.span).into(), Ranges::new()));
 
         let result = file.update(&keep, fresh);
         if let Err(cause) = &result {

@@ -89,7 +89,7 @@ struct Running {
 impl Parts {
     /// It blocks.
     pub(crate) fn open(disks: &[Arc<Disk>], space: Arc<Space>, storage: Size) -> Arc<Self> {
-        let files = Files { disks: disks.to_vec(), index: scan::scan(disks).into() };
+        let files = Files { disks: Mutex::new(disks.into()), index: scan::scan(disks).into() };
         Arc::new(Self {
             files,
             writeback: Writeback::new(disks).into(),
@@ -97,6 +97,16 @@ impl Parts {
             storage,
             changed: Notify::new(),
         })
+    }
+
+    /// Takes a further disk. The parts that it has are deleted, since nobody knows of them. It blocks.
+    pub(crate) fn add_disk(&self, disk: &Arc<Disk>) {
+        scan::clear(disk);
+        let (mut writeback, mut index) = (self.writeback.lock(), self.files.index.lock());
+        writeback.add_disk(disk);
+        index.add_disk(disk);
+        let disks = self.files.disks().iter().chain([disk]).cloned().collect();
+        *self.files.disks.lock() = disks;
     }
 
     /// Holds verified bytes, which can be read at once. They may overlap what is held. It never waits for a disk.
@@ -135,8 +145,8 @@ impl Parts {
             }
             index.locate(track, range.start)?
         };
-        let disk = Some(&self.files.disks[id.disk]).filter(|disk| disk.is_readable())?;
-        let most_end = range.start - range.start % PIECE_BYTES + READ_BYTES.min(most_bytes_at_once(disk));
+        let disk = Some(self.files.disks()[id.disk].clone()).filter(|disk| disk.is_readable())?;
+        let most_end = range.start - range.start % PIECE_BYTES + READ_BYTES.min(most_bytes_at_once(&disk));
         let range = range.start..range.end.min(held_end).min(most_end);
 
         // Nothing is read ahead, so a stream's bytes are due at once.
@@ -195,7 +205,8 @@ impl Parts {
     pub fn room(&self) -> PartsRoom {
         let storage_bytes = self.storage_bytes();
         let (writeback, index) = (self.writeback.lock(), self.files.index.lock());
-        let on_disks = room_on_disks(&self.files.disks, index.usage(), |disk| writeback.accepts_writes(disk));
+        let on_disks =
+            room_on_disks(&self.files.disks(), index.usage(), |disk| writeback.accepts_writes(disk));
         PartsRoom { disk: Size(on_disks.min(storage_bytes)), memory: Size(MEMORY_BYTES) }
     }
 
@@ -216,7 +227,7 @@ impl Parts {
 
     /// Deletes the parts whose space has just been reserved for a replica.
     pub(crate) async fn make_way(self: &Arc<Self>) {
-        let disks = &self.files.disks;
+        let disks = &self.files.disks();
         let working = disks.iter().filter(|disk| disk.is_ok());
         let one_of_each: BTreeMap<_, _> = working.map(|disk| (disk.file_system.device, disk)).collect();
 
@@ -248,7 +259,7 @@ impl Parts {
     }
 
     fn give_way(&self, disk: &Disk) -> bool {
-        for (number, other) in self.files.disks.iter().enumerate() {
+        for (number, other) in self.files.disks().iter().enumerate() {
             if other.shares_file_system(disk) {
                 self.writeback.lock().pause(number);
             }
@@ -266,7 +277,7 @@ impl Parts {
         let storage_bytes = self.storage_bytes();
         let mut writeback = self.writeback.lock();
         let mut index = self.files.index.lock();
-        for (number, disk) in self.files.disks.iter().enumerate() {
+        for (number, disk) in self.files.disks().iter().enumerate() {
             let usage = index.usage()[number];
             if !disk.is_ok() && usage.held_bytes + usage.allocated_bytes > 0 {
                 index.lose_disk(number);
@@ -282,7 +293,7 @@ impl Parts {
         for (number, job) in jobs {
             let bytes = job.bytes();
             let running = Running { parts: self.clone(), disk: number, has_failed: true };
-            let disk = &self.files.disks[number];
+            let disk = &self.files.disks()[number];
             drop(
                 disk.queues
                     .run(disk.index, disk.queues.due_now(Class::Bulk), bytes, move || running.perform(job)),

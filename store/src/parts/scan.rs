@@ -1,4 +1,4 @@
-//! Finding the parts that the disks hold at start-up. It reads each file's header, and changes nothing.
+//! Finding the parts that the disks hold at start-up. It reads each file's header.
 
 use std::fs;
 use std::sync::Arc;
@@ -28,6 +28,13 @@ pub fn scan(disks: &[Arc<Disk>]) -> Index {
     // The first look took the parts' space for somebody else's.
     disks.iter().for_each(|disk| drop(disk.measure()));
     index
+}
+
+/// Deletes the files that a scan would find.
+pub fn clear(disk: &Disk) {
+    list(disk)
+        .into_iter()
+        .for_each(|(span, ..)| drop(fs::remove_file(PartFile::new(&disk.path, span).path())));
 }
 
 /// Each file of parts, with the time since it last changed.

@@ -62,6 +62,11 @@ impl Writeback {
         Self { disks: disks.to_vec(), states: vec![DiskState::default(); disks.len()] }
     }
 
+    pub fn add_disk(&mut self, disk: &Arc<Disk>) {
+        self.disks.push(disk.clone());
+        self.states.push(DiskState::default());
+    }
+
     /// Whether some job is under way that can be expected to end soon.
     pub fn is_making_progress(&self) -> bool {
         (0..self.disks.len()).any(|disk| self.states[disk].busy_since.is_some() && self.answers(disk))

@@ -9,13 +9,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
-use matinee_model::stripe::{Class, Due, PIECE_BYTES, Place, Shape};
+use matinee_model::stripe::{Class, Due, PIECE_BYTES, Place};
 use matinee_model::{Rate, Time};
 use matinee_proto::Failure;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::Replica;
-use crate::format::stripes::{Attempt, Stripes, xor_of};
+use crate::format::stripes::{Attempt, Stripes, data_of};
 use crate::read::buffers::LARGE_READ_BYTES;
 
 /// How much of a stream is asked of the disks before it is needed.
@@ -187,39 +187,38 @@ impl Reading {
         self.fetches.push_back(Fetch { range, due, stripes: stripes.clone(), attempt, places });
     }
 
-    /// At the start of a parity group, reads all of it at once but for one block, if that is worthwhile.
+    /// At the start of a parity group, reads all of it at once with parity in place of some data, if that is worthwhile.
     fn ask_round_a_disk(&mut self, stripes: &Arc<Stripes>, range: Range<u64>, pace: Pace) -> bool {
-        let group = stripes.map.group_at(range.start);
-        if !matches!(stripes.map.shape(), Shape::Parity(_))
-            || group.start != range.start
-            || group.end > range.end
-        {
+        let (group, shape) = (stripes.map.group_at(range.start), stripes.map.shape());
+        if !shape.has_parity() || group.start != range.start || group.end > range.end {
             return false;
         }
-        let mut places = stripes.map.places(group.start);
-        places.retain(|place| place.length > 0);
+        let row = stripes.map.places(group.start);
+        let stored: Vec<_> = row.iter().copied().filter(|place| place.length > 0).collect();
+        let data = stored.len() - shape.tolerance();
         let class = if let Pace::Idle(class) = pace { class } else { Class::Stream };
-        let waits = stripes.waits(&places, class);
-        let skip =
-            waits.split_last().and_then(|(&parity, data)| stripes.context.parity_use.skip(data, parity));
-        let Some(lost) = skip.map(|column| places.remove(column)) else { return false };
+        let Some(chosen) = stripes.context.parity_use.choose(&stripes.waits(&stored, class), data) else {
+            return false;
+        };
+        let chosen: Vec<_> = chosen.into_iter().map(|index| stored[index]).collect();
 
         let due = self.due(stripes, group.end - group.start, pace);
-        let reads: Vec<_> = places.iter().map(|&place| stripes.fetch(place, due).shared()).collect();
-        let fetch = |place: Place, attempt, places| Fetch {
-            range: place.offset..place.offset + place.length,
-            due,
-            stripes: stripes.clone(),
-            attempt,
-            places,
+        let read = |&place: &Place| match chosen.contains(&place) {
+            true => stripes.fetch(place, due).shared(),
+            false => std::future::ready((place.length == 0).then(Bytes::new)).boxed().shared(),
         };
+        let reads: Vec<_> = row.iter().map(read).collect();
+        let whole = data_of(shape, reads.iter().map(|read| read.clone().boxed()).collect()).boxed().shared();
 
-        let data = places.iter().zip(&reads).filter(|(place, _)| !place.is_parity);
-        let mut fetches: Vec<_> =
-            data.map(|(&place, read)| fetch(place, read.clone().boxed(), vec![place])).collect();
-        fetches.push(fetch(lost, xor_of(reads, lost.length), places));
-        fetches.sort_by_key(|fetch| fetch.range.start);
-        self.fetches.extend(fetches);
+        for (column, (&place, read)) in row.iter().zip(reads).enumerate().take(data) {
+            let cut = move |blocks: Option<Vec<Bytes>>| Some(blocks?[column].slice(..place.length as usize));
+            let (attempt, places) = match chosen.contains(&place) {
+                true => (read.boxed(), vec![place]),
+                false => (whole.clone().map(cut).boxed(), chosen.clone()),
+            };
+            let range = place.offset..place.offset + place.length;
+            self.fetches.push_back(Fetch { range, due, stripes: stripes.clone(), attempt, places });
+        }
         true
     }
 
@@ -261,8 +260,15 @@ impl Fetch {
             () = hang => true,
         };
 
-        let is_whole = is_group_whole(replica, &self.stripes, self.range.start);
-        let mut ways = self.stripes.every_way(self.range.clone(), self.due, is_whole);
+        // Its blocks may have moved meanwhile. The files of an earlier generation stay as they were.
+        let present = replica.stripes();
+        let stripes = if present.placement.generation == self.stripes.placement.generation {
+            present
+        } else {
+            self.stripes
+        };
+        let is_whole = is_group_whole(replica, &stripes, self.range.start);
+        let mut ways = stripes.every_way(self.range.clone(), self.due, is_whole);
         ways.extend(has_hung.then_some(self.attempt));
         first_of(ways).await
     }

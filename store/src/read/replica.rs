@@ -10,8 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::Slot;
-use crate::format::placement::read_map;
-use crate::format::stripes::{Files, Stripes};
+use crate::format::stripes::Stripes;
 
 /// A copy that has not moved for this long, on a fast network, is not worth waiting for.
 const COPY_PATIENCE: Duration = Duration::from_secs(3);
@@ -20,7 +19,7 @@ const NEAR_BYTES: u64 = 2 * PIECE_BYTES;
 
 pub struct Replica {
     pub(crate) slot: Arc<Slot>,
-    /// Replaced when the replica is laid out afresh, so that its readers move over.
+    /// Replaced when the replica is laid out afresh or its blocks move, so that its readers move over.
     pub(crate) stripes: Mutex<Arc<Stripes>>,
     /// How much has been written. The sender goes when no more will be.
     pub(crate) written: watch::Receiver<u64>,
@@ -30,12 +29,9 @@ pub struct Replica {
 
 impl Replica {
     pub(crate) async fn open(slot: Arc<Slot>) -> Result<Self, Failure> {
-        let placement = slot.placement();
-        let files = Files::open(&placement);
-        let map = read_map(&placement.manifest().await?)?;
-        let written = watch::channel(map.size()).1;
-        let stripes = Stripes { placement, map, files, context: slot.context.clone() };
-        Ok(Self { slot, stripes: Arc::new(stripes).into(), written, source_distance: Mutex::default() })
+        let stripes = Stripes::open(slot.placement(), slot.context.clone()).await?;
+        let written = watch::channel(stripes.map.size()).1;
+        Ok(Self { slot, stripes: stripes.into(), written, source_distance: Mutex::default() })
     }
 
     pub fn version(&self) -> Version {

@@ -9,7 +9,6 @@ use matinee_model::{Rate, Version};
 use matinee_proto::durable::{self, At, FileError};
 use matinee_proto::internal::DiskIdentity;
 use matinee_proto::internal::holding::State;
-use matinee_proto::v1::disk_status;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::Store;
@@ -121,7 +120,10 @@ impl Store {
         });
 
         for (version, generation) in timeout(HUNG_AFTER, absent).await.into_iter().flatten().flatten() {
-            if self.slot(version).is_some_and(|slot| slot.placement().generation == generation) {
+            if self
+                .slot(version)
+                .is_some_and(|slot| slot.placement().generation == generation && slot.placement().has(disk))
+            {
                 self.context.suspect(version, 0);
             }
         }
@@ -134,8 +136,8 @@ impl Store {
             self.change_state(&slot, State::Complete, State::Complete);
         }
 
-        let (disks, room) = self.room();
-        let (working, all) = (disks.len() as u64, self.plan.disks.len() as u64);
+        let ((disks, room), bays) = (self.room(), self.bays());
+        let (working, all) = (disks.len() as u64, bays.len().max(1) as u64);
         let of_disks =
             disks.iter().fold(0, |sum: u64, disk| sum.saturating_add(disk.queues.rate(disk.index).0));
         let asked = self.plan.capacity.bandwidth;
@@ -151,6 +153,7 @@ impl Store {
             * (2 * shape.data()).saturating_sub(shape.width()) as u64;
         let spare_bytes = shape.capacity(&room).saturating_add(lent_bytes);
 
+        let can_lose_disks = self.index.lock().census.can_lose_disks().unwrap_or(shape.tolerance());
         let (rebuilding, agenda) = (self.rebuilding.lock().clone(), self.context.agenda.lock());
         self.space.edit(|condition| {
             condition.bandwidth_bps = bandwidth.0;
@@ -163,15 +166,10 @@ impl Store {
                 condition.storage_bytes = storage_bytes;
             }
 
-            for disk in &self.disks {
-                condition.disks[disk.index].set_state(match disk.health() {
-                    Health::Ok if rebuilding.contains(&disk.index) => disk_status::State::Rebuilding,
-                    Health::Ok => disk_status::State::Ok,
-                    Health::Missing => disk_status::State::Missing,
-                    Health::Hung | Health::Unwritable => disk_status::State::Failed,
-                });
-            }
+            condition.disks =
+                bays.iter().map(|bay| bay.status(|disk| rebuilding.contains(&disk.index))).collect();
             let upkeep = condition.upkeep.get_or_insert_default();
+            upkeep.can_lose_disks = Some(can_lose_disks as u32);
             upkeep.to_scrub = agenda.ordered.union(&agenda.suspects).count() as u64;
             upkeep.damaged =
                 agenda.damaged.values().take(MAX_DAMAGED_NAMES).map(|(name, _)| name.to_string()).collect();

@@ -1,19 +1,19 @@
-//! Finding out at start-up what the disks hold, and clearing away what a crash left half done.
+//! Finding out what the disks hold, at start-up or when one is mounted late, and clearing away what a crash left half done.
 //!
 //! A replica exists if any disk has its manifest, since manifests are written after all the data and
-//! removed before any of it. Of its generations, the latest that has a manifest counts.
+//! removed before any of it. Of its generations, the latest that has a manifest counts, in its latest revision.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use matinee_model::Version;
 use matinee_proto::Record;
 use matinee_proto::durable::{self, FileError};
 use matinee_proto::frame::FrameError;
 use matinee_proto::internal::Manifest;
 
-use crate::disk::identity::Disks;
 use crate::disk::{CHECKPOINT, Disk, Health};
 use crate::format::pieces;
 use crate::format::placement::{Placement, read_map};
@@ -27,24 +27,25 @@ pub struct Found {
 }
 
 #[derive(Default)]
-struct Files {
-    manifests: Vec<PathBuf>,
+pub struct Files {
+    pub manifests: Vec<PathBuf>,
     /// Each with its generation.
-    data: Vec<(u64, PathBuf)>,
-    drafts: Vec<PathBuf>,
+    pub data: Vec<(u64, PathBuf)>,
+    pub drafts: Vec<PathBuf>,
     has_checkpoint: bool,
 }
 
-pub fn scan(disks: &Disks) -> (Vec<Found>, Vec<Unfinished>) {
+/// The node should have `expected` disks.
+pub fn scan(disks: &[Arc<Disk>], expected: usize, cluster: &Bytes) -> (Vec<Found>, Vec<Unfinished>) {
     let mut versions = BTreeMap::<Version, Files>::new();
-    for disk in &disks.working {
+    for disk in disks {
         if let Err(cause) = list(disk, &mut versions) {
             tracing::error!(path = ?disk.path, %cause, "a disk cannot be listed");
             disk.set_health(Health::Unwritable);
         }
     }
 
-    let all_disks_work = disks.working.iter().filter(|disk| disk.is_ok()).count() == disks.statuses.len();
+    let all_disks_work = disks.iter().filter(|disk| disk.is_ok()).count() == expected;
     let (mut found, mut unfinished) = (Vec::new(), Vec::new());
     for (version, mut files) in versions {
         let drafts = std::mem::take(&mut files.drafts);
@@ -55,7 +56,7 @@ pub fn scan(disks: &Disks) -> (Vec<Found>, Vec<Unfinished>) {
         }
 
         if !files.manifests.is_empty() {
-            match examine(disks, version, &files) {
+            match examine(disks, cluster, version, &files) {
                 Ok(replica) => found.push(replica),
                 Err(cause) => {
                     tracing::warn!(%version, cause, "a replica cannot be served, and is left untouched")
@@ -68,7 +69,7 @@ pub fn scan(disks: &Disks) -> (Vec<Found>, Vec<Unfinished>) {
     (found, unfinished)
 }
 
-fn list(disk: &Arc<Disk>, versions: &mut BTreeMap<Version, Files>) -> std::io::Result<()> {
+pub fn list(disk: &Disk, versions: &mut BTreeMap<Version, Files>) -> std::io::Result<()> {
     for entry in std::fs::read_dir(disk.replicas())? {
         let path = entry?.path();
         let name = path.file_name().and_then(|name| name.to_str()?.split_once('.'));
@@ -87,7 +88,12 @@ fn list(disk: &Arc<Disk>, versions: &mut BTreeMap<Version, Files>) -> std::io::R
     Ok(())
 }
 
-fn examine(disks: &Disks, version: Version, files: &Files) -> Result<Found, String> {
+pub fn examine(
+    disks: &[Arc<Disk>],
+    cluster: &Bytes,
+    version: Version,
+    files: &Files,
+) -> Result<Found, String> {
     let (mut loaded, mut trouble) = (Vec::new(), "its manifest is gone".to_owned());
     for path in &files.manifests {
         match durable::load::<Manifest>(path) {
@@ -101,16 +107,20 @@ fn examine(disks: &Disks, version: Version, files: &Files) -> Result<Found, Stri
 
     // A crash may have left a new generation, the commit mark or a new name on only some of the disks.
     let rank = |manifest: &&Manifest| {
-        (manifest.generation, manifest.title.as_ref().map(|title| (title.mark.is_some(), title.edits)))
+        (
+            manifest.generation,
+            manifest.revision,
+            manifest.title.as_ref().map(|title| (title.mark.is_some(), title.edits)),
+        )
     };
     let manifest = loaded.iter().map(|(_, manifest)| manifest).max_by_key(rank).ok_or(trouble)?;
     let title = Record::required(manifest.title.clone()).map_err(|cause| cause.to_string())?;
     let map = read_map(manifest).map_err(|cause| cause.to_string())?;
-    if manifest.cluster != disks.identity.cluster || title.version != version {
+    if manifest.cluster != cluster || title.version != version {
         return Err("its manifest is from another cluster or another title".into());
     }
 
-    let placement = Placement::read(version, manifest, map.shape(), &disks.working);
+    let placement = Placement::read(version, manifest, map.shape(), disks);
     let own: Vec<_> = placement.working().map(|disk| disk.manifest_path(version)).collect();
     let mut stale =
         own.iter().filter(|&path| !loaded.iter().any(|(other, found)| *other == path && found == manifest));
@@ -119,11 +129,9 @@ fn examine(disks: &Disks, version: Version, files: &Files) -> Result<Found, Stri
         // Other generations go only while this one has all of its disks.
         Ok(()) if placement.lost_disks() == 0 => {
             files.manifests.iter().filter(|path| !own.contains(path)).for_each(|path| clear(path));
-            files
-                .data
-                .iter()
-                .filter(|(generation, _)| *generation != manifest.generation)
-                .for_each(|(_, path)| clear(path));
+            let own: Vec<_> =
+                placement.working().map(|disk| disk.data_path(version, manifest.generation)).collect();
+            files.data.iter().filter(|(_, path)| !own.contains(path)).for_each(|(_, path)| clear(path));
         }
         Ok(()) => {}
     }
@@ -134,11 +142,11 @@ fn examine(disks: &Disks, version: Version, files: &Files) -> Result<Found, Stri
         };
         disk.as_ref().is_some_and(|disk| length(disk) < pieces::file_length(bytes))
     };
-    let lacks_data = placement.disks.iter().zip(map.bytes_on_disks(placement.disks.len())).any(is_short);
+    let lacks_data = placement.disks.iter().zip(map.ends_on_disks(placement.disks.len())).any(is_short);
     Ok(Found { title, placement, lacks_data })
 }
 
-fn clear(path: &Path) {
+pub fn clear(path: &Path) {
     if let Err(cause) = durable::remove(path) {
         tracing::warn!(%cause, "what a crash left cannot be cleared away");
     }

@@ -4,33 +4,23 @@
 
 use std::collections::BTreeSet;
 use std::fs::{File, OpenOptions};
-use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::future::join_all;
 use matinee_model::Version;
-use matinee_model::stripe::{Class, Place, xor_into};
+use matinee_model::stripe::{Class, Place};
+use matinee_proto::Record;
 use matinee_proto::durable::{self, At, FileError};
 use matinee_proto::internal::Manifest;
-use matinee_proto::internal::holding::State;
-use matinee_proto::{Failure, Record};
 use tokio::time::{Instant, sleep};
 
 use crate::disk::Disk;
 use crate::format::pieces;
 use crate::format::stripes::Stripes;
+use crate::upkeep::group::{Elsewhere, Group};
 use crate::{Need, Replica, Store};
-
-/// Where a title's bytes can be had, other than on this node.
-pub trait Elsewhere {
-    fn fetch(
-        &self,
-        title: &Arc<Record>,
-        range: Range<u64>,
-    ) -> impl Future<Output = Result<Bytes, Failure>> + Send;
-}
 
 /// How much of a replica to scrub, and how gently.
 pub struct Scrub {
@@ -51,10 +41,7 @@ impl Store {
         let mended = async { self.mend_files(opened.as_ref().ok()?).await };
         let (Some(()), Ok(replica)) = (mended.await, opened) else {
             // With no manifest there is nothing to mend by, so it must be copied again.
-            return self
-                .slot(version)
-                .iter()
-                .for_each(|slot| self.change_state(slot, State::Complete, State::Stranded));
+            return self.slot(version).iter().for_each(|slot| self.write_off(slot));
         };
 
         let mut offset = 0;
@@ -99,15 +86,20 @@ impl Store {
             .enumerate()
             .filter_map(|(column, disk)| Some((column, disk.as_ref().filter(|disk| disk.is_ok())?)));
         let mends = disks.map(|(column, disk)| {
-            let (manifest, files) = (manifest.clone(), stripes.files.clone());
-            disk.write(Class::Bulk, 0, move |disk| {
+            let manifest = manifest.clone();
+            let mend = disk.write(Class::Bulk, 0, move |disk| {
                 let data = disk.data_path(version, manifest.generation);
                 let is_whole = data.exists()
                     && durable::load::<Manifest>(&disk.manifest_path(version))
                         .is_ok_and(|found| found.as_ref() == Some(&manifest));
-                files.replace(column, open(&data)?.into());
-                if is_whole { Ok(()) } else { durable::save(&disk.manifest_path(version), &manifest) }
-            })
+                let file = open(&data)?;
+                if !is_whole {
+                    durable::save(&disk.manifest_path(version), &manifest)?;
+                }
+                Ok(file)
+            });
+            let files = &stripes.files;
+            async move { mend.await.map(|file| files.replace(column, file.into())) }
         });
         join_all(mends).await;
         Some(())
@@ -123,46 +115,32 @@ impl Store {
         class: Class,
         elsewhere: &impl Elsewhere,
     ) -> Option<()> {
-        let mut places = stripes.map.places(offset);
-        places.retain(|place| place.length > 0 && stripes.is_in_service(*place));
-        let due = stripes.context.queues.due_now(class);
-        let found = join_all(places.iter().map(|&place| stripes.read(&[place], due))).await;
-
-        // The data comes before the parity, which is made from it.
-        for (&place, _) in places.iter().zip(found).filter(|(_, bytes)| bytes.is_none()) {
-            let mut bytes = vec![0; place.length as usize];
-            let parts = if place.is_parity { stripes.map.fellows(place) } else { vec![place] };
-            for part in parts {
-                let range = part.offset..part.offset + part.length;
-                let here =
-                    join_all(stripes.every_way(range.clone(), due, true)).await.into_iter().flatten().next();
-                let right = match here {
-                    Some(right) => right,
-                    None => elsewhere.fetch(title, range).await.ok()?,
-                };
-                xor_into(&mut bytes, &right);
-            }
-            self.rewrite(replica, stripes, place, bytes).await;
+        let mut group = Group::at(stripes, offset, stripes.context.queues.due_now(class));
+        let in_service: Vec<_> =
+            (0..group.places.len()).filter(|&column| stripes.is_in_service(group.places[column])).collect();
+        let bad = group.read(&in_service).await;
+        for (&column, bytes) in bad.iter().zip(group.get(&bad, title, elsewhere).await.ok()?) {
+            self.rewrite(replica, stripes, group.places[column], bytes).await;
         }
         Some(())
     }
 
-    /// A disk that fails at this is taken out of service, and then the whole replica is rebuilt without it.
-    async fn rewrite(&self, replica: &Replica, stripes: &Stripes, place: Place, bytes: Vec<u8>) {
+    /// A disk that fails at this is taken out of service, and then the replica is rebuilt without it.
+    async fn rewrite(&self, replica: &Replica, stripes: &Stripes, place: Place, bytes: Bytes) {
         let _turn = replica.slot.turn.lock().await;
         let (version, generation) = (replica.version(), stripes.placement.generation);
-        let is_current = self.holds(&replica.slot) && replica.slot.placement().generation == generation;
+        let is_current =
+            self.holds(&replica.slot) && Arc::ptr_eq(&replica.slot.placement(), &stripes.placement);
         let Some(disk) = stripes.disk_of(place).filter(|_| is_current) else { return };
 
-        let files = stripes.files.clone();
         let write = move |disk: &Disk| {
             let path = disk.data_path(version, generation);
             let file = open(&path)?;
             pieces::write(&file, place, version, &bytes).and_then(|()| file.sync_data()).at(&path)?;
-            files.replace(place.disk, file.into());
-            Ok(())
+            Ok(file)
         };
-        if disk.write(Class::Bulk, place.length, write).await.is_ok() {
+        if let Ok(file) = disk.write(Class::Bulk, place.length, write).await {
+            stripes.files.replace(place.disk, file.into());
             tracing::warn!(%version, path = ?disk.path, offset = place.offset, "a bad block has been rewritten");
             self.space.edit(|condition| condition.upkeep.get_or_insert_default().mended_blocks += 1);
         }

@@ -14,7 +14,7 @@ impl Store {
         for disk in self.working() {
             let remnants = std::mem::take(&mut *disk.remnants.lock());
             for remnant in remnants {
-                if !self.clear(disk, remnant).await {
+                if !self.clear(&disk, remnant).await {
                     disk.remnants.lock().push(remnant);
                 }
             }
@@ -27,7 +27,12 @@ impl Store {
         let Some(slot) = self.slot(version) else {
             return disk.remove(manifest).await && disk.remove(data).await;
         };
+        // A file that blocks are being moved to is not yet claimed.
+        let Ok(_working) = slot.working.try_lock() else { return false };
         let _turn = slot.turn.lock().await;
+        if slot.placement().has(disk) && slot.placement().generation == generation {
+            return true;
+        }
         self.stands_alone(&slot).await
             && (slot.placement().has(disk) || disk.remove(manifest).await)
             && disk.remove(data).await

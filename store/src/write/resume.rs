@@ -34,7 +34,9 @@ impl Store {
                 Err(cause) => {
                     tracing::warn!(version = %unfinished.version, %cause, "an unfinished replica is begun afresh");
                     join_all(
-                        self.disks.iter().flat_map(|disk| unfinished.on(disk).map(|path| disk.remove(path))),
+                        self.disks()
+                            .iter()
+                            .flat_map(|disk| unfinished.on(disk).map(|path| disk.remove(path))),
                     )
                     .await;
                 }
@@ -53,7 +55,7 @@ impl Store {
 
         let manifest = manifest.filter(|manifest| manifest.cluster == self.cluster()).ok_or_else(lost)?;
         let (title, map) = (Arc::new(Record::required(manifest.title.clone())?), read_map(&manifest)?);
-        let placement = Placement::read(version, &manifest, map.shape(), &self.disks);
+        let placement = Placement::read(version, &manifest, map.shape(), &self.disks());
         let draft_on = |disk: &Arc<Disk>| {
             let data = disk.data_path(version, manifest.generation).into_os_string();
             let is_data =

@@ -5,19 +5,19 @@
 use std::fs::{self, File, OpenOptions};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use bytes::{Bytes, BytesMut};
 use futures::future::join_all;
-use matinee_model::stripe::{BlockMap, Class, Layout, PIECE_BYTES, Place, Shape, block_bytes_for, xor_into};
+use matinee_model::stripe::{BlockMap, Class, Layout, PIECE_BYTES, Place, Shape, block_bytes_for};
 use matinee_model::{Size, Version};
 use matinee_proto::durable::{self, At, FileError};
 use matinee_proto::internal::{Checkpoint, Manifest};
 use matinee_proto::{Failure, Record, Wire};
 
+use crate::disk::reservation::Reservation;
 use crate::disk::{Disk, is_full};
 use crate::format::pieces;
-use crate::format::placement::{Placement, write_map};
+use crate::format::placement::{Placement, next_number, write_map};
 use crate::format::stripes::{Files, Stripes};
 use crate::{Parts, Store};
 
@@ -35,8 +35,8 @@ pub struct Striper {
     written: u64,
     /// Less than a piece, waiting for the rest.
     pending: BytesMut,
-    /// The XOR of what has been written of the present group.
-    parity: Vec<u8>,
+    /// The pieces that have been written of the present group, if it has parity.
+    group: Vec<Bytes>,
     /// What the checkpoint on the disks says has been written.
     checkpoint: Option<u64>,
 }
@@ -48,20 +48,14 @@ struct Draft {
     is_kept: bool,
 }
 
-/// Room on one disk, which nothing else may count on.
-struct Reservation {
-    disk: Arc<Disk>,
-    bytes: u64,
-}
-
 impl Store {
-    /// Lays a title out over the disks that work, as a generation later than `after`.
+    /// Lays a title out over the disks that work, as a later generation than any that it `replaces`.
     pub(crate) async fn striper(
         &self,
         version: Version,
         size: Size,
         layout: Layout,
-        after: u64,
+        replaces: Option<&Placement>,
         class: Class,
     ) -> Result<Striper, Failure> {
         loop {
@@ -86,15 +80,17 @@ impl Store {
                 fits.then(deal).flatten().ok_or_else(|| self.space.refusal(size.0, shape.capacity(&room)))?;
 
             let reservations =
-                disks.iter().zip(map.bytes_on_disks(disks.len())).map(Reservation::new).collect();
+                disks.iter().zip(map.ends_on_disks(disks.len())).map(Reservation::new).collect();
             self.parts.make_way().await;
 
-            // Counting by the clock keeps it above any on a disk that is away.
-            let generation =
-                (after + 1).max(std::time::UNIX_EPOCH.elapsed().map_or(0, |span| span.as_millis() as u64));
+            let generation = next_number(replaces.map_or(0, |old| old.generation));
             let placement = Arc::new(Placement {
                 version,
                 generation,
+                revision: 0,
+                is_spreading: false,
+                is_narrowed: replaces
+                    .is_some_and(|old| old.lost_disks() > 0 && shape.data() < old.shape.data()),
                 layout,
                 shape,
                 disks: disks.iter().cloned().map(Some).collect(),
@@ -140,7 +136,7 @@ impl Striper {
             class,
             written: 0,
             pending: BytesMut::new(),
-            parity: Vec::new(),
+            group: Vec::new(),
             checkpoint: None,
         }
     }
@@ -162,7 +158,7 @@ impl Striper {
         };
         let opened =
             join_all(drafts.into_iter().map(open)).await.into_iter().collect::<Result<Vec<_>, _>>()?;
-        let totals = opened.iter().zip(map.bytes_on_disks(opened.len()));
+        let totals = opened.iter().zip(map.ends_on_disks(opened.len()));
         let reserve = |((draft, length), total): (&(Draft, u64), u64)| {
             Reservation::new((&draft.disk, total.saturating_sub(*length)))
         };
@@ -277,6 +273,8 @@ impl Striper {
             generation: placement.generation,
             written_for: placement.layout.to_string(),
             layout: Some(write_map(map)),
+            is_narrowed: placement.is_narrowed,
+            ..Manifest::default()
         }
     }
 
@@ -288,13 +286,12 @@ impl Striper {
             writes.extend(copies.iter().map(|&copy| (copy, part.clone())));
             self.written += first.length;
 
-            let Some(parity) = map.places(first.offset).pop().filter(|place| place.is_parity) else {
-                continue;
-            };
-            self.parity.resize(parity.length as usize, 0);
-            xor_into(&mut self.parity[(first.offset % map.block_bytes()) as usize..], &part);
-            if self.written == map.group_at(first.offset).end {
-                writes.push((parity, std::mem::take(&mut self.parity).into()));
+            if map.shape().has_parity() {
+                self.group.extend(part.chunks(PIECE_BYTES as usize).map(|piece| part.slice_ref(piece)));
+            }
+            if !self.group.is_empty() && self.written == map.group_at(first.offset).end {
+                let places = map.places(first.offset).into_iter().filter(|place| place.is_parity());
+                writes.extend(places.zip(parity_of(map, &std::mem::take(&mut self.group))));
             }
         }
     }
@@ -312,23 +309,15 @@ impl Striper {
     }
 }
 
-impl Reservation {
-    fn new((disk, bytes): (&Arc<Disk>, u64)) -> Self {
-        disk.reserved_bytes.fetch_add(bytes, Ordering::SeqCst);
-        Self { disk: disk.clone(), bytes }
+/// Of a group that has come as `pieces`, which are coded row by row so that they need not be copied together.
+fn parity_of(map: &BlockMap, pieces: &[Bytes]) -> impl Iterator<Item = Bytes> + use<> {
+    let rows = (map.block_bytes() / PIECE_BYTES) as usize;
+    let mut parity = vec![Vec::new(); map.shape().tolerance()];
+    for row in 0..rows.min(pieces.len()) {
+        let coded = map.shape().protect(&pieces[row..].iter().step_by(rows).collect::<Vec<_>>());
+        parity.iter_mut().zip(coded).for_each(|(block, piece)| block.extend(piece));
     }
-
-    fn spend(&mut self, bytes: u64) {
-        let bytes = bytes.min(self.bytes);
-        self.bytes -= bytes;
-        self.disk.reserved_bytes.fetch_sub(bytes, Ordering::Relaxed);
-    }
-}
-
-impl Drop for Reservation {
-    fn drop(&mut self) {
-        self.spend(self.bytes);
-    }
+    parity.into_iter().map(Bytes::from)
 }
 
 impl Draft {

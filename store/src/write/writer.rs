@@ -55,12 +55,15 @@ impl Store {
         // Viewers may follow a copy closely, so its writes are as pressing as their reads.
         let class = if usable_bytes.is_some() { Class::Stream } else { Class::Bulk };
         // A passing viewer's copy may come to nothing, so it does not take the place of what is stranded.
-        let stranded = if is_relayed { 0 } else { self.clear_stranded(version).await };
+        let stranded = if is_relayed { None } else { self.clear_stranded(version).await };
         let reservation = self.space.reserve(size).await?;
 
         let deadline = Instant::now() + MIRROR_PATIENCE;
         let striper = loop {
-            match self.striper(version, size, self.layout_for(layout, false), stranded, class).await {
+            match self
+                .striper(version, size, self.layout_for(layout, false), stranded.as_deref(), class)
+                .await
+            {
                 Err(Failure::Refused(_)) if self.mirrored_bytes() > 0 && Instant::now() < deadline => {
                     self.context.wake();
                     sleep(Duration::from_millis(200)).await;

@@ -7,7 +7,9 @@ use bytes::BytesMut;
 use futures::StreamExt;
 use matinee_proto::peer::MAX_BACKUP;
 use matinee_proto::v1::admin_server::Admin;
+use matinee_proto::v1::change_disk_request::Change;
 use matinee_proto::{Failure, v1};
+use matinee_store::Store;
 use tonic::{Request, Response, Streaming};
 
 use super::{Answer, Answers, authorized, permitted};
@@ -25,6 +27,7 @@ pub struct AdminService {
     pub status: Arc<ClusterStatus>,
     pub access: Arc<Access>,
     pub filler: Arc<Filler>,
+    pub store: Arc<Store>,
 }
 
 #[tonic::async_trait]
@@ -95,6 +98,29 @@ impl Admin for AdminService {
         Ok(Response::new(
             self.leader.call(|mut leader| async move { leader.scrub(request.clone()).await }).await?,
         ))
+    }
+
+    async fn change_disk(&self, request: Request<v1::ChangeDiskRequest>) -> Answer<v1::ChangeDiskResponse> {
+        let (request, store) = (authorized(&self.access, request)?, self.store.clone());
+        if request.node != self.status.name.as_str() {
+            let text = format!(
+                "only {:?} itself can change its disks; give its address with --server",
+                request.node
+            );
+            return Err(Failure::Unavailable(text).into());
+        }
+        // It runs to its end even if the client goes.
+        let change = tokio::spawn(async move {
+            let path = std::path::Path::new(&request.path);
+            match request.change() {
+                Change::Add => store.add_disk(path).await,
+                Change::Replace => store.replace_disk(path).await,
+                Change::Remove => store.remove_disk(path).await,
+                Change::Unspecified => Err(Failure::malformed("the change")),
+            }
+        });
+        change.await.map_err(|cause| Failure::Internal(cause.to_string()))??;
+        Ok(Response::new(v1::ChangeDiskResponse {}))
     }
 
     async fn change_quorum(

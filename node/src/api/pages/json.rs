@@ -30,6 +30,7 @@ pub fn status(status: &v1::StatusResponse) -> Value {
         "titles": status.titles,
         "library_bytes": status.library_bytes,
         "titles_at_risk": status.titles_at_risk,
+        "can_lose_nodes": status.can_lose_nodes,
         "at_risk": status.at_risk.iter().map(risk).collect::<Value>(),
     })
 }
@@ -73,7 +74,7 @@ pub fn event(event: &v1::Event) -> Value {
 
 fn node(node: &v1::NodeStatus) -> Value {
     let (line, rules) = (node.line.unwrap_or_default(), node.line_rules.clone().unwrap_or_default());
-    let disk = |disk: &v1::DiskStatus| json!({"path": disk.path, "state": word(disk.state().as_str_name())});
+    let disk = |disk: &v1::DiskStatus| json!({"path": disk.path, "state": word(disk.state().as_str_name()), "note": disk.note});
     json!({
         "name": node.name,
         "url": node.url,
@@ -88,6 +89,8 @@ fn node(node: &v1::NodeStatus) -> Value {
         "used_bytes": node.used_bytes,
         "replicas": node.replicas,
         "degraded": node.upkeep.as_ref().map_or(0, |upkeep| upkeep.degraded),
+        "stranded": node.upkeep.as_ref().map_or(0, |upkeep| upkeep.stranded),
+        "can_lose_disks": node.upkeep.as_ref().and_then(|upkeep| upkeep.can_lose_disks),
         "damaged": node.upkeep.as_ref().map_or(&[][..], |upkeep| &upkeep.damaged),
         "disks": node.disks.iter().map(disk).collect::<Value>(),
         "unreachable_at": node.unreachable_at,

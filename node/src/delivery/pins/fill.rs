@@ -40,6 +40,9 @@ impl Fill {
     }
 
     pub async fn begin(delivery: &Delivery, title: Arc<Record>) -> Result<Self, Failure> {
+        if delivery.store.is_mending(title.version) {
+            return Err(Failure::Unavailable("what is left of it is being mended".into()));
+        }
         delivery.reporter.ask_for_room(title.size);
         if !delivery.home.make_room_for(&title) {
             return Err(Failure::Unavailable("viewers have been promised its room for now".into()));

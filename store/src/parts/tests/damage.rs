@@ -178,7 +178,7 @@ async fn a_disk_that_vanishes_loses_only_its_own_parts_and_is_cleared_when_it_re
     settle(&parts).await;
     assert_eq!((fs::read_dir(gone).unwrap().count(), in_memory(&parts)), (0, 0));
 
-    parts.files.disks[1].set_health(Health::Missing);
+    parts.files.disks()[1].set_health(Health::Missing);
     settle(&parts).await;
     let lost = lost(&parts);
     assert_eq!(total(&lost), bytes_there);
@@ -186,7 +186,7 @@ async fn a_disk_that_vanishes_loses_only_its_own_parts_and_is_cleared_when_it_re
     assert_eq!(read(&parts, other, 0..8 * MIB).await, 8 * MIB);
 
     fs::rename(&aside, gone).unwrap();
-    parts.files.disks[1].set_health(Health::Ok);
+    parts.files.disks()[1].set_health(Health::Ok);
     let is_cleared = || fs::read_dir(folder_in(gone)).unwrap().count() == 0;
     tokio::select! { () = parts.keep_up() => {}, () = until(is_cleared) => {} }
 }

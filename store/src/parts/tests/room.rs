@@ -38,7 +38,7 @@ fn unused_bytes(site: &Site) -> u64 {
 
 /// The storage and the used bytes that the leader is told.
 fn reported(store: &Store) -> (u64, u64) {
-    store.disks.iter().for_each(|disk| drop(disk.measure()));
+    store.disks().iter().for_each(|disk| drop(disk.measure()));
     store.report();
     store.space.edit(|condition| (condition.storage_bytes, condition.used_bytes))
 }
@@ -140,7 +140,7 @@ async fn a_replica_is_laid_out_afresh_in_the_room_of_the_parts_that_were_used_lo
     let all = fill(parts).await;
     assert_eq!(read(parts, watched, 0..MIB).await, MIB);
 
-    store.restripe(&store.conversions()[0]).await.unwrap();
+    store.restripe(&store.conversions()[0], &crate::tests::Nobody).await.unwrap();
     assert!(store.conversions().is_empty());
     assert_eq!(read(parts, watched, 0..MIB).await, MIB);
     assert!(parts.bytes().0 > 40 * MIB, "more was deleted than had to be");
@@ -161,7 +161,7 @@ async fn parts_give_way_when_another_program_fills_the_file_system_even_during_a
     write(writer, &data).await;
 
     fill_to_the_brim();
-    store.disks[0].measure().unwrap();
+    store.disks()[0].measure().unwrap();
     tokio::select! { () = parts.keep_up() => {}, () = until(|| unused_bytes(&site) >= MIB) => {} }
     settle(parts).await;
     assert_accounted_for(parts, &all).await;

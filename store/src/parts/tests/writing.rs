@@ -45,7 +45,7 @@ async fn the_space_of_what_is_nibbled_from_either_end_comes_back_by_itself() {
 
     parts.remove_version(FILM.version);
     settle(&parts).await;
-    assert_eq!((files(&site).len(), parts.files.disks[0].part_bytes()), (0, 0));
+    assert_eq!((files(&site).len(), parts.files.disks()[0].part_bytes()), (0, 0));
 }
 
 #[tokio::test]
@@ -73,7 +73,7 @@ async fn a_disk_that_hangs_holds_up_no_read_put_or_flush_for_long_and_offers_no_
     let mut site = site(1);
     site.plan.disk_rate = Rate::mbit(1000);
     let parts = stored(&site, 0..1000).await;
-    let queues = &parts.files.disks[0].queues;
+    let queues = &parts.files.disks()[0].queues;
     queues.set_rate(0, Rate(0));
 
     let data = content(FILM, 0..READ_BYTES);

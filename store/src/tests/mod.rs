@@ -1,12 +1,14 @@
+mod disks;
+
 use std::fs;
 use std::path::PathBuf;
 
 use futures::FutureExt;
 use matinee_model::cluster::Capacity;
-use matinee_model::stripe::{PIECE_BYTES, Place};
+use matinee_model::stripe::{Class, PIECE_BYTES, Place, Role};
 use matinee_model::{Limit, Rate, Size, Version};
 use matinee_proto::v1::disk_status;
-use matinee_proto::{Failure, Mark};
+use matinee_proto::{Failure, Mark, durable};
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use tempfile::TempDir;
@@ -17,12 +19,20 @@ use crate::format::pieces;
 const PIECE: usize = PIECE_BYTES as usize;
 const VERSION: Version = Version(1);
 
-struct Nobody;
+pub struct Nobody;
 
 impl Observer for Nobody {
     fn condition_changed(&self, _: &Condition) {}
     fn holding_changed(&self, _: internal::Holding) {}
     fn block_was_read(&self, _: Duration) {}
+}
+
+impl Elsewhere for Nobody {
+    async fn fetch(&self, _: &Arc<Record>, _: std::ops::Range<u64>) -> Result<Bytes, Failure> {
+        Err(Failure::Unavailable("there is no other node".into()))
+    }
+
+    fn ask_for_room(&self, _: Size) {}
 }
 
 pub struct Site {
@@ -36,6 +46,7 @@ impl Site {
         let plan = Plan {
             disks: (0..disks).map(|disk| folder.path().join(format!("d{disk}"))).collect(),
             replacements: Vec::new(),
+            new_disk_grace: Duration::from_secs(600),
             capacity: Capacity::new(Rate::UNLIMITED, Size(10_000_000)),
             layout: Layout::Auto,
             mirrors: 2,
@@ -224,7 +235,7 @@ async fn a_crash_at_any_step_of_a_conversion_leaves_one_whole_generation() {
     let old = contents(&site);
     site.plan.layout = Layout::Mirror;
     let store = site.open().await;
-    store.restripe(&store.conversions()[0]).await.unwrap();
+    store.restripe(&store.conversions()[0], &Nobody).await.unwrap();
     drop(store);
 
     // The new data is written, then each manifest is replaced, and only then does the old data go.
@@ -251,14 +262,14 @@ async fn an_old_generation_stays_until_the_new_manifest_is_saved_and_no_longer()
     site.plan.layout = Layout::Mirror;
     let store = site.open().await;
 
-    let obstacle = store.disks[0].manifest_path(VERSION).with_added_extension(durable::DRAFT);
+    let obstacle = store.disks()[0].manifest_path(VERSION).with_added_extension(durable::DRAFT);
     fs::create_dir(&obstacle).unwrap();
-    store.restripe(&store.conversions()[0]).await.unwrap_err();
+    store.restripe(&store.conversions()[0], &Nobody).await.unwrap_err();
     store.sweep().await;
     fs::remove_dir(obstacle).unwrap();
     assert_eq!(site.files().len(), 9);
 
-    store.disks[0].set_health(disk::Health::Ok);
+    store.disks()[0].set_health(disk::Health::Ok);
     store.sweep().await;
     assert_eq!(site.files().len(), 6);
     drop(store);
@@ -440,7 +451,7 @@ async fn room_that_is_reserved_for_one_replica_is_not_offered_to_another() {
     store.report();
     assert!(matches!(store.create(Version(2), most, Origin::Upload(None)).await, Err(Failure::Refused(_))));
     drop(first);
-    assert!(store.disks.iter().all(|disk| disk.reserved_bytes.load(Ordering::Relaxed) == 0));
+    assert!(store.disks().iter().all(|disk| disk.reserved_bytes.load(Ordering::Relaxed) == 0));
 }
 
 #[tokio::test]
@@ -448,7 +459,7 @@ async fn a_disk_that_is_stuck_in_a_job_is_seen_to_be_and_a_read_of_it_gives_up()
     let site = Site::new(1);
     let store = site.open().await;
     put(&store, &video(PIECE)).await;
-    let (stripes, disk) = (open(&store).await.stripes(), &store.disks[0]);
+    let (stripes, disk) = (open(&store).await.stripes(), &store.disks()[0]);
 
     let (gate, (began, mut beginnings)) =
         (Arc::new(std::sync::Barrier::new(3)), tokio::sync::mpsc::channel(2));
@@ -468,7 +479,7 @@ async fn a_disk_that_is_stuck_in_a_job_is_seen_to_be_and_a_read_of_it_gives_up()
 #[test]
 fn a_piece_past_four_gibibytes_reads_back_and_only_in_its_own_place() {
     let (file, data, offset) = (tempfile::tempfile().unwrap(), video(PIECE), 5 << 30);
-    let place = Place { disk: 0, disk_offset: offset, offset, length: PIECE_BYTES, is_parity: false };
+    let place = Place { disk: 0, disk_offset: offset, offset, length: PIECE_BYTES, role: Role::Data };
     pieces::write(&file, place, VERSION, &data).unwrap();
 
     assert!(pieces::read(&file, place, VERSION).unwrap() == data);
