@@ -252,6 +252,14 @@ impl Cluster {
         }
     }
 
+    /// What `--check` says of a process, with its own flags.
+    pub async fn is_ready(&self, name: &str) -> bool {
+        let shell = self.site_of(name).map_or_else(|| self.shell.clone(), |site| self.shell.at(site));
+        let words: Vec<_> =
+            self.members[name].arguments.iter().map(String::as_str).chain(["--check"]).collect();
+        shell.run_words(&words).await.status == Some(0)
+    }
+
     /// The servers that have ended by themselves.
     pub fn fallen(&mut self) -> Vec<String> {
         let has_ended = |process: &mut Process| process.0.try_wait().unwrap().is_some();
@@ -299,6 +307,9 @@ impl Cluster {
         let mut urls = Vec::new();
         for node in self.nodes() {
             let address = self.port(&node, 7300);
+            if let Some(site) = self.site_of(&node).cloned() {
+                self.relays.spawn(let_in(address, site));
+            }
             self.relaunch(&node, &format!("--s3-listen {address}"));
             urls.push(format!("http://{address}"));
         }

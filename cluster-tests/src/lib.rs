@@ -70,3 +70,9 @@ pub fn noise(seed: &str, size: usize) -> Bytes {
     blake3::Hasher::new().update(seed.as_bytes()).finalize_xof().fill(&mut bytes);
     bytes.into()
 }
+
+/// What the files under `folder` take of their disk.
+pub fn disk_use(folder: &std::path::Path) -> u64 {
+    let files = walkdir::WalkDir::new(folder).into_iter().flatten().flat_map(|entry| entry.metadata());
+    files.map(|file| 512 * std::os::unix::fs::MetadataExt::blocks(&file)).sum()
+}

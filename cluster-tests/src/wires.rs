@@ -36,11 +36,7 @@ impl Wires {
     }
 
     pub fn heal(&self) {
-        self.cut_only([]);
-    }
-
-    pub(crate) fn cut_only(&self, ways: impl IntoIterator<Item = (String, String)>) {
-        self.cuts.send_replace(ways.into_iter().collect());
+        self.cuts.send_replace(BTreeSet::new());
     }
 
     pub(crate) fn know(&self, name: &str, pid: u32) {

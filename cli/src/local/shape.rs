@@ -44,7 +44,7 @@ pub struct ShapeOptions {
     /// Each node's room for titles [default: 20GiB]
     #[arg(long, value_name = "SIZE")]
     pub storage: Option<Size>,
-    /// How titles lie on each node's disks: auto, parity, mirror or segment [default: auto]
+    /// How titles lie on each node's disks: auto, parity, double-parity, mirror or segment [default: auto]
     #[arg(long)]
     pub layout: Option<Layout>,
     /// Make each disk this slow [default: unlimited]

@@ -24,7 +24,7 @@ pub struct Disks {
     /// What one disk delivers when it reads blocks at random, seeks included
     #[arg(long, default_value = "400Mbit", value_name = "RATE")]
     disk_rate: Rate,
-    /// auto, parity, mirror or segment [default: all four]
+    /// auto, parity, double-parity, mirror or segment [default: all]
     #[arg(long, value_delimiter = ',')]
     layout: Vec<Layout>,
     /// Under auto, the share of titles that are mirrored

@@ -39,7 +39,7 @@ struct DiskOptions {
     /// The disks in each node
     #[arg(long, default_value_t = 4, value_name = "N")]
     disks: u32,
-    /// auto, parity, mirror or segment
+    /// auto, parity, double-parity, mirror or segment
     #[arg(long, default_value = "auto")]
     layout: Layout,
     /// Under auto, leave room to mirror this share of a node's titles

@@ -59,7 +59,7 @@ pub struct Node {
     /// Hold no required copies, need no open port, and keep the line quiet, so that this site can come and go
     #[arg(long)]
     edge: bool,
-    /// How titles lie on the disks, unless they are put with their own: auto, parity, mirror or segment
+    /// How titles lie on the disks, unless they are put with their own: auto, parity, double-parity, mirror or segment
     #[arg(long, default_value_t)]
     layout: Layout,
     /// The copies of each block of a mirrored title

@@ -34,7 +34,7 @@ pub struct Placement {
     /// The node that gets the first replica [default: the one with the most room]
     #[arg(long)]
     node: Option<MemberName>,
-    /// How it lies on each node's disks: auto, parity, mirror or segment [default: the node's]
+    /// How it lies on each node's disks: auto, parity, double-parity, mirror or segment [default: the node's]
     #[arg(long)]
     layout: Option<Layout>,
 }

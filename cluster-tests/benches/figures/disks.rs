@@ -77,7 +77,7 @@ pub async fn slow() {
 }
 
 pub async fn lost() {
-    for layout in ["parity", "mirror"] {
+    for (layout, lost) in [("parity", 1), ("mirror", 1), ("double-parity", 2)] {
         let flags = format!("--layout {layout}");
         let (cluster, films) = stocked(&flags, 50, 8_000_000).await;
         let viewers = audience(&cluster, &films).await;
@@ -97,23 +97,30 @@ pub async fn lost() {
                 / 1e6
         };
         let healthy = speed().await;
-        lose_a_disk(&cluster).await;
+        lose_disks(&cluster, lost).await;
         let degraded = speed().await;
         println!(
-            "{layout}: a download runs at {healthy:.0} Mbit/s, and with a disk gone at {degraded:.0}, or {:.0}%",
+            "{layout}: a download runs at {healthy:.0} Mbit/s, and with {lost} gone at {degraded:.0}, or {:.0}%",
             100.0 * degraded / healthy
         );
 
         let (cluster, films) = stocked(&flags, 50, 18_000_000).await;
         let viewers = audience(&cluster, &films).await;
-        lose_a_disk(&cluster).await;
+        lose_disks(&cluster, lost).await;
         sleep(WATCH).await;
-        let rebuilt = cluster.shell.log("n1").matches("laid out afresh").count();
-        println!("{layout}, {rebuilt} replicas rebuilt at 50% load: {}", stalls(&viewers));
+        let left = cluster.client().status().await.unwrap().nodes[0].upkeep.degraded;
+        println!(
+            "{layout}, rebuilding at 50% load, with {left} of {} left: {}",
+            films.len(),
+            stalls(&viewers)
+        );
     }
 }
 
-async fn lose_a_disk(cluster: &Cluster) {
-    std::fs::remove_dir_all(&cluster.disks("n1")[0]).unwrap();
-    until("it is missed", async || cluster.shell.log("n1").contains("out of service").then_some(())).await;
+async fn lose_disks(cluster: &Cluster, count: usize) {
+    cluster.disks("n1")[..count].iter().for_each(|disk| std::fs::remove_dir_all(disk).unwrap());
+    until("they are missed", async || {
+        (cluster.shell.log("n1").matches("out of service").count() == count).then_some(())
+    })
+    .await;
 }

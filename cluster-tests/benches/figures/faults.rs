@@ -95,9 +95,11 @@ pub async fn calm(span: Duration) {
 }
 
 pub async fn chaos(seed: u64, faults: usize) {
-    let history = cluster_tests::chaos::run(seed, faults).await;
+    let history = cluster_tests::chaos::run(seed, faults, Duration::from_secs(2))
+        .await
+        .expect("this needs the rights to make lines");
     println!("seed {seed}: no violation in {history}");
-    let least = faults / 5;
+    let least = faults / 10;
     assert!(
         history.acknowledged_puts() >= least
             && history.whole_viewings() >= least

@@ -13,8 +13,10 @@ mod library;
 mod lines;
 mod mirror;
 mod plan;
+mod rebuild;
 mod s3;
 mod scale;
+mod soak;
 mod speed;
 mod stand_in;
 
@@ -32,10 +34,12 @@ async fn main() {
         "large" => large::measure(number(1, 5)).await,
         "slow-disks" => disks::slow().await,
         "lost-disk" => disks::lost().await,
+        "rebuild" => rebuild::measure().await,
+        "soak" => soak::measure(Duration::from_secs(60 * number(1, 60))).await,
         "plan" => plan::measure(number(1, 20)).await,
         "failover" => faults::failover().await,
         "calm" => faults::calm(Duration::from_secs(number(1, 300))).await,
-        "chaos" => faults::chaos(number(1, 1), number(2, 500) as usize).await,
+        "chaos" => faults::chaos(number(1, 1), number(2, 2000) as usize).await,
         "speed" => speed::measure(words.get(1).map_or("", String::as_str)).await,
         "viewers" => scale::viewers(number(1, 5000) as usize, Duration::from_secs(number(2, 60))).await,
         "beside-0.1.0" => {

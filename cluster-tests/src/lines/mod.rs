@@ -89,6 +89,23 @@ impl Lines {
         self.pump.star().firewalled.insert(index);
     }
 
+    /// Loses every packet on these ways, each from one site to another, and on no others.
+    pub fn cut_only(&self, ways: impl IntoIterator<Item = (String, String)>) {
+        let ways = ways.into_iter().map(|(from, to)| (self.index(&from), self.index(&to))).collect();
+        self.pump.star().cuts = ways;
+    }
+
+    /// The bytes that have passed from one of `sites` to another, with their headers.
+    pub fn passed_among(&self, sites: &[&str]) -> u64 {
+        let sites: Vec<_> = sites.iter().map(|site| self.index(site)).collect();
+        let star = self.pump.star();
+        star.passed
+            .iter()
+            .filter(|((from, to), _)| sites.contains(from) && sites.contains(to))
+            .map(|(_, bytes)| bytes)
+            .sum()
+    }
+
     /// Gives the site another address, as a mobile carrier does. `turn` is from 1 to 3.
     pub fn change_address(&self, site: &str, turn: usize) {
         self.site(site).move_to(address_of(self.index(site) + turn * BLOCK));

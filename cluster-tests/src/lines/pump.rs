@@ -1,6 +1,6 @@
 //! The thread that takes packets from each site's device, through the lanes, to another site's device.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
@@ -33,6 +33,10 @@ pub struct Star {
     pub inwards: Vec<Lane>,
     /// The sites to which no connection can be opened.
     pub firewalled: BTreeSet<usize>,
+    /// From which site to which nothing gets through the middle.
+    pub cuts: BTreeSet<(usize, usize)>,
+    /// The bytes that have, from each site to each other.
+    pub passed: BTreeMap<(usize, usize), u64>,
 }
 
 impl Pump {
@@ -62,16 +66,24 @@ impl Star {
     fn new(sites: usize) -> Self {
         let lane = |seed: usize| Lane::new(seed as u64, Instant::now());
         let (outwards, inwards) = ((0..sites).map(lane).collect(), (sites..2 * sites).map(lane).collect());
-        Self { outwards, inwards, firewalled: BTreeSet::new() }
+        Self {
+            outwards,
+            inwards,
+            firewalled: BTreeSet::new(),
+            cuts: BTreeSet::new(),
+            passed: BTreeMap::new(),
+        }
     }
 
     /// Returns the packets that have reached a site by `now`, each with the site's index.
     fn advance(&mut self, now: Instant) -> Vec<(usize, Vec<u8>)> {
-        for lane in &mut self.outwards {
+        for (from, lane) in self.outwards.iter_mut().enumerate() {
             while let Some((at_the_middle, packet)) = lane.receive(now) {
                 let is_let_in = |site: &usize| !self.firewalled.contains(site) || !opens_connection(&packet);
-                let site = destination(&packet).filter(is_let_in);
-                if let Some(onward) = site.and_then(|site| self.inwards.get_mut(site)) {
+                let site =
+                    destination(&packet).filter(is_let_in).filter(|&to| !self.cuts.contains(&(from, to)));
+                if let Some((to, onward)) = site.and_then(|site| Some((site, self.inwards.get_mut(site)?))) {
+                    *self.passed.entry((from, to)).or_default() += packet.len() as u64;
                     onward.send(packet, at_the_middle);
                 }
             }

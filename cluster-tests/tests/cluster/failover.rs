@@ -143,7 +143,7 @@ async fn status_gives_no_capacities_for_a_node_that_the_leader_has_never_heard_f
 
     let text = cluster.shell.run("status").await.text();
     let row = text.lines().find(|line| line.starts_with("n2")).unwrap();
-    assert_eq!(row.split_whitespace().collect::<Vec<_>>().join(" "), "n2 down - - 1000 B 1 - -");
+    assert_eq!(row.split_whitespace().collect::<Vec<_>>().join(" "), "n2 down - - 1000 B 1 - - -");
 }
 
 #[tokio::test]

@@ -73,7 +73,13 @@ async fn under_threshold_a_cold_replica_goes_but_never_one_that_is_read_or_neede
 #[tokio::test]
 async fn under_threshold_steady_demand_causes_no_flapping() {
     let cluster =
-        Plan::new(3, "--bandwidth 12Mbit --storage 800kB", "--policy threshold --copies 1").start().await;
+        Plan::new(3, "--bandwidth 9Mbit --storage 1MB", "--policy threshold --copies 2").start().await;
+    // Titles that nobody watches are left with spare replicas, which fill the nodes.
+    for node in cluster.nodes() {
+        cluster.put(&format!("cold-{node}"), 250_000, MBIT, &node).await;
+    }
+    cluster.client().set(Setting::Copies(1)).await.unwrap();
+
     let mut rows = String::from("time,title,site\n");
     for step in 0..120 {
         rows += &format!(
@@ -83,13 +89,13 @@ async fn under_threshold_steady_demand_causes_no_flapping() {
             step % 3
         );
     }
-    cluster.shell.write("steady.csv", rows + "1000000000,d,0\n1000000000,e,0\n1000000000,f,0\n");
+    cluster.shell.write("steady.csv", rows);
     let run =
         cluster.shell.run("load --trace steady.csv --stock --length 2s --rate 1Mbit --json").await.json();
-    assert_eq!((&run["requests"], &run["broken"]), (&123.into(), &0.into()));
+    assert_eq!((&run["requests"], &run["broken"]), (&120.into(), &0.into()));
 
     let (copies, removals) = (cluster.events("copy").await, cluster.events("remove").await);
-    assert!(!copies.is_empty());
+    assert!(!copies.is_empty() && !removals.is_empty(), "{copies:?} {removals:?}");
     for removal in &removals {
         let returns =
             copies.iter().filter(|copy| copy.title == removal.title && copy.sequence > removal.sequence);

@@ -65,6 +65,8 @@ pub struct Disk {
     /// What replicas that are being written have yet to put on this disk.
     pub reserved_bytes: AtomicU64,
     pub remnants: Mutex<Vec<Remnant>>,
+    /// Those that could not be removed, as it was away.
+    pub drafts: Mutex<Vec<PathBuf>>,
     /// It is still read, until its blocks are on other disks.
     pub is_leaving: AtomicBool,
     lock: Mutex<Option<std::fs::File>>,
@@ -93,6 +95,7 @@ impl Disk {
             free_bytes: 0.into(),
             reserved_bytes: 0.into(),
             remnants: Mutex::default(),
+            drafts: Mutex::default(),
             is_leaving: false.into(),
             lock: Some(lock).into(),
         };
@@ -220,6 +223,16 @@ impl Disk {
                 }
             })
         })
+    }
+
+    /// Removes a draft soon, or else leaves it for a sweep. One on a disk that has just been unmounted only seems to be gone.
+    pub fn discard(self: &Arc<Self>, draft: PathBuf) {
+        drop(self.run(Class::Bulk, 0, |disk| {
+            if durable::remove(&draft).is_err() || !disk.replicas().exists() {
+                disk.drafts.lock().push(draft);
+            }
+            Ok(())
+        }));
     }
 
     /// Removes a replica's file, if the disk is in service, and says whether it has gone for good.

@@ -296,3 +296,23 @@ async fn the_viewers_of_a_title_that_cannot_be_mirrored_set_off_one_look_and_tha
     assert!(store.conversions().is_empty());
     assert_eq!((rings, store.index.lock().watched_entries().count()), (1, 1));
 }
+
+#[tokio::test]
+async fn a_draft_on_a_disk_that_was_away_for_a_moment_is_swept() {
+    let site = Site::new(2);
+    let (store, aside) = (site.open().await, site.folder.path().join("aside"));
+    let writer = store.create(VERSION, Size(9), Origin::Upload(None)).await.unwrap();
+    fs::rename(&site.plan.disks[0], &aside).unwrap();
+    drop(writer);
+    let is_noted = async {
+        while store.disks()[0].drafts.lock().is_empty() || used(&store) > 0 {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(60), is_noted).await.unwrap();
+
+    fs::rename(&aside, &site.plan.disks[0]).unwrap();
+    store.disks()[0].set_health(disk::Health::Ok);
+    store.sweep().await;
+    site.wait_until_empty(&store).await;
+}

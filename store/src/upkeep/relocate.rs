@@ -57,6 +57,7 @@ impl Store {
         while let Some(spell) = Spell::begin(self, slot, title).await? {
             spell.run(elsewhere).await?;
         }
+        tracing::info!(title = title.name.as_str(), "a replica is on all the disks that work");
         Ok(())
     }
 }

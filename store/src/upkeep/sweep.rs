@@ -12,6 +12,9 @@ use crate::{Slot, Store};
 impl Store {
     pub(crate) async fn sweep(&self) {
         for disk in self.working() {
+            let drafts = std::mem::take(&mut *disk.drafts.lock());
+            drafts.into_iter().for_each(|draft| disk.discard(draft));
+
             let remnants = std::mem::take(&mut *disk.remnants.lock());
             for remnant in remnants {
                 if !self.clear(&disk, remnant).await {

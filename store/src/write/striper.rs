@@ -342,7 +342,7 @@ impl Drop for Draft {
     fn drop(&mut self) {
         let path = std::mem::take(&mut self.path);
         if !self.is_kept {
-            drop(self.disk.run(Class::Bulk, 0, move |_| durable::remove(&path)));
+            self.disk.discard(path);
         }
     }
 }
