@@ -45,7 +45,7 @@ impl History {
             .chain(stale.map(|read| {
                 format!("a write of {} was not visible at {} in {:?}", read.name, read.node, read.during)
             }))
-            .chain(slow.map(|viewing| format!("a viewer did not get their rate: {viewing:?}")))
+            .chain(slow.map(|viewing| format!("a viewer did not get their rate: {}", self.describe(viewing))))
             .chain(self.bad_viewings())
             .chain(self.overdrawn_link())
             .chain(self.overfilled_link())
@@ -70,6 +70,11 @@ impl History {
                 most_behind.is_some() && !holders.is_empty() && !self.is_parted(home, &all, during)
             },
         )
+    }
+
+    fn describe(&self, viewing: &Viewing) -> String {
+        let beside: Vec<_> = self.faults.iter().filter(|fault| fault.is_felt(&viewing.during)).collect();
+        format!("{} in {viewing:?}, beside {beside:?}", viewing.title)
     }
 
     fn is_parted(&self, one: &str, others: &[&str], during: &Range<Duration>) -> bool {
@@ -160,7 +165,7 @@ impl History {
         self.viewings.iter().filter_map(|viewing| match &viewing.outcome {
             Outcome::Wrong => Some(format!("a viewer got wrong bytes: {viewing:?}")),
             Outcome::Broken(_) if viewing.holders.iter().any(|holder| self.could_feed(holder, viewing)) => {
-                Some(format!("a stream broke with its home and a replica up: {viewing:?}"))
+                Some(format!("a stream broke with its home and a replica up: {}", self.describe(viewing)))
             }
             _ => None,
         })
@@ -194,6 +199,7 @@ mod tests {
             follows_upheaval: false,
         };
         let viewing = |during, outcome, behind_s| Viewing {
+            title: "a".into(),
             home: "n1".into(),
             during: seconds(during),
             outcome,

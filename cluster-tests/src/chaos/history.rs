@@ -88,6 +88,8 @@ pub struct Crossing {
 
 #[derive(Clone, Debug)]
 pub struct Viewing {
+    /// Its name, size and rate.
+    pub title: String,
     pub home: String,
     pub during: Range<Duration>,
     pub outcome: Outcome,

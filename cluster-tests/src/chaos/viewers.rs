@@ -35,6 +35,7 @@ impl Clients {
             let (holders, passing_holders) = self.holders(title, stream.title()).await;
             let (home, home_failovers) = (home.name.clone(), stream.failovers());
             self.history().viewings.push(Viewing {
+                title: label(title),
                 home,
                 during,
                 outcome,
@@ -63,7 +64,9 @@ impl Clients {
             for _ in 0..3 {
                 let first = random.random_range(0..data.len());
                 let range = first..data.len().min(first + random.random_range(1..200_000));
+                // Any other program that read like this would be taken for a scan, which is promised nothing.
                 let headers = [
+                    ("user-agent", "Mozilla/5.0"),
                     ("range", &*format!("bytes={first}-{}", range.end - 1)),
                     ("if-match", &*format!("\"{}\"", title.version)),
                 ];
@@ -82,6 +85,7 @@ impl Clients {
             let (holders, passing_holders) = self.holders(title, title).await;
             let home = home.name.clone();
             self.history().viewings.push(Viewing {
+                title: label(title),
                 home,
                 during,
                 outcome,
@@ -141,4 +145,8 @@ impl Clients {
             .map(|replicas| replicas.iter().map(|replica| replica.node.clone()).collect())
             .into()
     }
+}
+
+fn label(title: &Title) -> String {
+    format!("{} of {} bytes at {} bit/s", title.name, title.size_bytes, title.rate_bps)
 }

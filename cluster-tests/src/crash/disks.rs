@@ -64,6 +64,9 @@ impl Disks {
                 file.bytes[start..start + data.len()].copy_from_slice(data);
             }
             (Call::Truncate(length), Some(file)) => file.bytes.resize(*length, 0),
+            (Call::PunchHole(hole), Some(file)) => {
+                file.bytes.iter_mut().take(hole.end).skip(hole.start).for_each(|byte| *byte = 0)
+            }
             (Call::Sync, Some(file)) => file.synced.clone_from(&file.bytes),
             (Call::Sync, None) => {
                 let is_inside = |name: &PathBuf| name.parent() == Some(path);
@@ -94,6 +97,10 @@ impl Disks {
 }
 
 impl Image {
+    pub fn within(&self, folder: &str) -> Self {
+        Self(self.0.clone().into_iter().filter(|(path, _)| path.starts_with(folder)).collect())
+    }
+
     pub fn write_to(&self, root: &Path) {
         for (path, contents) in &self.0 {
             match contents {

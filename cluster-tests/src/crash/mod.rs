@@ -4,7 +4,9 @@
 //! could have left the disks, and a cluster is then started on each.
 
 mod disks;
+mod recording;
 mod trace;
 
 pub use disks::{Image, Loss, images};
+pub use recording::Recording;
 pub use trace::{Call, Step, read_traces, tracer};

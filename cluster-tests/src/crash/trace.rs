@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-const CALLS: &str = "openat,write,pwritev,ftruncate,fsync,fdatasync,?rename,renameat,renameat2,?unlink,unlinkat,?mkdir,mkdirat";
+const CALLS: &str = "openat,write,pwritev,pwrite64,fallocate,ftruncate,fsync,fdatasync,?rename,renameat,renameat2,?unlink,unlinkat,?mkdir,mkdirat";
 
 /// Its paths are relative to the cluster's folder.
 #[derive(Clone, Debug)]
@@ -25,6 +25,7 @@ pub enum Call {
         data: Vec<u8>,
     },
     Truncate(usize),
+    PunchHole(std::ops::Range<usize>),
     Sync,
     RenameTo(PathBuf),
     Remove,
@@ -82,6 +83,8 @@ fn parse(line: &str, root: &Path) -> Option<Vec<Step>> {
             offset: number(arguments.len() - 1),
             data: unescape(&arguments[1..].concat()),
         }],
+        "pwrite64" => vec![Call::Write { offset: number(3), data: unescape(arguments[1]) }],
+        "fallocate" => vec![Call::PunchHole(number(2)?..number(2)? + number(3)?)],
         "ftruncate" => vec![Call::Truncate(number(1)?)],
         "fsync" | "fdatasync" => vec![Call::Sync],
         "rename" | "renameat" | "renameat2" => vec![Call::RenameTo(path(1)?)],

@@ -27,6 +27,7 @@ mod pins;
 mod players;
 mod policies;
 mod power_cuts;
+mod power_cuts_in_upkeep;
 mod promises;
 mod proxies;
 mod python;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use cluster_tests::crash::{self, Call, Image, Loss, Step};
+use cluster_tests::crash::{self, Image, Loss, Recording};
 use cluster_tests::{Cluster, PATIENCE, Plan, Shell, noise, until};
 use futures::StreamExt;
 use matinee_client::{ErrorKind, Setting, Upload};
@@ -20,53 +20,26 @@ enum Stage {
     Deleted,
 }
 
-struct Recording {
-    steps: Vec<Step>,
-    /// When each stage began.
-    stages: Vec<(SystemTime, Stage)>,
-}
-
 fn plan() -> Plan {
     Plan::new(2, "", "--copies 1 --policy static")
 }
 
-impl Recording {
-    async fn make() -> Self {
-        let mut cluster = Plan { wrapper: crash::tracer(), ..plan() }.start().await;
-        let (client, mut stages) = (cluster.client_at("n1"), Vec::new());
-        let mut reach = |stage| stages.push((SystemTime::now(), stage));
+async fn record() -> Recording<Stage> {
+    let cluster = Plan { wrapper: crash::tracer(), ..plan() }.start().await;
+    let (client, mut stages) = (cluster.client_at("n1"), Vec::new());
+    let mut reach = |stage| stages.push((SystemTime::now(), stage));
 
-        reach(Stage::Putting);
-        client.put(Upload::new("film", SIZE as u64).node("n2"), &noise("film", SIZE)[..]).await.unwrap();
-        reach(Stage::Put);
-        client.set(Setting::Copies(2)).await.unwrap();
-        reach(Stage::CopiesRaised);
-        until("it is copied", async || (cluster.holders("film").await.len() == 2).then_some(())).await;
-        reach(Stage::Deleting);
-        client.delete("film").await.unwrap();
-        reach(Stage::Deleted);
+    reach(Stage::Putting);
+    client.put(Upload::new("film", SIZE as u64).node("n2"), &noise("film", SIZE)[..]).await.unwrap();
+    reach(Stage::Put);
+    client.set(Setting::Copies(2)).await.unwrap();
+    reach(Stage::CopiesRaised);
+    until("it is copied", async || (cluster.holders("film").await.len() == 2).then_some(())).await;
+    reach(Stage::Deleting);
+    client.delete("film").await.unwrap();
+    reach(Stage::Deleted);
 
-        cluster.stop_all().await;
-        Self { steps: crash::read_traces(&cluster.shell.path("")), stages }
-    }
-
-    /// Every state from the start of the upload on, each with the most that was promised while it lasted.
-    fn cuts(&self, loss: Loss) -> Vec<(Vec<Stage>, Image)> {
-        let images = crash::images(&self.steps, loss);
-        let ends = images.iter().skip(1).map(|(time, _)| *time).chain([SystemTime::now()]);
-        let stage_ends: Vec<_> =
-            self.stages.iter().skip(1).map(|(time, _)| *time).chain([SystemTime::now()]).collect();
-
-        let cuts = images.iter().zip(ends).map(|((start, image), end)| {
-            let overlapping = self
-                .stages
-                .iter()
-                .zip(&stage_ends)
-                .filter(|((began, _), ended)| *began < end && start < *ended);
-            (overlapping.map(|((_, stage), _)| *stage).collect::<Vec<_>>(), image.clone())
-        });
-        cuts.filter(|(stages, _)| !stages.is_empty()).collect()
-    }
+    Recording::of(cluster, stages).await
 }
 
 /// Starts a cluster on `image`, and says how it fails to keep what was promised in any of `stages`.
@@ -129,15 +102,7 @@ async fn settled(cluster: &Cluster, stages: &[Stage]) -> Result<Vec<String>, Str
 
 #[tokio::test]
 async fn a_cut_at_any_step_of_an_upload_a_copy_or_a_delete_is_recovered_from() {
-    let recording = Recording::make().await;
-    let mut cuts = Vec::new();
-    for cut in
-        [Loss::BytesAndNames, Loss::Bytes, Loss::Nothing].into_iter().flat_map(|loss| recording.cuts(loss))
-    {
-        if !cuts.contains(&cut) {
-            cuts.push(cut);
-        }
-    }
+    let cuts = record().await.all_cuts();
     assert!(cuts.len() > 50, "only {} cuts", cuts.len());
     println!("{} cuts", cuts.len());
 
@@ -147,7 +112,7 @@ async fn a_cut_at_any_step_of_an_upload_a_copy_or_a_delete_is_recovered_from() {
 
 #[tokio::test]
 async fn without_any_one_kind_of_sync_something_acknowledged_is_lost() {
-    let recording = Recording::make().await;
+    let recording = record().await;
     let cases = [
         (".data.", Stage::Put, "is damaged"),
         (".manifest.draft", Stage::Put, "short of its copies"),
@@ -155,11 +120,7 @@ async fn without_any_one_kind_of_sync_something_acknowledged_is_lost() {
         ("c1/log$", Stage::CopiesRaised, "the setting is lost"),
     ];
     let without = async |(pattern, stage, flaw): (&str, Stage, &str)| {
-        let is_taken_out =
-            |step: &Step| step.call == Call::Sync && format!("{}$", step.path.display()).contains(pattern);
-        let steps = recording.steps.iter().filter(|step| !is_taken_out(step)).cloned().collect();
-        let cuts = Recording { steps, stages: recording.stages.clone() }.cuts(Loss::BytesAndNames);
-
+        let cuts = recording.without_syncs_of(pattern).cuts(Loss::BytesAndNames);
         let (_, image) = cuts.iter().find(|(stages, _)| stages.contains(&stage)).unwrap();
         let found = recover(&[stage], image, Duration::from_secs(10)).await.expect_err(pattern);
         assert!(found.contains(flaw), "without syncs of {pattern}: {found}");
