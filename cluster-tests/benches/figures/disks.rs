@@ -76,8 +76,10 @@ pub async fn slow() {
     }
 }
 
-pub async fn lost() {
-    for (layout, lost) in [("parity", 1), ("mirror", 1), ("double-parity", 2)] {
+/// In the layouts whose names begin with `only`.
+pub async fn lost(only: &str) {
+    let layouts = [("parity", 1), ("mirror", 1), ("double-parity", 2)];
+    for (layout, lost) in layouts.into_iter().filter(|(layout, _)| layout.starts_with(only)) {
         let flags = format!("--layout {layout}");
         let (cluster, films) = stocked(&flags, 50, 8_000_000).await;
         let viewers = audience(&cluster, &films).await;
@@ -120,7 +122,7 @@ pub async fn lost() {
 async fn lose_disks(cluster: &Cluster, count: usize) {
     cluster.disks("n1")[..count].iter().for_each(|disk| std::fs::remove_dir_all(disk).unwrap());
     until("they are missed", async || {
-        (cluster.shell.log("n1").matches("out of service").count() == count).then_some(())
+        (cluster.shell.log("n1").matches("health=Missing").count() >= count).then_some(())
     })
     .await;
 }

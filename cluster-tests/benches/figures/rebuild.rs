@@ -13,7 +13,7 @@ use crate::MBIT;
 const TITLES: usize = 6;
 const SIZE: usize = 60_000_000;
 
-pub async fn measure() {
+pub async fn on_a_node() {
     for layout in ["parity", "double-parity", "mirror"] {
         let cluster = Plan::new(1, &format!("--layout {layout}"), "--copies 1").disks(8).start().await;
         let (mut viewers, disks) = (Vec::new(), cluster.disks("n1"));
@@ -41,16 +41,21 @@ pub async fn measure() {
             stalls(&viewers)
         );
     }
+}
+
+pub async fn across_lines() {
     for line in [
         Line::with_round_trip_ms(80).rate_bps(50 * MBIT).loss(0.001),
         Line::with_round_trip_ms(650).rate_bps(20 * MBIT).loss(0.001),
     ] {
-        across(line).await;
+        across(line, false).await;
+        across(line, true).await;
     }
 }
 
-/// A ship loses two of eight disks under `parity`, while someone there watches a title from the shore.
-async fn across(line: Line) {
+/// A ship loses two of eight disks under `parity`. If someone there is watching a title from the shore, it is they who are
+/// measured, since their lead crosses the line too.
+async fn across(line: Line, is_watched: bool) {
     let lines = Lines::between(&["shore", "ship"]).expect("this needs the rights to make lines");
     let cluster = Plan::new(2, "--layout parity", "--policy static --ahead 0s")
         .disks(8)
@@ -65,26 +70,30 @@ async fn across(line: Line) {
     cluster.client_at("n1").put(upload, &film[..]).await.unwrap();
     lines.set("ship", line);
     cluster.shell.run(&format!("set link {}bit", line.rate_bps.unwrap() / 10 * 9)).await.ok();
-    let mut viewer = cluster.watch("remote", "n2", &film).await;
-    viewer.goes_on(1_000_000).await;
+    let mut viewers = Vec::new();
+    if is_watched {
+        viewers.push(cluster.watch("remote", "n2", &film).await);
+        viewers[0].goes_on(1_000_000).await;
+        println!("  before it, {}", stalls(&viewers));
+    }
 
     let disks = cluster.disks("n2");
-    let (needed, began, before, watched) =
-        (on_first_two(&disks[7]), Instant::now(), lines.crossed("ship").inwards, viewer.bytes());
+    let (needed, began, before) = (on_first_two(&disks[7]), Instant::now(), lines.crossed("ship").inwards);
     disks[..2].iter().for_each(|disk| std::fs::remove_dir_all(disk).unwrap());
     let is_mended =
         |node: &Node| node.disks[1].state == DiskState::Missing && node.upkeep.can_lose_disks == Some(1);
     cluster.status_when("it is mended", |status| is_mended(&status.nodes[1])).await;
 
-    let crossed = lines.crossed("ship").inwards - before - (viewer.bytes() - watched) as u64;
+    if is_watched {
+        return println!("  after it, in {:.0?}, {}", began.elapsed(), stalls(&viewers));
+    }
     println!(
-        "{:?}: {:.1} MB of {} cannot be mended, and {:.3} times that cross with their headers, in {:.0?}; {}",
+        "{:?}: {:.1} MB of {} cannot be mended, and {:.3} times that cross with their headers, in {:.0?}",
         line.round_trip,
         needed as f64 / 1e6,
         TITLES * SIZE / 1_000_000,
-        crossed as f64 / needed as f64,
+        (lines.crossed("ship").inwards - before) as f64 / needed as f64,
         began.elapsed(),
-        stalls(&[viewer])
     );
 }
 

@@ -117,14 +117,8 @@ impl State {
         }
         let holding = self.holding(version, node);
         let standing = self.standing(version, node, holding);
-        let held = match (&standing, holding) {
-            // Mending costs the link a fraction of a copy, so it is waited for wherever a copy would be wanted.
-            (
-                Standing::Current { has_its_copies, entry, .. },
-                Some(Holding { state: Held::Stranded, is_mending: true, .. }),
-            ) if !has_its_copies || self.members[node.0].pins.cover(entry.title.name.as_str()) => {
-                Held::Copying
-            }
+        let held = match holding {
+            Some(holding) if holding.is_mending && self.awaits_mending(&standing, node) => Held::Copying,
             _ => holding.map_or(Held::Gone, |holding| holding.state),
         };
 
@@ -156,6 +150,13 @@ impl State {
                 self.propose(command::Kind::LoseReplica(id), Receipt { notice: Some(notice), ..receipt });
             }
         }
+    }
+
+    /// Mending costs the link a fraction of a copy, so it stands for one wherever a copy is wanted and could be made.
+    fn awaits_mending(&self, standing: &Standing, node: NodeId) -> bool {
+        let Standing::Current { has_its_copies, entry, .. } = standing else { return false };
+        let is_wanted = !has_its_copies || self.members[node.0].pins.cover(entry.title.name.as_str());
+        is_wanted && entry.holders.iter().any(|holder| holder != self.name_of(node))
     }
 
     /// Whichever of the catalog and the node has missed a rename gets it from the other.

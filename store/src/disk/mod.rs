@@ -6,6 +6,7 @@ pub mod identity;
 pub mod queue;
 pub mod reservation;
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -36,7 +37,7 @@ pub enum Health {
 }
 
 /// A generation of a replica that is no longer wanted, and whose files could not yet be removed.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Remnant {
     pub version: Version,
     pub generation: u64,
@@ -64,7 +65,7 @@ pub struct Disk {
     pub free_bytes: AtomicU64,
     /// What replicas that are being written have yet to put on this disk.
     pub reserved_bytes: AtomicU64,
-    pub remnants: Mutex<Vec<Remnant>>,
+    pub remnants: Mutex<BTreeSet<Remnant>>,
     /// Those that could not be removed, as it was away.
     pub drafts: Mutex<Vec<PathBuf>>,
     /// It is still read, until its blocks are on other disks.

@@ -132,7 +132,7 @@ impl Placement {
 
     /// Leaves this generation's files on `disk` for a sweep.
     pub fn leave_on(&self, disk: &Disk) {
-        disk.remnants.lock().push(Remnant { version: self.version, generation: self.generation });
+        disk.remnants.lock().insert(Remnant { version: self.version, generation: self.generation });
     }
 }
 

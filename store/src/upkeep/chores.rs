@@ -113,6 +113,10 @@ impl Store {
         self.note_try(&chore.slot, !matches!(outcome, Err(Setback::Here(_))));
         match &outcome {
             Ok(()) => self.change_state(&chore.slot, State::Stranded, State::Complete),
+            // That may go on for as long as the line is down, and the status says so.
+            Err(cause @ Setback::Elsewhere(_)) => {
+                tracing::debug!(title = chore.title.name.as_str(), %cause, "a replica waits")
+            }
             Err(cause) => {
                 tracing::warn!(title = chore.title.name.as_str(), %cause, "a replica cannot be rebuilt or moved")
             }

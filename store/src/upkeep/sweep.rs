@@ -18,7 +18,7 @@ impl Store {
             let remnants = std::mem::take(&mut *disk.remnants.lock());
             for remnant in remnants {
                 if !self.clear(&disk, remnant).await {
-                    disk.remnants.lock().push(remnant);
+                    disk.remnants.lock().insert(remnant);
                 }
             }
         }

@@ -1,7 +1,9 @@
 //! What the node holds, in memory. Every change of a replica's state goes to the observer.
 
+mod entry;
+
 use std::collections::{BTreeSet, HashMap};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -9,19 +11,16 @@ use matinee_model::stripe::{Heat, Layout};
 use matinee_model::{TitleName, Version};
 use matinee_proto::internal::holding::State;
 use matinee_proto::{Failure, Record, Wire, internal};
-use parking_lot::Mutex;
 
+use self::entry::MENDING_TRIES;
+pub use self::entry::{Entry, Need, Slot};
 use crate::census::Census;
-use crate::context::Context;
 use crate::format::placement::Placement;
 use crate::format::stripes::Stripes;
-use crate::space::Reservation;
 use crate::upkeep::scan::Found;
 use crate::{Replica, Store};
 
 const MARKING_PAUSE: Duration = Duration::from_secs(3);
-/// After so many failures in a row that are the node's own, the leader is told not to wait for a stranded replica.
-const MENDING_TRIES: u8 = 4;
 
 #[derive(Default)]
 pub struct Index {
@@ -30,41 +29,6 @@ pub struct Index {
     pub census: Census,
     /// Those that may need work although their disks have not changed. Upkeep looks at no others.
     watched: BTreeSet<Version>,
-}
-
-pub struct Entry {
-    pub slot: Arc<Slot>,
-    /// Unknown while an upload is being written.
-    pub title: Option<Arc<Record>>,
-    /// `Gone` while its files are being removed.
-    pub state: State,
-    is_closed: bool,
-    pub open: Weak<Replica>,
-    /// Kept from its first viewer on, and while it is mirrored for its viewers.
-    pub heat: Option<Heat>,
-    /// At mending it, in a row.
-    failed_tries: u8,
-}
-
-/// One replica's place on the disks. A later replica of the same version has another.
-pub struct Slot {
-    pub version: Version,
-    placement: Mutex<Arc<Placement>>,
-    pub context: Arc<Context>,
-    /// Whether it was in demand when its last viewer came.
-    pub is_hot: AtomicBool,
-    reservation: Reservation,
-    /// Held while the replica's files are renamed, rewritten or removed.
-    pub turn: tokio::sync::Mutex<()>,
-    /// Held while it is rebuilt, moved or laid out afresh.
-    pub working: tokio::sync::Mutex<()>,
-}
-
-/// What a reader needs of a replica.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Need {
-    Usable,
-    Complete,
 }
 
 impl Store {
@@ -384,73 +348,5 @@ impl Index {
         self.census.enter(&entry.slot.placement());
         self.entries.insert(entry.slot.version, entry);
         Ok(())
-    }
-}
-
-impl Entry {
-    fn new(slot: Arc<Slot>, open: Weak<Replica>) -> Self {
-        Self { slot, title: None, state: State::Copying, is_closed: false, open, heat: None, failed_tries: 0 }
-    }
-
-    /// Of two listed versions of a name, the name goes to the newer.
-    fn enter(&mut self, state: State, names: &mut HashMap<TitleName, Arc<Record>>) {
-        self.state = state;
-        if state == State::Complete {
-            self.failed_tries = 0;
-        }
-        let Some(title) = &self.title else { return };
-        if self.is_listed() {
-            let named = names.entry(title.name.clone()).or_insert_with(|| title.clone());
-            if named.named() < title.named() {
-                *named = title.clone();
-            }
-        } else {
-            self.give_up_name(names);
-        }
-    }
-
-    fn give_up_name(&self, names: &mut HashMap<TitleName, Arc<Record>>) {
-        let Some(title) = &self.title else { return };
-        if names.get(&title.name).is_some_and(|named| named.version == title.version) {
-            names.remove(&title.name);
-        }
-    }
-
-    fn is_mending(&self) -> bool {
-        self.state == State::Stranded && self.failed_tries < MENDING_TRIES
-    }
-
-    fn is_live(&self, slot: &Arc<Slot>) -> bool {
-        Arc::ptr_eq(&self.slot, slot) && self.state != State::Gone
-    }
-
-    /// Whether it is a replica of a title that the catalog has taken.
-    fn is_listed(&self) -> bool {
-        self.title.is_some() && matches!(self.state, State::Copying | State::Usable | State::Complete)
-    }
-
-    fn meets(&self, need: Need) -> bool {
-        match need {
-            Need::Usable => matches!(self.state, State::Usable | State::Complete),
-            Need::Complete => self.state == State::Complete,
-        }
-    }
-}
-
-impl Slot {
-    pub fn new(placement: Arc<Placement>, reservation: Reservation, context: Arc<Context>) -> Self {
-        Self {
-            version: placement.version,
-            placement: placement.into(),
-            context,
-            is_hot: AtomicBool::new(false),
-            reservation,
-            turn: tokio::sync::Mutex::default(),
-            working: tokio::sync::Mutex::default(),
-        }
-    }
-
-    pub fn placement(&self) -> Arc<Placement> {
-        self.placement.lock().clone()
     }
 }
