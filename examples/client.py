@@ -12,6 +12,8 @@ import grpc
 from matinee.v1 import library_pb2 as messages
 from matinee.v1.library_pb2_grpc import LibraryStub
 
+Metadata = tuple[tuple[str, str], ...]
+
 
 def parts(video: Path) -> Iterator[messages.PutRequest]:
     """An upload is a header, and then the data."""
@@ -22,11 +24,11 @@ def parts(video: Path) -> Iterator[messages.PutRequest]:
             yield messages.PutRequest(data=data)
 
 
-def titles(library: LibraryStub) -> Iterator[messages.Title]:
+def titles(library: LibraryStub, token: Metadata) -> Iterator[messages.Title]:
     """The library comes a page at a time."""
     request = messages.ListRequest()
     while True:
-        page = library.List(request)
+        page = library.List(request, metadata=token)
         yield from page.titles
         if not page.next_page_token:
             return
@@ -39,12 +41,13 @@ def main(address: str, video: Path, output: Path) -> None:
         library = LibraryStub(channel)
         library.Put(parts(video), metadata=token)
 
-        for title in titles(library):
+        for title in titles(library, token):
             print(f"{title.name}: {title.size_bytes} bytes at {title.rate_bps} bit/s")
 
         # A refusal raises an RpcError whose code is RESOURCE_EXHAUSTED.
         with output.open("wb") as file:
-            for chunk in library.Play(messages.PlayRequest(name=video.name)):
+            request = messages.PlayRequest(name=video.name)
+            for chunk in library.Play(request, metadata=token):
                 file.write(chunk.data)
 
 

@@ -41,6 +41,7 @@ mod starts;
 mod sync;
 mod unattended;
 mod up;
+mod upgrade;
 mod video;
 mod watch;
 mod webdav;
