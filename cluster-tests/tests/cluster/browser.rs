@@ -321,8 +321,12 @@ async fn the_demos_buttons_kill_restart_and_start_a_hit_and_need_the_token() {
     let (browser, client) = (Browser::start(&shell).await, Client::new([url]).unwrap());
     let n2_is = async |state| client.status().await.ok().filter(|status| status.nodes[1].state == state);
     browser.open(&address).await;
-    browser.click("#hit").await;
-    browser.sees("#hit", "Everyone wants reel-").await;
+    // The button moves while the page is first filled in, so a click may miss it. A second one does nothing.
+    until("the hit has begun", async || {
+        browser.click("#hit").await;
+        browser.texts("#hit").await.concat().contains("Everyone wants reel-").then_some(())
+    })
+    .await;
     assert_eq!(browser.evaluate("location.hash").await, "");
 
     browser.click(&labelled("Kill n2")).await;
