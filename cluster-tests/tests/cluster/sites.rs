@@ -219,6 +219,22 @@ async fn a_folder_title_is_seeded_from_a_copy_of_its_folder() {
 }
 
 #[tokio::test]
+async fn a_seed_that_is_overtaken_by_another_copy_of_its_title_succeeds() {
+    // The node's bandwidth makes each last for seconds, so that they overlap.
+    let mut plan = Plan::new(2, "", "--policy static --copies 1");
+    plan.nodes[1] = "--bandwidth 8Mbit".into();
+    let cluster = plan.start().await;
+    let film = cluster.put("film", 2 * MB, MBIT, "n1").await;
+    cluster.shell.write("usb/film", &film);
+
+    let seed = format!("seed usb --server {}", cluster.url("n2"));
+    let (first, second) = tokio::join!(cluster.shell.run(&seed), cluster.shell.run(&seed));
+    first.ok();
+    second.ok();
+    until("the leader knows", async || (cluster.holders("film").await == ["n1", "n2"]).then_some(())).await;
+}
+
+#[tokio::test]
 async fn what_the_old_release_cannot_do_is_refused_by_name() {
     if Release::Old.is_missing() {
         return;

@@ -45,7 +45,8 @@ impl Library {
         let index = index_of(&title, header)?.ok_or_else(unlike)?;
 
         let _sparing = self.filler.spare(title.version).await;
-        let (mut writer, mut hasher) = (self.make_way_for(&title).await?, blake3::Hasher::new());
+        let Some(mut writer) = self.make_way_for(&title).await? else { return Ok(self.describe(&title)) };
+        let mut hasher = blake3::Hasher::new();
         // The disks are the viewers' first.
         let flow = self.delivery.throttle.bulk(None);
         let mut data = std::pin::pin!(futures::stream::iter([Ok(index)]).chain(data));
@@ -81,12 +82,14 @@ impl Library {
         })
     }
 
-    async fn make_way_for(&self, title: &std::sync::Arc<Record>) -> Result<Writer, Failure> {
+    /// `None` if a copy that was under way has been completed meanwhile.
+    async fn make_way_for(&self, title: &std::sync::Arc<Record>) -> Result<Option<Writer>, Failure> {
         let deadline = Instant::now() + self.leader.round_trip().allow(PATIENCE, PATIENCE_TRIPS);
         self.delivery.reporter.ask_for_room(title.size);
         loop {
             let origin = Origin::Copy { title: title.clone(), usable_bytes: None };
             match self.delivery.store.create(title.version, title.size, origin).await {
+                Err(_) if self.delivery.store.has_complete(title.version) => return Ok(None),
                 Err(Failure::Conflict(_) | Failure::Refused(_)) if Instant::now() < deadline => {
                     sleep(PATIENCE / 50).await
                 }
@@ -96,7 +99,7 @@ impl Library {
                         title.name.as_str()
                     )));
                 }
-                writer => return writer,
+                writer => return writer.map(Some),
             }
         }
     }
