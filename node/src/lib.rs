@@ -49,7 +49,7 @@ use crate::delivery::pins::Filler;
 use crate::delivery::serving::{self, Holds, Source};
 use crate::delivery::{AccessLog, Audience, Delivery, Owners, Throttle, limits};
 use crate::library::upload::{Receiver, Uploads};
-use crate::library::{Finder, Library};
+use crate::library::{Finder, Indexes, Library};
 use crate::lines::{Lines, Peers};
 use crate::orders::Orders;
 use crate::stopping::Stopping;
@@ -183,6 +183,7 @@ impl Pieces {
             store: store.clone(),
             home,
             audience,
+            indexes: Indexes::new(delivery.clone()).into(),
         };
         let uploads = Uploads {
             name: name.clone(),

@@ -221,6 +221,20 @@ impl Home {
         self.tracks.add_parts(key, range);
     }
 
+    /// The renditions whose parts were found on the disks, and whose sizes it has yet to learn. Until then it cannot tell
+    /// whether one is whole.
+    pub fn undescribed_renditions(&self, version: Version) -> Vec<TrackId> {
+        let tracks = self.tracks.of_version(version).into_iter().map(|key| &self.tracks[key]);
+        let undescribed = tracks.filter(|track| track.size == u64::MAX).map(|track| track.id);
+        undescribed.filter(|id| matches!(id.kind, TrackKind::Rendition(_))).collect()
+    }
+
+    pub fn describe(&mut self, track: TrackId, size: Size, rate: Rate) {
+        if let Some(key) = self.tracks.key_of(track) {
+            self.tracks.change(key, |track| track.describe(size.0, rate));
+        }
+    }
+
     /// The store no longer has these parts.
     pub fn lose(&mut self, now: Time, track: TrackId, range: Range<u64>) {
         let Some(key) = self.tracks.key_of(track) else { return };

@@ -9,6 +9,7 @@ use matinee_proto::internal::{self, lookup_request::Key};
 use matinee_proto::{Failure, Record, Wire};
 use matinee_store::Store;
 
+use super::folder::Indexes;
 use crate::cluster::{LeaderClient, Listing, Mirror, Reporter, Site};
 use crate::delivery::Audience;
 use crate::delivery::home::{Home, Offer, is_a_seek};
@@ -41,6 +42,7 @@ pub struct Finder {
     pub store: Arc<Store>,
     pub home: Arc<Home>,
     pub audience: Arc<Audience>,
+    pub indexes: Arc<Indexes>,
 }
 
 impl Finder {
@@ -99,6 +101,11 @@ impl Finder {
             },
         };
 
+        if self.home.can_learn_ladder(&title)
+            && let Ok(index) = Box::pin(self.indexes.of(title.clone())).await
+        {
+            self.home.learn_ladder(title.version, &index.ladder);
+        }
         let can_be_served = match intent {
             Intent::Describe => true,
             Intent::Download => self.is_here(&title),

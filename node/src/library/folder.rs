@@ -23,7 +23,7 @@ pub struct Index {
     pub files: Vec<v1::File>,
     /// Where each file is in the stored bytes.
     ranges: HashMap<String, Range<u64>>,
-    ladder: Arc<Ladder>,
+    pub(super) ladder: Arc<Ladder>,
 }
 
 impl Index {
@@ -91,7 +91,7 @@ pub struct Indexes {
 }
 
 impl Indexes {
-    pub(super) fn new(delivery: Arc<Delivery>) -> Self {
+    pub fn new(delivery: Arc<Delivery>) -> Self {
         Self { delivery, recent: Mutex::default() }
     }
 

@@ -23,7 +23,7 @@ use matinee_proto::{Failure, Record};
 pub use self::change::Condition;
 pub use self::clearance::Clearance;
 pub use self::find::{Finder, Found, Intent};
-use self::folder::Indexes;
+pub use self::folder::Indexes;
 pub use self::glances::Body;
 use self::glances::Habits;
 pub use self::multipart::Multipart;
@@ -42,7 +42,7 @@ pub struct Library {
     filler: Arc<Filler>,
     habits: Habits,
     pub finder: Finder,
-    pub indexes: Indexes,
+    pub indexes: Arc<Indexes>,
     pub viewings: Arc<Viewings>,
     pub uploads: Arc<Uploads>,
 }
@@ -56,7 +56,7 @@ impl Library {
         uploads: Uploads,
     ) -> Self {
         Self {
-            indexes: Indexes::new(delivery.clone()),
+            indexes: finder.indexes.clone(),
             viewings: Arc::new(Viewings::new(delivery.clone())),
             uploads: Arc::new(uploads),
             habits: Habits::new(),

@@ -1,11 +1,13 @@
 //! The regular review of a home, and what it and the leader tell each other about its parts.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use matinee_model::home::Means;
+use matinee_model::home::{Means, TrackId, TrackKind};
+use matinee_model::ladder::Ladder;
 use matinee_model::site::Stage;
-use matinee_model::{Time, TitleName, Version};
+use matinee_model::{Size, Time, TitleName, Version};
 use matinee_proto::internal::{self, forecasts::Forecast};
 use matinee_proto::{Failure, Record, Wire};
 
@@ -110,6 +112,25 @@ impl Home {
 
     pub fn last_read_at(&self, version: Version) -> Option<Arc<Record>> {
         self.state.lock().known.values().find(|title| title.version == version).cloned()
+    }
+
+    /// Whether it has parts of renditions from before a restart, and the title's index, which says how long those are.
+    pub fn can_learn_ladder(&self, title: &Record) -> bool {
+        let model = &self.state.lock().model;
+        let has_index = |first: Range<u64>| first.start == 0 && first.end >= title.index_bytes();
+        !model.undescribed_renditions(title.version).is_empty()
+            && model.present(TrackId::whole(title.version)).next().is_some_and(has_index)
+    }
+
+    pub fn learn_ladder(&self, version: Version, ladder: &Ladder) {
+        let model = &mut self.state.lock().model;
+        for track in model.undescribed_renditions(version) {
+            if let TrackKind::Rendition(number) = track.kind
+                && let Some(rendition) = ladder.rendition(number)
+            {
+                model.describe(track, Size(rendition.size), rendition.rate);
+            }
+        }
     }
 
     /// Whether a new viewer who starts at `offset` is likely to need nothing from the link.
