@@ -20,6 +20,7 @@ pub(crate) use bucket::Bucket;
 pub use bulk::{BULK_PATIENCE, Hunger, MIN_BULK_RATE, Starvation};
 use rustc_hash::FxHashMap;
 
+use crate::stripe::PIECE_BYTES;
 use crate::{MemberName, Rate, Time};
 
 /// A floor is paid out in steps of this much time, each after it has been earned, so that no number of
@@ -29,6 +30,12 @@ const FLOOR_STEP: Duration = Duration::from_millis(100);
 const FIRST_STEP: Duration = Duration::from_millis(5);
 /// What a flow may save up, to make good a late timer or a slow read.
 const FLOOR_DEPTH: Duration = Duration::from_millis(300);
+/// From this many flows on, small steps cost more than they are worth: each is a call to the kernel, and the rest of a
+/// piece waits in memory meanwhile. A flow that crosses no link is then paid up to a piece ahead, which its disk has had to
+/// read anyway, and waits until it has earned that.
+const CROWD: usize = 500;
+/// A piece that lasts longer than this still goes in several steps.
+const MOST_ADVANCE: Duration = Duration::from_secs(3);
 const LOAN_STEP: Duration = Duration::from_millis(20);
 const LOAN_DEPTH: Duration = Duration::from_millis(50);
 
@@ -189,14 +196,22 @@ impl<Waiter> Pacer<Waiter> {
     /// How many of `wanted` bytes the flow may send without waiting, if any. They are counted as sent.
     pub fn try_take(&mut self, now: Time, id: FlowId, wanted: u64) -> Option<u64> {
         self.expire_loans(now);
+        let is_crowded = self.is_crowded();
         let flow = self.flows.get_mut(&id).filter(|flow| flow.waiters.is_empty())?;
         let lane = lane_of(&mut self.lanes, &flow.spec);
         let is_first = self.borrowers.is_empty() && lane.as_ref().is_none_or(|lane| lane.parked.is_empty());
         if flow.floor.level_bytes(now) >= wanted {
-            return flow.take_floor(now, wanted);
+            return flow.take_floor(now, wanted, is_crowded);
         }
         let borrowed = (flow.spec.borrows && is_first).then(|| borrow(&mut self.spare, lane, now, wanted));
-        borrowed.flatten().or_else(|| flow.take_floor(now, wanted))
+        borrowed.flatten().or_else(|| flow.take_floor(now, wanted, is_crowded))
+    }
+
+    /// Whether the flow has been paid ahead, and has yet to earn it.
+    pub fn is_paid_ahead(&mut self, now: Time, id: FlowId) -> bool {
+        self.flows
+            .get_mut(&id)
+            .is_some_and(|flow| flow.spec.floor > Rate::ZERO && !flow.floor.has_credit(now))
     }
 
     /// Queues a wish to send `wanted` bytes. [`Pacer::poll`] gives `waiter` back when some may go.
@@ -210,12 +225,13 @@ impl<Waiter> Pacer<Waiter> {
     pub fn poll(&mut self, now: Time, mut release: impl FnMut(Waiter, u64)) -> Option<Time> {
         self.expire_loans(now);
 
+        let is_crowded = self.is_crowded();
         while let Some(&(_, id)) = self.due.first().filter(|(due, _)| *due <= now) {
             self.due.pop_first();
             let Some(flow) = self.flows.get_mut(&id) else { continue };
             flow.due = None;
             if let Some(&(wanted, _)) = flow.waiters.front()
-                && let Some(bytes) = flow.take_floor(now, wanted)
+                && let Some(bytes) = flow.take_floor(now, wanted, is_crowded)
                 && let Some((_, waiter)) = flow.waiters.pop_front()
             {
                 release(waiter, bytes);
@@ -276,6 +292,10 @@ impl<Waiter> Pacer<Waiter> {
         })
     }
 
+    fn is_crowded(&self) -> bool {
+        self.flows.len() >= CROWD
+    }
+
     fn expire_loans(&mut self, now: Time) {
         if let Some(end) = self.loans_end.filter(|&end| end <= now) {
             self.end_loans(end);
@@ -302,13 +322,14 @@ impl<Waiter> Pacer<Waiter> {
 
     /// Lines up the flow's first waiter for its floor and for a loan, whichever comes first.
     fn schedule(&mut self, now: Time, id: FlowId) {
+        let is_crowded = self.is_crowded();
         let Some(flow) = self.flows.get_mut(&id) else { return };
         if let Some(due) = flow.due.take() {
             self.due.remove(&(due, id));
         }
         let Some(&(wanted, _)) = flow.waiters.front() else { return };
 
-        flow.due = flow.floor.time_of(now, flow.least(wanted));
+        flow.due = flow.floor.time_of(now, flow.least(wanted, is_crowded));
         self.due.extend(flow.due.map(|due| (due, id)));
         if flow.spec.borrows && !std::mem::replace(&mut flow.queued, true) {
             self.borrowers.push_back(id);
@@ -322,14 +343,24 @@ impl<Waiter> Pacer<Waiter> {
 }
 
 impl<Waiter> Flow<Waiter> {
-    /// The fewest bytes worth sending from the floor.
-    fn least(&self, wanted: u64) -> u64 {
-        self.spec.floor.bytes_in(self.step).min(wanted).max(1)
+    /// How much of its floor it may have before it has earned that.
+    fn advance(&self, is_crowded: bool) -> u64 {
+        match is_crowded && self.spec.lane.is_none() {
+            true => self.spec.floor.bytes_in(MOST_ADVANCE).min(PIECE_BYTES),
+            false => 0,
+        }
     }
 
-    fn take_floor(&mut self, now: Time, wanted: u64) -> Option<u64> {
-        let bytes = self.floor.level_bytes(now).min(wanted);
-        (bytes >= self.least(wanted)).then(|| {
+    /// What it must have earned for a send to be worth while.
+    fn least(&self, wanted: u64, is_crowded: bool) -> u64 {
+        let step = self.spec.floor.bytes_in(self.step).min(wanted);
+        step.saturating_sub(self.advance(is_crowded)).max(1)
+    }
+
+    fn take_floor(&mut self, now: Time, wanted: u64, is_crowded: bool) -> Option<u64> {
+        let earned = self.floor.level_bytes(now);
+        (earned >= self.least(wanted, is_crowded)).then(|| {
+            let bytes = earned.saturating_add(self.advance(is_crowded)).min(wanted);
             self.floor.spend(bytes);
             self.step = FLOOR_STEP;
             bytes

@@ -129,6 +129,35 @@ fn a_lane_asks_for_more_only_while_it_uses_what_it_has() {
 }
 
 #[test]
+fn in_a_crowd_a_local_stream_is_paid_a_piece_ahead_and_one_on_the_link_never_is() {
+    let (floor, mut pacer) = (Rate(250_000), Pacer::<usize>::new(Time::ORIGIN, Rate::ZERO));
+    let lanes = (0..CROWD).map(|stream| (stream == 0).then(peer));
+    let flows: Vec<_> =
+        lanes.map(|lane| pacer.open(Time::ORIGIN, FlowSpec { floor, borrows: false, lane })).collect();
+    flows.iter().zip(0..).for_each(|(&flow, stream)| pacer.wait(Time::ORIGIN, flow, PIECE_BYTES, stream));
+
+    let (mut now, mut sent, mut sends) = (Time::ORIGIN, vec![0; CROWD], vec![0; CROWD]);
+    while now < Time::from_secs(20.0) {
+        let mut released = Vec::new();
+        let next = pacer.poll(now, |stream, bytes| released.push((stream, bytes)));
+        let earned = floor.bytes_in(now - Time::ORIGIN);
+        for &(stream, bytes) in &released {
+            let advance = if stream == 0 { 0 } else { PIECE_BYTES };
+            assert!(sent[stream] + floor.bytes_in(FLOOR_STEP) + 1 >= earned, "it has fallen behind");
+            sent[stream] += bytes;
+            sends[stream] += 1;
+            assert!(sent[stream] <= earned + advance);
+            assert_eq!(pacer.is_paid_ahead(now, flows[stream]) && sent[stream] > earned, stream > 0);
+            pacer.wait(now, flows[stream], PIECE_BYTES, stream);
+        }
+        if released.is_empty() {
+            now = next.unwrap();
+        }
+    }
+    assert!(sends[0] >= 199 && sends[1..].iter().all(|&count| count == 10), "{sends:?}");
+}
+
+#[test]
 fn bulk_work_is_refused_only_after_an_unbroken_spell_under_the_minimum() {
     let mut transfer = Starvation::default();
     let mut wait =

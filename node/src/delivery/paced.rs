@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use matinee_model::stripe::PIECE_BYTES;
 use matinee_proto::Failure;
 use matinee_store::{Reading, Replica};
 
@@ -19,6 +20,8 @@ pub struct PacedReplica {
 pub struct ReadAhead {
     bytes: Bytes,
     reading: Reading,
+    /// What the flow has allowed and has not been sent.
+    allowed: usize,
 }
 
 impl PacedReplica {
@@ -30,13 +33,22 @@ impl PacedReplica {
         follow: bool,
     ) -> Result<Bytes, Failure> {
         if ahead.bytes.is_empty() {
+            // One who is sure to wait does so before the read, and holds no memory meanwhile.
+            if ahead.allowed == 0 && self.flow.is_paid_ahead() {
+                let rest_of_piece = (PIECE_BYTES - range.start % PIECE_BYTES).min(range.end - range.start);
+                ahead.allowed = self.flow.take(rest_of_piece as usize).await?;
+            }
             ahead.bytes = ahead.reading.next(&self.replica, range, self.flow.pace(), follow).await?;
         }
+        if ahead.allowed == 0 {
+            ahead.allowed = self.flow.take(ahead.bytes.len()).await?;
+        }
 
-        let allowed = self.flow.take(ahead.bytes.len()).await?;
-        if allowed < ahead.bytes.len() {
+        if ahead.allowed < ahead.bytes.len() {
             ahead.reading.slow_down();
         }
-        Ok(ahead.bytes.split_to(allowed))
+        let bytes = ahead.bytes.split_to(ahead.allowed.min(ahead.bytes.len()));
+        ahead.allowed -= bytes.len();
+        Ok(bytes)
     }
 }

@@ -267,6 +267,10 @@ impl Flow {
         *self.reserved.lock()
     }
 
+    pub fn is_paid_ahead(&self) -> bool {
+        self.throttle.state.lock().pacer.is_paid_ahead(self.throttle.now(), self.id)
+    }
+
     /// Waits until some of `wanted` bytes may be sent, and says how many. Only bulk work is ever refused.
     pub async fn take(&self, wanted: usize) -> Result<usize, Refusal> {
         let throttle = &self.throttle;

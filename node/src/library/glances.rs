@@ -41,7 +41,7 @@ pub struct Body {
 }
 
 enum Source {
-    Viewing(Playback),
+    Viewing(Box<Playback>),
     Glance(Box<Glance>),
 }
 
@@ -107,7 +107,9 @@ impl Library {
             Source::Glance(Glance { reader, began, next_try: (!is_kept).then_some(began) }.into())
         } else {
             Source::Viewing(
-                Playback::start(self.viewings.clone(), viewer, title.clone(), range.clone(), is_part).await?,
+                Playback::start(self.viewings.clone(), viewer, title.clone(), range.clone(), is_part)
+                    .await?
+                    .into(),
             )
         };
 
@@ -132,7 +134,7 @@ impl Body {
         if let Source::Glance(glance) = &mut self.source
             && let Some(playback) = Box::pin(glance.turn_into_viewing(&self.visit)).await
         {
-            self.source = Source::Viewing(playback);
+            self.source = Source::Viewing(playback.into());
         }
         let bytes = match &mut self.source {
             Source::Viewing(playback) => playback.next().await?,

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use matinee_model::Refusal;
+use matinee_model::stripe::PIECE_BYTES;
 use matinee_proto::Failure;
 use tokio::time::{Instant, sleep};
 
@@ -27,6 +28,8 @@ pub struct Reader {
     /// What is still to be read.
     range: Range<u64>,
     place: Place,
+    /// How long the last bytes may have been paid ahead, so that waiting for that long is no stall.
+    in_hand: Duration,
 }
 
 /// A reader's place in one route.
@@ -45,7 +48,7 @@ impl Reader {
         if !range.is_empty() {
             route_at(&viewing, &range, false).await?;
         }
-        Ok(Self { viewing, range, place: Place::default() })
+        Ok(Self { viewing, range, place: Place::default(), in_hand: Duration::ZERO })
     }
 
     pub fn viewing(&self) -> &Arc<Viewing> {
@@ -72,8 +75,9 @@ impl Reader {
         self.viewing.is_cut_off.store(false, Ordering::Relaxed);
         if !self.viewing.is_download() {
             METRICS.delivered_bytes.inc_by(bytes.len() as u64);
-            METRICS.stalls.inc_by((asked.elapsed() > STALL).into());
+            METRICS.stalls.inc_by((asked.elapsed() > self.in_hand + STALL).into());
         }
+        self.in_hand = self.viewing.title.least_rate().time_for(PIECE_BYTES.min(bytes.len() as u64));
         Ok(Some(bytes))
     }
 
