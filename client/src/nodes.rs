@@ -203,6 +203,7 @@ impl Connection {
     }
 
     fn service(&self) -> Service {
+        matinee_proto::allocator::keep_freed_messages();
         let connect = || peer::connect_lazily(self.node.endpoint.clone(), CONNECT_PATIENCE);
         let (channel, _) = self.node.channel.get_or_init(connect);
         InterceptedService::new(channel.clone(), self.token.clone())

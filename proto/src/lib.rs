@@ -3,6 +3,7 @@
 //!
 //! This crate is internal and may change in any release. The `.proto` files of `matinee.v1` are public.
 
+pub mod allocator;
 mod convert;
 pub mod durable;
 mod failure;

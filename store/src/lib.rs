@@ -47,6 +47,8 @@ use crate::index::{Index, Slot};
 pub use crate::parts::{PartBytes, Parts, PartsRoom};
 pub use crate::read::reading::{Pace, Reading};
 pub use crate::read::replica::Replica;
+#[cfg(target_os = "linux")]
+pub use crate::read::sealed::sealed_file_of;
 use crate::space::Space;
 pub use crate::spool::Spool;
 pub use crate::upkeep::group::Elsewhere;

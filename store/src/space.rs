@@ -48,6 +48,10 @@ impl Space {
         self.condition.lock().used_bytes
     }
 
+    pub fn free_bytes(&self) -> u64 {
+        free_in(&self.condition.lock())
+    }
+
     /// Room for what is already on the disks, whether or not it fits.
     pub fn occupy(self: &Arc<Self>, Size(bytes): Size) -> Reservation {
         self.edit(|condition| self.take(condition, bytes))
@@ -57,11 +61,10 @@ impl Space {
         let deadline = tokio::time::Instant::now() + ROOM_PATIENCE;
         loop {
             let freed = self.freed.notified();
-            let reservation =
-                self.edit(|condition| match condition.storage_bytes.saturating_sub(condition.used_bytes) {
-                    spare if spare >= bytes => Ok(self.take(condition, bytes)),
-                    spare => Err(self.refusal(bytes, spare)),
-                });
+            let reservation = self.edit(|condition| match free_in(condition) {
+                spare if spare >= bytes => Ok(self.take(condition, bytes)),
+                spare => Err(self.refusal(bytes, spare)),
+            });
             if reservation.is_ok() || tokio::time::timeout_at(deadline, freed).await.is_err() {
                 return reservation;
             }
@@ -81,6 +84,10 @@ impl Space {
             charge: Charge { is_counted: true, is_listed: false }.into(),
         }
     }
+}
+
+fn free_in(condition: &Condition) -> u64 {
+    condition.storage_bytes.saturating_sub(condition.used_bytes)
 }
 
 impl Reservation {

@@ -61,8 +61,10 @@ impl Shape {
     }
 }
 
-fn xor<'a>(blocks: impl Iterator<Item = &'a [u8]>, length: usize) -> Vec<u8> {
-    let mut sum = vec![0; length];
+fn xor<'a>(mut blocks: impl Iterator<Item = &'a [u8]>, length: usize) -> Vec<u8> {
+    let mut sum = Vec::with_capacity(length);
+    sum.extend_from_slice(blocks.next().unwrap_or_default());
+    sum.resize(length, 0);
     blocks.for_each(|block| sum.iter_mut().zip(block).for_each(|(sum, byte)| *sum ^= byte));
     sum
 }

@@ -106,10 +106,6 @@ impl<Key: Clone + Eq + Hash, Asker> Scheduler<Key, Asker> {
         Some(number)
     }
 
-    pub fn disks(&self) -> usize {
-        self.disks.len()
-    }
-
     /// Queues `work`, and returns the disk that now has more to do. It gives `asker` back if there is no room.
     pub fn submit(&mut self, now: Time, mut work: Work<Key>, asker: Asker) -> Result<usize, Asker> {
         let twin = work.read.as_ref().and_then(|key| self.reads.as_ref()?.get(key).copied());

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use matinee_model::RoundTrip;
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep, timeout};
 use tonic::transport::server::{Connected, TlsConnectInfo};
@@ -143,6 +143,36 @@ impl Watched {
         &self.health
     }
 
+    /// Writes by any call that does not block, and counts what that says it has written.
+    pub fn poll_write_with(
+        &mut self,
+        context: &mut Context,
+        mut write: impl FnMut(&TcpStream) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        let written = loop {
+            match self.stream.poll_write_ready(context)? {
+                Poll::Pending => break Poll::Pending,
+                Poll::Ready(()) => match self.stream.try_io(Interest::WRITABLE, || write(&self.stream)) {
+                    Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {}
+                    written => break Poll::Ready(written),
+                },
+            }
+        };
+        self.note_written(context, written)
+    }
+
+    fn note_written(
+        &mut self,
+        context: &mut Context,
+        written: Poll<io::Result<usize>>,
+    ) -> Poll<io::Result<usize>> {
+        if let Poll::Ready(Ok(bytes)) = written {
+            self.written_bytes += bytes as u64;
+            self.count(bytes as u64);
+        }
+        self.watch(context, written)
+    }
+
     /// Passes on what the socket did. While that is nothing, it takes the looks that are due.
     fn watch<T>(&mut self, context: &mut Context, done: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
         let (Poll::Pending, Some(&(ping_every, floor))) = (&done, self.health.0.pings.get()) else {
@@ -224,11 +254,7 @@ impl AsyncWrite for Watched {
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
-        if let Poll::Ready(Ok(bytes)) = written {
-            self.written_bytes += bytes as u64;
-            self.count(bytes as u64);
-        }
-        self.watch(context, written)
+        self.note_written(context, written)
     }
 
     fn is_write_vectored(&self) -> bool {

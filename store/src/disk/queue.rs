@@ -150,13 +150,11 @@ impl Queues {
 
     /// A job for which there is no room is dropped, which its asker sees.
     fn submit(&self, work: Work<ReadKey>, job: Job) {
-        let is_shared = work.disks.len() > 1;
-        let mut scheduler = self.scheduler.lock();
-        let (submitted, disks) = (scheduler.submit(self.now(), work, job), scheduler.disks());
-        drop(scheduler);
+        let is_stream = work.due.class <= Class::Stream;
+        let submitted = self.scheduler.lock().submit(self.now(), work, job);
         match submitted {
-            // Work may have shifted between any of the disks.
-            Ok(_) if is_shared => self.filled[..disks].iter().for_each(|filled| _ = filled.notify_all()),
+            // Any of its threads will do for a stream, and waking them all costs more than a read.
+            Ok(disk) if is_stream => _ = self.filled[disk].notify_one(),
             Ok(disk) => _ = self.filled[disk].notify_all(),
             Err(_) => tracing::debug!("a disk's queue is full"),
         }

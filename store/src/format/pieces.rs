@@ -17,7 +17,7 @@ const CHECKSUM_BYTES: usize = 4;
 const WRITE_OUT_BYTES: u64 = 2 * 1024 * 1024;
 
 /// Where a place that begins on a piece's boundary begins in its file.
-fn position(place: Place) -> u64 {
+pub fn position(place: Place) -> u64 {
     place.disk_offset / PIECE_BYTES * (PIECE + CHECKSUM_BYTES) as u64
 }
 
@@ -37,6 +37,14 @@ fn checksums(version: Version, place: Place, data: &[u8]) -> impl Iterator<Item 
     data.chunks(PIECE)
         .zip(offsets)
         .map(move |(piece, offset)| piece_checksum(version, offset, piece).to_le_bytes())
+}
+
+/// Gives `take` the bytes that whole pieces have in their file, in order.
+pub fn encode(place: Place, version: Version, data: &[u8], mut take: impl FnMut(&[u8])) {
+    for (piece, checksum) in data.chunks(PIECE).zip(checksums(version, place, data)) {
+        take(piece);
+        take(&checksum);
+    }
 }
 
 /// Writes whole pieces. It blocks.

@@ -4,3 +4,5 @@ pub mod buffers;
 pub mod cache;
 pub mod reading;
 pub mod replica;
+#[cfg(target_os = "linux")]
+pub mod sealed;

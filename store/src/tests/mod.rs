@@ -182,6 +182,25 @@ async fn a_replica_goes_on_from_its_checkpoint_after_a_restart_unless_a_file_has
 }
 
 #[tokio::test]
+async fn an_upload_that_goes_past_the_page_cache_reads_back_in_every_layout_with_disks_gone() {
+    let data = video(33 * 1024 * 1024 + 12_345);
+    for (layout, disks, lost) in [
+        (Layout::Parity, 4, 1),
+        (Layout::DoubleParity, 11, 2),
+        (Layout::Mirror, 3, 1),
+        (Layout::Segment, 2, 0),
+    ] {
+        let mut site = Site::new(disks);
+        (site.plan.layout, site.plan.capacity) = (layout, Capacity::new(Rate::UNLIMITED, Size(40_000_000)));
+        put(&site.open().await, &data).await;
+        site.plan.disks[..lost].iter().for_each(|disk| fs::remove_dir_all(disk).unwrap());
+
+        let store = site.open().await;
+        assert!(read(&*open(&store).await, 0, data.len()).await.unwrap() == data, "{layout}");
+    }
+}
+
+#[tokio::test]
 async fn a_read_that_is_cancelled_loses_no_bytes() {
     let (mut site, data) = (Site::new(4), video(8 * PIECE));
     // Nothing is at hand on a throttled disk, so the first read is sure to wait.

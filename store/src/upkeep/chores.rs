@@ -124,9 +124,7 @@ impl Store {
         if let Err(Setback::Here(Failure::Refused(_))) = outcome
             && placement.lost_disks() > 0
         {
-            let free_bytes =
-                self.space.edit(|condition| condition.storage_bytes.saturating_sub(condition.used_bytes));
-            elsewhere.ask_for_room(Size(free_bytes.saturating_add(1).max(chore.title.size.0)));
+            elsewhere.ask_for_room(Size(self.space.free_bytes().saturating_add(1).max(chore.title.size.0)));
         }
         outcome.is_ok()
     }
@@ -161,8 +159,7 @@ impl Store {
     /// The replicas that `auto` would have mirrored now.
     fn mirrors(&self) -> BTreeSet<Version> {
         let now = self.context.queues.now();
-        let free_bytes =
-            self.space.edit(|condition| condition.storage_bytes.saturating_sub(condition.used_bytes));
+        let free_bytes = self.space.free_bytes();
         let warm = |entry: &Entry| {
             let (title, heat) = (entry.title.as_ref().filter(|title| self.is_auto(title))?, entry.heat?);
             Some((

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use matinee_model::Version;
 use matinee_model::stripe::Class;
 use matinee_proto::durable::At;
+use matinee_proto::internal::Manifest;
 
 use crate::disk::{Disk, Remnant};
 use crate::format::placement::{Placement, read_map};
@@ -50,14 +51,19 @@ impl Store {
             return;
         }
         let Ok(manifest) = old.manifest().await else { return };
-        let known: Vec<_> = self.disks().into_iter().chain(old.disks.iter().flatten().cloned()).collect();
-        let new = Placement::read(old.version, &manifest, old.shape, &known);
+        let new = self.place_anew(&old, &manifest);
         if new.working().any(|disk| !old.has(disk))
             && let Ok(map) = read_map(&manifest)
         {
             *new.unsaved.lock() = old.unsaved.lock().clone();
             self.install(slot, Stripes::with(new.into(), map, self.context.clone()));
         }
+    }
+
+    /// What `manifest` makes of the `old` placement, on the disks of today and any that only `old` still knows.
+    pub(super) fn place_anew(&self, old: &Placement, manifest: &Manifest) -> Placement {
+        let known: Vec<_> = self.disks().into_iter().chain(old.disks.iter().flatten().cloned()).collect();
+        Placement::read(old.version, manifest, old.shape, &known)
     }
 
     /// Only this disk knows of it. The leader says whether it has been deleted.

@@ -20,7 +20,7 @@ use tokio::time::Instant;
 use crate::disk::Disk;
 use crate::disk::reservation::Reservation;
 use crate::format::pieces;
-use crate::format::placement::{Placement, next_number, write_map};
+use crate::format::placement::{next_number, read_map, write_map};
 use crate::format::stripes::Stripes;
 use crate::upkeep::group::{Elsewhere, Group, Setback};
 use crate::{Slot, Store};
@@ -80,7 +80,7 @@ impl<'a> Spell<'a> {
         if new.iter().any(|disk| manifest.disks.contains(&disk.id)) {
             return Err(Failure::Unavailable("one of its disks is being taken up".into()));
         }
-        let old = Stripes::open(placement.clone(), store.context.clone()).await?;
+        let old = Stripes::with(placement.clone(), read_map(&manifest)?, store.context.clone());
 
         // Until a manifest claims them, the new disks' files are for the sweep.
         new.iter().for_each(|disk| placement.leave_on(disk));
@@ -217,9 +217,7 @@ impl<'a> Spell<'a> {
             cause: std::io::Error::other(cause),
         };
         let (manifest, map) = self.revised(old.manifest().await.map_err(unreadable)?, done);
-        let known: Vec<_> =
-            self.store.disks().into_iter().chain(old.disks.iter().flatten().cloned()).collect();
-        let new = Arc::new(Placement::read(old.version, &manifest, map.shape(), &known));
+        let new = Arc::new(self.store.place_anew(old, &manifest));
         old.disks.iter().flatten().filter(|disk| !new.has(disk)).for_each(|disk| old.leave_on(disk));
 
         // Once any manifest may have been replaced there is no way back.

@@ -14,6 +14,8 @@ use matinee_proto::durable::{self, At, FileError};
 use matinee_proto::internal::{Checkpoint, Manifest};
 use matinee_proto::{Failure, Record, Wire};
 
+use super::direct::DirectWriter;
+use super::draft::Draft;
 use crate::disk::reservation::Reservation;
 use crate::disk::{Disk, is_full};
 use crate::format::pieces;
@@ -39,13 +41,7 @@ pub struct Striper {
     group: Vec<Bytes>,
     /// What the checkpoint on the disks says has been written.
     checkpoint: Option<u64>,
-}
-
-struct Draft {
-    disk: Arc<Disk>,
-    path: PathBuf,
-    file: Arc<File>,
-    is_kept: bool,
+    direct: Option<DirectWriter>,
 }
 
 impl Store {
@@ -138,6 +134,7 @@ impl Striper {
             pending: BytesMut::new(),
             group: Vec::new(),
             checkpoint: None,
+            direct: None,
         }
     }
 
@@ -169,6 +166,14 @@ impl Striper {
         Ok(Self { reservations, written, checkpoint: Some(written), ..fresh })
     }
 
+    /// Promises that nothing will be read before the end, and no checkpoint saved, which allows a quicker way of writing.
+    pub fn expect_no_readers(&mut self) {
+        let Stripes { placement, map, context, .. } = &*self.stripes;
+        if !context.queues.is_imitating() {
+            self.direct = DirectWriter::new(placement.version, map.size(), self.drafts.len(), &self.parts);
+        }
+    }
+
     /// The bytes that can be read.
     pub fn written(&self) -> u64 {
         self.written
@@ -197,6 +202,29 @@ impl Striper {
         self.spread(data, &mut writes);
         self.pending.extend_from_slice(&rest);
 
+        match &mut self.direct {
+            None => self.write_now(writes).await?,
+            Some(direct) => {
+                for (place, data) in &writes {
+                    direct
+                        .write(*place, data, &self.drafts[place.disk], &mut self.reservations[place.disk])
+                        .await?;
+                }
+                if self.written == size {
+                    direct.flush(&self.drafts).await?;
+                    self.reservations.clear();
+                    self.direct = None;
+                }
+            }
+        }
+
+        if start / SYNC_EVERY_BYTES != self.written / SYNC_EVERY_BYTES {
+            self.on_every_disk(|_, file, draft| file.sync_data().at(draft)).await?;
+        }
+        Ok(())
+    }
+
+    async fn write_now(&mut self, mut writes: Vec<(Place, Bytes)>) -> Result<(), FileError> {
         let version = self.stripes.placement.version;
         writes.sort_by_key(|(place, _)| place.disk);
         // Work in the background keeps to short jobs, since a disk finishes one before it starts anything else.
@@ -215,10 +243,6 @@ impl Striper {
         join_all(jobs).await.into_iter().collect::<Result<(), _>>()?;
 
         writes.iter().for_each(|(place, _)| self.reservations[place.disk].spend(place.length));
-
-        if start / SYNC_EVERY_BYTES != self.written / SYNC_EVERY_BYTES {
-            self.on_every_disk(|_, file, draft| file.sync_data().at(draft)).await?;
-        }
         Ok(())
     }
 
@@ -318,31 +342,4 @@ fn parity_of(map: &BlockMap, pieces: &[Bytes]) -> impl Iterator<Item = Bytes> + 
         parity.iter_mut().zip(coded).for_each(|(block, piece)| block.extend(piece));
     }
     parity.into_iter().map(Bytes::from)
-}
-
-impl Draft {
-    async fn create(
-        disk: &Arc<Disk>,
-        parts: &Arc<Parts>,
-        version: Version,
-        generation: u64,
-    ) -> Result<Self, FileError> {
-        let suffix = format!("{:08x}.{}", rand::random::<u32>(), durable::DRAFT);
-        let (path, owner) = (disk.data_path(version, generation).with_added_extension(suffix), disk.clone());
-        let parts = parts.clone();
-        disk.write(Class::Stream, 0, move |disk| {
-            let file = parts.displacing(disk, || File::create_new(&path).at(&path))?;
-            Ok(Self { file: file.into(), disk: owner, path, is_kept: false })
-        })
-        .await
-    }
-}
-
-impl Drop for Draft {
-    fn drop(&mut self) {
-        let path = std::mem::take(&mut self.path);
-        if !self.is_kept {
-            self.disk.discard(path);
-        }
-    }
 }

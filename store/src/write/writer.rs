@@ -47,6 +47,7 @@ impl Store {
         origin: Origin,
     ) -> Result<Writer, Failure> {
         let is_relayed = matches!(origin, Origin::Relay { .. });
+        let is_upload = matches!(origin, Origin::Upload(_));
         let (layout, title, usable_bytes) = match origin {
             Origin::Upload(layout) => (layout, None, None),
             Origin::Copy { title, usable_bytes } => (title.layout, Some(title), usable_bytes),
@@ -59,7 +60,7 @@ impl Store {
         let reservation = self.space.reserve(size).await?;
 
         let deadline = Instant::now() + MIRROR_PATIENCE;
-        let striper = loop {
+        let mut striper = loop {
             match self
                 .striper(version, size, self.layout_for(layout, false), stranded.as_deref(), class)
                 .await
@@ -71,6 +72,9 @@ impl Store {
                 striper => break striper?,
             }
         };
+        if is_upload {
+            striper.expect_no_readers();
+        }
         self.writer(striper, reservation, title, usable_bytes)
     }
 

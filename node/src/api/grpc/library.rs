@@ -45,7 +45,7 @@ impl LibraryService {
         usage: Use,
         address: Option<IpAddr>,
         clearance: Clearance,
-    ) -> Result<Answers<v1::Chunk>, Failure> {
+    ) -> Result<Response<Answers<v1::Chunk>>, Failure> {
         self.stopping.check_running()?;
         let (title, mut reader) = self.library.open(name, version, offset, usage, address, clearance).await?;
         let route = if reader.is_local() { v1::Route::Local } else { v1::Route::Remote };
@@ -71,7 +71,7 @@ impl LibraryService {
                 }
             }
         };
-        Ok(super::one_by_one(chunks))
+        Ok(super::chunks::respond(chunks))
     }
 }
 
@@ -142,14 +142,14 @@ impl library_server::Library for LibraryService {
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Answer<Self::GetStream> {
         let (v1::GetRequest { name, offset, version }, clearance) = cleared(&self.access, request)?;
-        Ok(Response::new(self.stream(&name, &version, offset, Use::Download, None, clearance).await?))
+        Ok(self.stream(&name, &version, offset, Use::Download, None, clearance).await?)
     }
 
     async fn play(&self, request: Request<v1::PlayRequest>) -> Answer<Self::PlayStream> {
         let address = request.extensions().get().map(SocketAddr::ip);
         let (v1::PlayRequest { name, offset, version, steady }, clearance) = cleared(&self.access, request)?;
         let usage = Use::Stream { is_steady: steady };
-        Ok(Response::new(self.stream(&name, &version, offset, usage, address, clearance).await?))
+        Ok(self.stream(&name, &version, offset, usage, address, clearance).await?)
     }
 
     async fn list(&self, request: Request<v1::ListRequest>) -> Answer<v1::ListResponse> {

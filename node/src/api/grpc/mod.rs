@@ -1,11 +1,12 @@
 //! The public gRPC services, with reflection and health.
 
 mod admin;
+mod chunks;
 mod library;
 
 use std::sync::Arc;
 
-use futures::Stream;
+use futures::TryFutureExt;
 use futures::stream::BoxStream;
 use matinee_proto::v1::admin_server::{self, AdminServer};
 use matinee_proto::v1::library_server::{self, LibraryServer};
@@ -45,19 +46,6 @@ fn cleared<T>(access: &Access, request: Request<T>) -> Result<(T, Clearance), Fa
     Ok((request.into_inner(), clearance))
 }
 
-/// After a short message, tonic starts on the next before it sends. If the client has stopped reading, that
-/// read would stay half done, and hold its grant. So each message is followed by a pause, in which it is sent.
-pub fn one_by_one<T: Send + 'static>(
-    answers: impl Stream<Item = Result<T, Status>> + Send + 'static,
-) -> Answers<T> {
-    Box::pin(async_stream::stream! {
-        for await answer in answers {
-            yield answer;
-            tokio::task::yield_now().await;
-        }
-    })
-}
-
 pub fn router(
     library: LibraryService,
     admin: AdminService,
@@ -89,6 +77,7 @@ pub fn router(
 
     let (trusted, strangers) = (routes(MAX_MESSAGE)?, routes(MAX_STRANGERS_MESSAGE)?);
     Ok(axum::Router::new().fallback(move |request: axum::extract::Request| {
-        if access.check_writer(request.headers()).is_ok() { trusted } else { strangers }.oneshot(request)
+        let routes = if access.check_writer(request.headers()).is_ok() { trusted } else { strangers };
+        routes.oneshot(request).map_ok(chunks::put_in_body)
     }))
 }

@@ -49,7 +49,6 @@ pub fn router(titles: Arc<Titles>, others: Router, grpc: Router) -> Router {
         .route("/v/", get(read::by_name).options(preflight))
         .route("/v/{*name}", get(read::by_name).put(write::put).delete(write::delete).options(preflight))
         .route("/s/{ticket}/{*name}", get(read::by_ticket).options(preflight))
-        .layer(axum::middleware::map_response(offer_basic))
         .layer(axum::middleware::from_fn_with_state(titles.clone(), around_titles));
 
     let elsewhere = |request: Request| async move {
@@ -80,7 +79,7 @@ fn is_grpc(request: &Request) -> bool {
 
 async fn around_titles(State(titles): State<Arc<Titles>>, request: Request, next: Next) -> Response {
     let Err(stopping) = titles.stopping.check_running() else {
-        return allow_any_origin(next.run(request).await);
+        return allow_any_origin(offer_basic(request, next).await);
     };
     let path = request.uri().path_and_query().map_or("/", |path| path.as_str()).to_owned();
     // Whoever comes through a proxy may reach no other node. It is the proxy that tries the next.
@@ -107,10 +106,12 @@ async fn preflight() -> impl IntoResponse {
 }
 
 /// Kodi, VLC and the clients of WebDAV send a password only once they are asked for one.
-pub async fn offer_basic(headers: http::HeaderMap, mut response: Response) -> Response {
+pub async fn offer_basic(request: Request, next: Next) -> Response {
+    let headers = request.headers();
     // A browser would ask its user, in the middle of some page's request, and would then send it unasked.
     let is_from_page = headers.get("sec-fetch-mode").is_some_and(|mode| mode != "navigate")
         || headers.contains_key(header::ORIGIN);
+    let mut response = next.run(request).await;
     if response.status() == StatusCode::UNAUTHORIZED && !is_from_page {
         let challenge = HeaderValue::from_static("Basic realm=\"Matinee\", charset=\"UTF-8\"");
         response.headers_mut().append(header::WWW_AUTHENTICATE, challenge);

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use axum::extract::State;
+use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
 use http::request::Parts;
 use http::{Method, StatusCode, header};
@@ -18,11 +18,12 @@ use crate::library::{Clearance, Intent, Library, Viewer};
 
 const SHARED_ADDRESS_TICKET_S: u64 = 86_400;
 
-pub async fn by_name(State(titles): State<Arc<Titles>>, request: Parts) -> Result<Response, HttpError> {
+pub async fn by_name(State(titles): State<Arc<Titles>>, request: Request) -> Result<Response, HttpError> {
+    let (request, _) = request.into_parts();
     let clearance = titles.access.check_viewer(&request.headers)?;
     let own_path = request.uri.path();
     if own_path.ends_with('/') {
-        return index::serve(&titles, &folder_in(own_path, 1)?, clearance, &request).await;
+        return Box::pin(index::serve(&titles, &folder_in(own_path, 1)?, clearance, &request)).await;
     }
 
     // rclone puts `./` before a name that has a colon.
@@ -142,8 +143,8 @@ fn intent_of(library: &Library, viewer: Viewer, path: &TitleName, request: &Part
     Intent::Watch { offset, address: viewer.address, is_returning: false, is_timed: true }
 }
 
-pub async fn by_ticket(State(titles): State<Arc<Titles>>, request: Parts) -> Result<Response, HttpError> {
-    let library = &titles.library;
+pub async fn by_ticket(State(titles): State<Arc<Titles>>, request: Request) -> Result<Response, HttpError> {
+    let (library, (request, _)) = (&titles.library, request.into_parts());
     let (text, path) =
         (request.uri.path().split('/').nth(2).unwrap_or_default(), path_in(request.uri.path(), 2)?);
     let ticket = match titles.tickets.check(text) {

@@ -1,5 +1,6 @@
 //! The ports for viewers and clients: HTTP/1.1, HTTP/2 and gRPC together, and the limits on connections.
 
+mod sendfile;
 mod socket;
 mod tls;
 
@@ -31,6 +32,8 @@ use super::proxy::{self, Network};
 /// A connection with no request under way is closed after this long. A request begins with its last header.
 const IDLE_PATIENCE: Duration = Duration::from_secs(30);
 const MAX_HEADER_BYTES: usize = 64 * 1024;
+/// What an uploader may send ahead, so that it need not stop while the disks are busy or a line is long.
+const UPLOAD_WINDOW_BYTES: u32 = 4 * 1024 * 1024;
 const MAX_STREAMS: u32 = 1000;
 /// An HTTP/2 client that has vanished is found out, and its grants freed, within these two together.
 const PING_EVERY: Duration = Duration::from_secs(15);
@@ -54,8 +57,8 @@ fn builder() -> auto::Builder<TokioExecutor> {
         .http2()
         .timer(TokioTimer::new())
         .max_header_list_size(MAX_HEADER_BYTES as u32)
-        .initial_stream_window_size(peer::STREAM_WINDOW)
-        .initial_connection_window_size(16 * peer::STREAM_WINDOW)
+        .initial_stream_window_size(UPLOAD_WINDOW_BYTES)
+        .initial_connection_window_size(4 * UPLOAD_WINDOW_BYTES)
         .max_frame_size(peer::MAX_FRAME)
         .max_send_buf_size(LEAST_AHEAD_BYTES)
         .max_concurrent_streams(MAX_STREAMS)
@@ -74,6 +77,7 @@ fn turn_away(stream: &TcpStream) {
 
 impl Ports {
     pub fn new(tls: Option<(Arc<Tls>, Router)>, proxies: Vec<Network>, max_connections: usize) -> Arc<Self> {
+        matinee_proto::allocator::keep_freed_messages();
         Arc::new(Self {
             builder: builder(),
             tls,

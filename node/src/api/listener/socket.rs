@@ -69,7 +69,7 @@ impl AsyncWrite for ViewerSocket {
         context: &mut Context,
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
-        let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(context, slices))?;
+        let written = ready!(super::sendfile::poll_write(&mut self.stream, context, slices))?;
         self.note_written(written);
         Poll::Ready(Ok(written))
     }

@@ -41,7 +41,7 @@ pub fn router(titles: Arc<Titles>) -> Router {
         .iter()
         .fold(Router::new(), |routes, path| routes.route(path, any(answer)));
     routes
-        .layer(axum::middleware::map_response(offer_basic))
+        .layer(axum::middleware::from_fn(offer_basic))
         .with_state(Arc::new(WebDav { titles, locks: MemLs::new() }))
 }
 

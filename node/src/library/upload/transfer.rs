@@ -89,17 +89,16 @@ impl Transfer {
         let (mut data, size) = (std::pin::pin!(data), self.header.size_bytes);
         let patience = if self.header.resumable { RESUMABLE_PATIENCE } else { IDLE_PATIENCE };
         loop {
-            let broke_off = format!(
-                "the upload broke off after {} of {size} bytes; nothing was stored",
-                self.content.count()
-            );
+            let received = self.content.count();
+            let broke_off =
+                || format!("the upload broke off after {received} of {size} bytes; nothing was stored");
             let bytes = match next_part(&mut data, &uploader, patience).await {
                 Some(Some(Ok(bytes))) => bytes,
                 Some(Some(Err(cause))) => return Ok(Some(cause)),
-                Some(None) => return Ok((self.content.count() < size).then_some(Failure::Invalid(broke_off))),
-                None => return Ok(Some(Failure::Unavailable(broke_off))),
+                Some(None) => return Ok((received < size).then(|| Failure::Invalid(broke_off()))),
+                None => return Ok(Some(Failure::Unavailable(broke_off()))),
             };
-            if self.content.count() + bytes.len() as u64 > size {
+            if received + bytes.len() as u64 > size {
                 return Err(Failure::Invalid(format!(
                     "the upload is longer than the {size} bytes that it announced; nothing was stored"
                 )));
