@@ -20,7 +20,7 @@ use self::children::{Children, Switches};
 pub use self::description::{Description, Keys, write_private};
 pub use self::link::Link;
 use self::shape::Shape;
-pub use self::shape::ShapeOptions;
+pub use self::shape::{DemoOptions, ShapeOptions};
 use crate::titles::{Inputs, Placement};
 use crate::{Options, output, serve, signals};
 
@@ -128,7 +128,7 @@ impl LocalCluster {
     ) -> anyhow::Result<()> {
         let dir = std::path::absolute(dir).with_context(|| format!("cannot use {dir:?}"))?;
         let _lock = claim(&dir)?;
-        let mut children = Children::new(shape.demo_socket.clone());
+        let mut children = Children::new(shape.demo.socket.clone());
 
         let life = async {
             let cluster = Self::start(&dir, shape, settings, &mut children).await?;
@@ -159,8 +159,7 @@ impl LocalCluster {
         let mut attempt = 1;
         let cluster = loop {
             let shape = Shape::settle(dir, options)?;
-            let description =
-                shape.launch(dir, settings, token.clone(), options.demo_link.as_ref(), children)?;
+            let description = shape.launch(dir, settings, token.clone(), &options.demo, children)?;
             let client = Client::new(description.urls())?.with_token(&token)?;
             let cluster = Self { dir: dir.into(), description, client, switches: children.switches() };
             let death = tokio::select! {

@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, TcpListener};
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use matinee_model::stripe::Layout;
@@ -53,12 +53,19 @@ pub struct ShapeOptions {
     /// Require the token, or an address from `matinee url`, even to watch or list
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "true|false")]
     pub private: Option<bool>,
-    /// It is not remembered, so `up` on the demo's folder has no demo buttons.
     #[arg(skip)]
-    pub demo_socket: Option<std::path::PathBuf>,
-    /// What the nodes reach each other through, if not directly. Nor is this remembered.
-    #[arg(skip)]
-    pub demo_link: Option<Link>,
+    pub demo: DemoOptions,
+}
+
+/// These are not remembered, so `up` on the demo's folder gives an ordinary cluster.
+#[derive(Clone, Default)]
+pub struct DemoOptions {
+    /// Where the dashboard's buttons reach the demo.
+    pub socket: Option<PathBuf>,
+    /// What the nodes reach each other through, if not directly.
+    pub link: Option<Link>,
+    /// In place of `storage`, for every node but the first.
+    pub site_storage: Option<Size>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -136,7 +143,7 @@ impl Shape {
         dir: &Path,
         settings: SettingOptions,
         token: String,
-        link: Option<&Link>,
+        demo: &DemoOptions,
         children: &mut Children,
     ) -> anyhow::Result<Description> {
         let text =
@@ -172,19 +179,20 @@ impl Shape {
             let (name, s3_address) = (format!("n{number}"), address(self.s3_ports[number - 1]));
             let disks: Vec<_> =
                 (1..=self.disks).map(|disk| format!("{dir_text}/{name}/disk{disk}")).collect();
+            let storage = demo.site_storage.filter(|_| number > 1).unwrap_or(Size(self.storage_bytes));
             let mut flags = vec![
                 ("token-file", format!("{dir_text}/token")),
                 ("listen", address(port)),
                 ("peer-listen", address(peer_port)),
                 ("s3-listen", s3_address.clone()),
                 ("bandwidth", exactly(self.bandwidth_bps, "bit")),
-                ("storage", exactly(self.storage_bytes, "B")),
+                ("storage", exactly(storage.0, "B")),
                 ("layout", self.layout.clone()),
                 ("disk-rate", exactly(self.disk_rate_bps, "bit")),
             ];
             flags.extend(coordinators.iter().map(|(_, address)| ("coordinator", address.clone())));
             flags.extend(disks.iter().map(|disk| ("disk", disk.clone())));
-            if let Some(link) = link {
+            if let Some(link) = &demo.link {
                 let relay_port =
                     link.relay_to(peer_port).with_context(|| format!("cannot relay to {name}"))?;
                 flags.push(("advertise", address(relay_port)));

@@ -305,6 +305,19 @@ async fn the_demos_link_is_cut_and_mended_and_its_viewers_wait_and_go_on() {
 }
 
 #[tokio::test]
+async fn the_demo_has_room_for_a_video_of_ones_own() {
+    let mut shell = Shell::default();
+    let (_demo, address) = start_demo(&mut shell).await;
+    let (url, _) = address.split_once("/#").unwrap();
+    // It is larger than either site's room.
+    let film = cluster_tests::noise("mine", 40 * crate::MB);
+    shell.write("mine.bin", &film);
+
+    shell.run("put mine.bin --rate 4Mbit").await.ok();
+    assert!(http::get(&format!("{url}/v/mine.bin"), &[]).await.body == film);
+}
+
+#[tokio::test]
 async fn the_demos_buttons_kill_restart_and_start_a_hit_and_need_the_token() {
     let mut shell = Shell::default();
     let (_demo, address) = start_demo(&mut shell).await;

@@ -1,4 +1,4 @@
-//! `matinee demo`: three sites, a thin link, and an audience whose taste keeps shifting.
+//! `matinee demo`: a library, two sites across a thin link from it, and an audience whose taste keeps shifting.
 
 mod controls;
 mod reel;
@@ -15,18 +15,20 @@ use tokio::time::Instant;
 
 use self::controls::Controls;
 use super::crowd::{Crowd, Tally};
-use crate::local::{Link, LocalCluster, SettingOptions, ShapeOptions};
+use crate::local::{DemoOptions, Link, LocalCluster, SettingOptions, ShapeOptions};
 use crate::{Options, output, signals};
 
 /// Made by `scripts/make-demo-clip`.
 const CLIP: &[u8] = include_bytes!("../../../assets/clip.mp4");
 const RATE: Rate = Rate(250_000);
+/// The first has the library, and room for the user's own videos. The audience is at the others.
 const NODES: u16 = 3;
+const SITES: usize = NODES as usize - 1;
 const REELS: usize = 24;
 /// A reel is the clip so many times over: long enough for a viewer to gain a lead, and to run out of it.
 const CLIPS_PER_REEL: u32 = 10;
-/// The whole reels that each node has room for. It has room for most of one more, which only parts can use.
-const SLOTS: u64 = 12;
+/// The whole reels that each site has room for. It has room for most of one more, which only parts can use.
+const SLOTS: u64 = 7;
 const LINK_STREAMS: u64 = 14;
 const VIEWERS: f64 = 80.0;
 const TASTE_LASTS: Duration = Duration::from_secs(60);
@@ -68,9 +70,11 @@ impl Demo {
         let shape = ShapeOptions {
             port: Some(self.port),
             nodes: Some(NODES),
-            storage: Some(storage),
-            demo_socket: Some(socket.clone()),
-            demo_link: Some(link.clone()),
+            demo: DemoOptions {
+                socket: Some(socket.clone()),
+                link: Some(link.clone()),
+                site_storage: Some(storage),
+            },
             ..Default::default()
         };
         let settings = SettingOptions {
@@ -96,29 +100,30 @@ async fn show(
 ) -> anyhow::Result<()> {
     let (urls, token) = (cluster.description.urls(), &cluster.description.token);
     let home = |url| Client::new([url])?.with_token(token);
-    let homes: Vec<_> = urls.iter().map(home).collect::<Result<_, _>>()?;
+    let mut homes: Vec<_> = urls.iter().map(home).collect::<Result<_, _>>()?;
     let titles: Vec<_> = (1..=REELS).map(|reel| format!("reel-{reel:02}.mp4")).collect();
-    stock(&homes, &titles, reel).await?;
+    stock(&homes.remove(0), &titles, reel).await?;
 
     let film = Film { length: RATE.time_for(reel.len() as u64), rate: RATE };
     let audience = Synthetic {
         rotate: Some(TASTE_LASTS),
         shift: Shift::Abrupt,
-        ..Synthetic::new(REELS, NODES.into(), VIEWERS)
+        ..Synthetic::new(REELS, SITES, VIEWERS)
     };
     let scenario = Scenario {
         audience: Audience::Synthetic(audience),
         duration: 30 * DAY,
-        ..Scenario::new(film, NODES.into(), 1, SLOTS)
+        ..Scenario::new(film, SITES, 1, SLOTS)
     };
 
     let crowd = Crowd { homes, titles, warm_up: Duration::ZERO, tally: Default::default() };
     if !json {
         output::line(format_args!(
-            "{NODES} sites share a link of {}, enough for {LINK_STREAMS} of their {VIEWERS} viewers. Each has room for {SLOTS} of the {REELS} reels.\n\
+            "n1 has {REELS} reels. n2 and n3 have room for {SLOTS} each, and share a link of {}: enough for {LINK_STREAMS} of their {VIEWERS} viewers.\n\
              Taste shifts every {TASTE_LASTS:?}, and the copies and parts follow it.\n\n\
              Open the dashboard, where you can cut the link, kill a node or start a hit:\n  {url}/#token={token}\n\
              Or watch {url}/v/{WELCOME} in any player, or try `matinee status` and `matinee events --follow`.\n\
+             `matinee put FILE` adds a video of your own to {url}/watch/, until the demo ends.\n\
              Ctrl-C stops it.",
             Rate(RATE.0 * LINK_STREAMS),
             url = urls[0],
@@ -142,16 +147,14 @@ async fn show(
     output::print(json, &tally, &text)
 }
 
-/// Each reel goes in at the node that is to hold it, and so need not cross the thin link.
-async fn stock(homes: &[Client], titles: &[String], reel: &[u8]) -> anyhow::Result<()> {
-    for old in homes[0].list("").await? {
-        homes[0].delete(&old.name).await?;
+async fn stock(library: &Client, titles: &[String], reel: &[u8]) -> anyhow::Result<()> {
+    for old in library.list("").await? {
+        library.delete(&old.name).await?;
     }
     let upload = |name: &str, video: &[u8]| Upload::new(name, video.len() as u64).rate_bps(RATE.0);
-    homes[0].put(upload(WELCOME, CLIP).copies(NODES.into()), CLIP).await?;
-    for (index, name) in titles.iter().enumerate() {
-        let site = index % homes.len();
-        homes[site].put(upload(name, reel).node(format!("n{}", site + 1)), reel).await?;
+    library.put(upload(WELCOME, CLIP).copies(NODES.into()), CLIP).await?;
+    for name in titles {
+        library.put(upload(name, reel).node("n1"), reel).await?;
     }
     Ok(())
 }
