@@ -24,6 +24,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
 use self::clients::Clients;
+pub use self::faults::{set_clock, with_own_clock};
 pub use self::history::History;
 use crate::{Cluster, Line, Lines, PATIENCE, Plan, Shell};
 

@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use cluster_tests::chaos::{set_clock, with_own_clock};
 use cluster_tests::{Cluster, Line, Lines, Plan, Release, Shell, noise, repository, until};
 use matinee_client::{DiskState, Node, Upload};
 use serde_json::Value;
@@ -211,4 +212,30 @@ async fn removing_the_package_stops_the_servers_and_upgrading_it_does_not() {
         [run("upgrade").await.trim(), run("remove").await.trim()],
         ["", "disable --now matinee-node matinee-coordinator"]
     );
+}
+
+#[tokio::test]
+async fn the_doctor_names_a_full_site_a_spent_quota_and_a_wrong_clock() {
+    let mut plan = Plan::new(2, "", "--policy static --copies 1");
+    plan.nodes[1] = "--storage 1MB".into();
+    let shell = Shell::default();
+    ["c1", "n1", "n2"].into_iter().for_each(|name| set_clock(&shell, name, 0));
+    let cluster = Plan { wrapper: with_own_clock(), ..plan }.launch(shell).await;
+    cluster.ready().await;
+    let finds = async |text: &str| {
+        until(text, async || Some(doctor(&cluster).await).filter(|(_, found)| found.contains(text))).await.0
+    };
+    let (is_fault, found) = doctor(&cluster).await;
+    assert!(
+        !is_fault && ["room", "line", "clock"].iter().all(|check| !found.contains(&format!("{check:?}")))
+    );
+
+    cluster.put("film", 990_000, MBIT, "n2").await;
+    assert!(!finds("for more room, run `matinee disk add n2 DIR`").await);
+
+    cluster.shell.run("line n2 --quota 1kB/month").await.ok();
+    assert!(!finds("its quota is used up").await);
+
+    set_clock(&cluster.shell, "n2", -3600);
+    assert!(finds("s behind the leader's").await);
 }

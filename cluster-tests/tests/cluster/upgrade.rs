@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use cluster_tests::{Cluster, Plan, Release, Viewer, http, noise, read_all, repository, until};
+use cluster_tests::{Cluster, Plan, Release, TOKEN, Viewer, http, noise, read_all, repository, until};
 use matinee_client::{Client, Setting, Upload};
 use matinee_proto::durable;
 use matinee_proto::internal::{CatalogImage, Snapshot};
@@ -94,4 +94,8 @@ async fn nothing_is_lost_and_the_old_clients_go_on_working() {
          PYTHONPATH=. {root}/target/python/bin/python {root}/examples/client.py {node} clip.mp4 copy.mp4; cmp clip.mp4 copy.mp4"
     );
     shell.script(&old_clients).await;
+
+    let (program, url) = (Release::Old.binary().with_file_name("old_client"), cluster.url("n2"));
+    shell.run_program(&[program.to_str().unwrap(), &url, TOKEN]).await.ok();
+    crate::old_client::use_all_of_it(&url, TOKEN).await.unwrap();
 }
