@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use cluster_tests::{cpu_seconds, memory};
+use cluster_tests::{Release, cpu_seconds, memory};
 use matinee_proto::internal::{self, report, verdict};
 use matinee_proto::peer::Pings;
 use matinee_proto::v1;
@@ -16,6 +16,7 @@ use tokio::time::{interval, interval_at, sleep};
 use crate::stand_in::{Leader, StandIn, version};
 
 const NODES: u64 = 200;
+const ROUNDS: usize = 3;
 /// Each stand-in keeps this many requests under way, and this many grants.
 const ASKING: usize = 4;
 const WATCHING: usize = 50;
@@ -29,8 +30,21 @@ struct Holders {
     granted: Arc<AtomicU64>,
 }
 
+/// It takes turns with 0.1.0, if that has been built.
 pub async fn admissions(titles: u64, policy: &str) {
-    let leader = Leader::start(policy).await;
+    let mut ratios = Vec::new();
+    for _ in 0..ROUNDS {
+        let new = admissions_per_s(Release::New, titles, policy).await;
+        if Release::Old.binary().exists() {
+            ratios.push(new / admissions_per_s(Release::Old, titles, policy).await);
+        }
+    }
+    ratios.sort_by(f64::total_cmp);
+    println!("this release over 0.1.0, in each round: {ratios:.2?}");
+}
+
+async fn admissions_per_s(release: Release, titles: u64, policy: &str) -> f64 {
+    let leader = Leader::start(release, policy).await;
     let Holders { mut tasks, go, granted } = Holders::start(&leader, NODES, titles).await;
 
     go.send_replace(true);
@@ -39,17 +53,18 @@ pub async fn admissions(titles: u64, policy: &str) {
     sleep(Duration::from_secs(5)).await;
     let count = (granted.load(Ordering::Relaxed) - before) as f64;
     assert!(tasks.try_join_next().is_none(), "a stand-in has lost its session");
+    let per_s = count / began.elapsed().as_secs_f64();
     println!(
-        "{titles} titles, {policy}: {:.0} admissions a second, each {:.0} µs of the leader's CPU; {} MiB",
-        count / began.elapsed().as_secs_f64(),
+        "{release:?}, {titles} titles, {policy}: {per_s:.0} admissions a second, each {:.0} µs of the leader's CPU; {} MiB",
         1e6 * (cpu_seconds(leader.pid()) - cpu) / count,
         memory(leader.pid(), "VmRSS") >> 20,
     );
+    per_s
 }
 
 /// Beside three nodes with 100,000 titles. A pin at every edge covers some dozens of them.
 pub async fn resting_edges(edges: u32) {
-    let leader = Leader::start("demand").await;
+    let leader = Leader::start(Release::New, "demand").await;
     let mut holders = Holders::start(&leader, 3, 100_000).await;
     let empty = memory(leader.pid(), "VmRSS");
     let mut names = Vec::new();

@@ -19,6 +19,7 @@ mod scale;
 mod soak;
 mod speed;
 mod stand_in;
+mod viewers;
 
 use std::time::Duration;
 
@@ -41,11 +42,8 @@ async fn main() {
         "failover" => faults::failover().await,
         "calm" => faults::calm(Duration::from_secs(number(1, 300))).await,
         "chaos" => faults::chaos(number(1, 1), number(2, 2000) as usize).await,
-        "speed" => speed::measure(words.get(1).map_or("", String::as_str)).await,
-        "viewers" => scale::viewers(number(1, 5000) as usize, Duration::from_secs(number(2, 60))).await,
-        "beside-0.1.0" => {
-            scale::beside_old_release(number(1, 1000) as usize, Duration::from_secs(number(2, 40))).await
-        }
+        "speed" => speed::measure(&words[1..]).await,
+        "viewers" => viewers::measure(number(1, 20_000) as usize, Duration::from_secs(number(2, 60))).await,
         "titles" => scale::titles(number(1, 100_000) as usize).await,
         "leader" => {
             leader::admissions(number(1, 100_000), words.get(2).map_or("demand", String::as_str)).await
@@ -61,7 +59,7 @@ async fn main() {
         "s3-listing" => s3::listing(number(1, 50_000) as usize).await,
         "s3-large" => s3::large(number(1, 5)).await,
         "idle" => scale::idle().await,
-        _ => println!("name a benchmark; docs/figures.md lists them"),
+        _ => println!("name a benchmark; docs/reference/figures.md lists them"),
     }
 }
 

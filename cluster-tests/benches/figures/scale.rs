@@ -1,8 +1,8 @@
-//! Many viewers, many titles, and none at all.
+//! A node with many titles, and a cluster with nothing to do.
 
 use std::time::{Duration, Instant};
 
-use cluster_tests::{Cluster, Plan, Shell, Viewer, cpu_seconds, http, memory, until};
+use cluster_tests::{Cluster, Plan, Shell, cpu_seconds, http, memory, until};
 use futures::StreamExt;
 use matinee_client::Upload;
 use tokio::time::sleep;
@@ -28,61 +28,6 @@ pub async fn idle() {
             memory(pid, "VmRSS") >> 20
         );
     }
-}
-
-/// Viewers of 500 kbit/s over gRPC, ten to a connection, spread over 50 titles.
-pub async fn viewers(count: usize, span: Duration) {
-    watch(&[], count, span).await;
-}
-
-/// The same on this release and on 0.1.0, at the same time. It needs `scripts/build-old-release release`.
-pub async fn beside_old_release(count: usize, span: Duration) {
-    let (new, old) = tokio::join!(watch(&[], count, span), watch(&["c1", "n1"], count, span));
-    println!(
-        "this release over 0.1.0: {:.2} of the CPU and {:.2} of the memory",
-        new.0 / old.0,
-        new.1 / old.1
-    );
-}
-
-/// Returns the node's CPU and its growth in memory. The processes named in `old` are of 0.1.0.
-async fn watch(old: &[&str], count: usize, span: Duration) -> (f64, f64) {
-    let plan = Plan { nodes: vec!["--bandwidth unlimited --cache 0B".into()], ..plan() };
-    let cluster = plan.disks(4).old(old).start().await;
-    let mut films = Vec::new();
-    for title in 0..50 {
-        films.push(
-            cluster.put(&title.to_string(), 62_500 * (span.as_secs() as usize + 60), 500_000, "n1").await,
-        );
-    }
-    let (pid, mut viewers) = (cluster.pid("n1"), Vec::new());
-    let empty = memory(pid, "VmRSS");
-    for group in 0..count / 10 {
-        let client = cluster.client_at("n1");
-        for title in (0..10).map(|seat| (10 * group + seat) % films.len()) {
-            viewers.push(Viewer::watch(
-                client.play_steady(&title.to_string(), 0).await.unwrap(),
-                films[title].clone(),
-            ));
-        }
-    }
-
-    let before = cpu_seconds(pid);
-    sleep(span).await;
-    let (cpu, each) =
-        ((cpu_seconds(pid) - before) / span.as_secs_f64(), (memory(pid, "VmRSS") - empty) / count as u64);
-    let is_served = |viewer: &&Viewer| {
-        viewer.buffer_needed() <= Duration::from_secs(2)
-            && viewer.bytes() as u64 >= 62_500 * (span.as_secs() - 2)
-    };
-    println!(
-        "{count} viewers for {span:?}: {} stall, the most buffer needed is {:.2?}; {} KiB and {:.0} µs of CPU a second for each",
-        count - viewers.iter().filter(is_served).count(),
-        viewers.iter().map(Viewer::buffer_needed).max().unwrap(),
-        each >> 10,
-        1e6 * cpu / count as f64,
-    );
-    (cpu, each as f64)
 }
 
 /// The titles are tiny, and in memory, since only their number matters.

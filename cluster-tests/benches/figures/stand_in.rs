@@ -1,7 +1,7 @@
 //! Stand-ins for nodes, which report to a real leader as nodes do and have no disks.
 
 use bytes::Bytes;
-use cluster_tests::{Cluster, Plan, SECRET, Shell, until};
+use cluster_tests::{Cluster, Plan, Release, SECRET, Shell, until};
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use matinee_proto::internal::control_client::ControlClient;
@@ -34,10 +34,10 @@ fn holding(version: Bytes) -> internal::Holding {
 }
 
 impl Leader {
-    pub async fn start(policy: &str) -> Self {
+    pub async fn start(release: Release, policy: &str) -> Self {
         let settings = format!("--link unlimited --copies 1 --policy {policy}");
-        let cluster =
-            Plan { has_relays: false, ..Plan::new(0, "", &settings) }.launch(Shell::in_memory()).await;
+        let plan = Plan::new(0, "", &settings).old(if release == Release::Old { &["c1"] } else { &[] });
+        let cluster = Plan { has_relays: false, ..plan }.launch(Shell::in_memory()).await;
         let leader = Self { cluster, credentials: Credentials::from_secret(SECRET).unwrap() };
         leader.status_when("it leads", |_| true).await;
         leader
