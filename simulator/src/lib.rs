@@ -1,6 +1,6 @@
 //! A cluster on a simulated clock: the model's leader, homes and sources, with faults and checks of its invariants.
 //!
-//! Imports run downwards in this list. `docs/simulator.md` says what is simulated and what is checked.
+//! Imports run downwards in this list. `docs/design/simulator.md` says what is simulated and what is checked.
 //!
 //! - `run`: the phases of one run, and its viewers
 //! - `faults`: what goes wrong

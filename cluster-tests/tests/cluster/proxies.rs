@@ -15,7 +15,7 @@ async fn the_example_for_nginx_keeps_its_prefix_everywhere_and_tells_two_viewers
     shell.run("put hls --name films/hls --node n1").await.ok();
 
     // Only the two addresses differ from the example's.
-    let docs = std::fs::read_to_string(repository().join("docs/players.md")).unwrap();
+    let docs = std::fs::read_to_string(repository().join("docs/watch/players.md")).unwrap();
     let example = docs.split("```nginx").nth(1).unwrap().split("```").next().unwrap();
     let node = cluster.url("n2").replace("http://", "");
     let front = node.replace(":7402", ":7480");

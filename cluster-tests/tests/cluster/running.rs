@@ -9,7 +9,7 @@ use crate::{MB, MBIT};
 
 #[tokio::test]
 async fn the_deployment_pages_commands_give_a_working_private_cluster() {
-    let page = std::fs::read_to_string(repository().join("docs/deployment.md")).unwrap();
+    let page = std::fs::read_to_string(repository().join("docs/set-up/deployment.md")).unwrap();
     let network = format!("127.{}.{}.", rand::random_range(1..255), rand::random::<u8>());
     let section = page
         .split("## Three sites")
@@ -64,7 +64,7 @@ async fn the_deployment_pages_commands_give_a_working_private_cluster() {
 
 #[tokio::test]
 async fn the_deployment_pages_shore_and_ship_end_with_a_pinned_library_aboard() {
-    let page = std::fs::read_to_string(repository().join("docs/deployment.md")).unwrap();
+    let page = std::fs::read_to_string(repository().join("docs/set-up/deployment.md")).unwrap();
     let section = page.split("## A shore and a ship").nth(1).unwrap().split("\n## ").next().unwrap();
     let blocks: Vec<_> =
         section.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap().1).collect();

@@ -9,7 +9,7 @@ use matinee_model::home::{TrackId, TrackKind};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Violation {
-    /// The name of the check, as in `docs/simulator.md`.
+    /// The name of the check, as in `docs/design/simulator.md`.
     pub check: &'static str,
     pub line: TraceLine,
 }
