@@ -79,19 +79,29 @@ pub fn read(file: &File, place: Place, version: Version) -> io::Result<Bytes> {
 #[cfg(target_os = "linux")]
 pub fn read_cached(file: &File, place: Place, version: Version, data: &mut [u8]) -> Option<io::Result<()>> {
     let flags = rustix::io::ReadWriteFlags::NOWAIT;
-    read_at_hand(place, version, data, |slices, position| rustix::io::preadv2(file, slices, position, flags))
+    let is_cut_short =
+        || file.metadata().is_ok_and(|own| own.len() < position(place) + file_length(place.length));
+    read_at_hand(place, version, data, is_cut_short, |slices, position| {
+        rustix::io::preadv2(file, slices, position, flags)
+    })
 }
 
-/// Only a bad checksum is believed. Linux 5.9 and 5.10 may report the file's end where they would have had to wait.
+/// A bad checksum is believed. So is the file's end, but only if its length agrees, since Linux 5.9 and 5.10 may report
+/// that where they would have had to wait.
 #[cfg(target_os = "linux")]
 fn read_at_hand(
     place: Place,
     version: Version,
     data: &mut [u8],
+    is_cut_short: impl Fn() -> bool,
     read: impl Fn(&mut [IoSliceMut<'_>], u64) -> rustix::io::Result<usize>,
 ) -> Option<io::Result<()>> {
-    Some(read_with(place, version, data, read))
-        .filter(|read| read.as_ref().err().is_none_or(|cause| cause.kind() == io::ErrorKind::InvalidData))
+    let is_damage = |cause: &io::Error| match cause.kind() {
+        io::ErrorKind::InvalidData => true,
+        io::ErrorKind::UnexpectedEof => is_cut_short(),
+        _ => false,
+    };
+    Some(read_with(place, version, data, read)).filter(|read| read.as_ref().err().is_none_or(is_damage))
 }
 
 #[cfg(not(target_os = "linux"))]
@@ -165,11 +175,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_read_that_may_not_wait_and_finds_nothing_is_no_damage() {
+    fn a_read_that_may_not_wait_and_finds_nothing_is_damage_only_if_the_file_is_short() {
         let place = Place { disk: 0, disk_offset: 0, offset: 0, length: 9, role: Role::Data };
-        assert!(read_at_hand(place, Version(1), &mut [0; 9], |_, _| Ok(0)).is_none());
-        assert!(
-            read_at_hand(place, Version(1), &mut [0; 9], |_, _| Ok(13)).is_some_and(|read| read.is_err())
+        let finds_damage = |is_cut_short: bool, count: usize| {
+            read_at_hand(place, Version(1), &mut [0; 9], || is_cut_short, |_, _| Ok(count))
+                .map(|read| read.is_err())
+        };
+        assert_eq!(
+            [finds_damage(false, 0), finds_damage(true, 0), finds_damage(false, 13)],
+            [None, Some(true), Some(true)]
         );
     }
 }
