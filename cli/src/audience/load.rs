@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use matinee_client::{Client, NodeState, Status, Upload};
+use matinee_media::names::Kind;
 use matinee_model::cluster::Capacity;
 use matinee_model::{Rate, Share, Size, TitleName, parse_duration};
 use matinee_planner::log::RequestLog;
@@ -22,7 +23,9 @@ use crate::{Options, output, serve, signals};
 const STOCK_FOLDER: &str = "load/";
 
 #[derive(clap::Args)]
-#[command(after_help = "Each node is a site. Viewers take exactly their title's rate, and watch to the end.")]
+#[command(
+    after_help = "Each node is a site. Viewers take exactly their title's rate, and watch to the end of it or of the run."
+)]
 pub struct Load {
     /// How many want to watch at once, on average
     #[arg(long, default_value_t = 20.0, value_name = "N")]
@@ -121,7 +124,8 @@ impl Load {
             return Ok((names.into_iter().map(|name| format!("{STOCK_FOLDER}{name}")).collect(), film));
         }
 
-        let titles = client.list(&self.prefix).await?;
+        let mut titles = client.list(&self.prefix).await?;
+        titles.retain(|title| log.is_some() || !Kind::of(&title.name).is_sidecar());
         anyhow::ensure!(!titles.is_empty(), "there are no titles to watch; put some, or add --stock");
         let is_missing = |name: &&String| {
             titles.binary_search_by(|title| title.name.cmp(&TitleName::normalize(name))).is_err()
@@ -219,7 +223,9 @@ async fn stock(
     let bar = output::progress("stocking", Film::total_size(&library).0);
     for ((name, film), holders) in titles.iter().zip(library).zip(placement) {
         let (size, first) = (film.size().0, holders[0]);
-        let upload = Upload::new(name, size).rate_bps(film.rate.0).node(&status.nodes[first].name);
+        let (upload, node) = (Upload::new(name, size).rate_bps(film.rate.0), &status.nodes[first]);
+        // The planner knows no edges, and an edge takes no required copy.
+        let upload = if node.edge { upload } else { upload.node(&node.name) };
         let filler = Cursor::new(name.as_bytes()).chain(tokio::io::repeat(0)).take(size);
         homes[first]
             .put(upload, bar.wrap_async_read(filler))

@@ -98,6 +98,9 @@ impl Compare {
 }
 
 fn left_out(scenario: &Scenario, trials: &Trials) -> String {
+    if scenario.warm_up.is_zero() {
+        return "there is none".into();
+    }
     let (requests, span) =
         (trials.count(|run| run.warm_up_requests), crate::output::roughly(scenario.warm_up));
     format!("{requests} in the first {span} are not counted, and --warm-up 0s would count them")

@@ -239,3 +239,14 @@ async fn the_doctor_names_a_full_site_a_spent_quota_and_a_wrong_clock() {
     set_clock(&cluster.shell, "n2", -3600);
     assert!(finds("s behind the leader's").await);
 }
+
+#[tokio::test]
+async fn a_disk_is_replaced_before_the_node_has_noticed_that_it_has_gone() {
+    let cluster = one_node(3, "").await;
+    for disk in ["n1/disk1", "n1/disk2", "n1/disk3"] {
+        cluster
+            .shell
+            .script(&format!("mv {disk} {disk}.gone; mkdir {disk}; matinee disk replace n1 {disk}"))
+            .await;
+    }
+}

@@ -134,3 +134,15 @@ async fn the_demo_streams_video_with_no_input_and_leaves_other_folders_alone() {
     shell.write("mine/film.mp4", "");
     shell.run("demo --port 0 --dir mine").await.fails(1, "is not empty");
 }
+
+#[tokio::test]
+async fn a_load_is_stocked_beside_an_edge_and_watches_no_subtitles() {
+    let shell = Shell::default();
+    let _up = Up::start(&shell, "--nodes 2 --edges 1 --coordinators 1").await;
+    let load = "load --stock --titles 6 --length 1s --viewers 6 --duration 2s --json";
+    assert!(shell.run(load).await.json()["admitted"].as_u64() > Some(0));
+
+    shell.write("film.srt", "1\n00:00:01,000 --> 00:00:02,000\nHello\n");
+    shell.run("put film.srt --name other/film.srt").await.ok();
+    shell.run("load --prefix other/").await.fails(1, "no titles to watch");
+}

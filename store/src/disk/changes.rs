@@ -18,6 +18,7 @@ use super::bay::{Bay, Occupant};
 use super::identity::{DiskError, identity_path, open_disk, read_identity};
 use super::{Disk, Health};
 use crate::Store;
+use crate::upkeep::health::BRIEF;
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// For a folder on a mount that hangs.
@@ -45,6 +46,12 @@ impl Store {
     /// Takes an empty folder in place of the disk that was there.
     pub async fn replace_disk(&self, path: &Path) -> Result<(), Failure> {
         let (_turn, bay) = (self.changing_disks.lock().await, self.bay_at(path)?);
+        // It may have gone since the last look.
+        if let Some(disk) = bay.disk().filter(|disk| disk.is_readable())
+            && let Ok((Health::Missing, _)) = timeout(BRIEF, self.examine(&disk)).await
+        {
+            disk.set_health(Health::Missing);
+        }
         if bay.disk().is_some_and(|disk| disk.is_readable()) {
             return Err(Failure::Conflict(format!(
                 "the disk at {path:?} is still there; unmount it, and mount the new one"

@@ -63,7 +63,7 @@ impl Store {
     }
 
     /// The disk's health, and when its replicas last changed. It returns only when the disk answers.
-    async fn examine(&self, disk: &Arc<Disk>) -> (Health, Option<SystemTime>) {
+    pub(crate) async fn examine(&self, disk: &Arc<Disk>) -> (Health, Option<SystemTime>) {
         let (queues, owner) = (&disk.queues, disk.clone());
         let mut answer = queues.run(disk.index, queues.due_now(Class::Start), 0, move || look(&owner));
         let answer = loop {
