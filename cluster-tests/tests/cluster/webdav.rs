@@ -110,10 +110,57 @@ async fn reading_is_a_viewing_and_requests_that_would_do_harm_are_refused() {
     for (method, path, to) in [("MOVE", "a/film", "/dav/a"), ("COPY", "a", "/dav/a/b"), ("DELETE", "", "")] {
         assert_eq!(send(&cluster, method, path, &[("destination", to)], "").await.status, 403, "{method}");
     }
+    assert_eq!(send(&cluster, "PROPFIND", "", &[("depth", "infinity")], "").await.status, 403);
     assert_eq!(send(&cluster, "PROPFIND", "a", &[], &"<a>".repeat(20_000)).await.status, 400);
 
     // A folder stays when its last title has gone, until it is deleted itself.
     assert_eq!(send(&cluster, "DELETE", "a/film", &[], "").await.status, 204);
     assert_eq!(send(&cluster, "DELETE", "a", &[], "").await.status, 204);
     assert_eq!(send(&cluster, "PROPFIND", "a", &[], "").await.status, 404);
+}
+
+#[tokio::test]
+async fn a_move_a_copy_or_a_put_that_cannot_be_done_deletes_nothing() {
+    let cluster = Plan::new(1, "", "").start().await;
+    cluster.shell.write("show/a.m3u8", "#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:2,\n0.ts\n");
+    cluster.shell.write("show/0.ts", "video");
+    cluster.shell.run("put show").await.ok();
+    for name in ["My Films/a", "My Films/b", &format!("x/{}", "x".repeat(1020))] {
+        cluster.put(name, 10, MBIT, "n1").await;
+    }
+    let (before, dav) = (names(&cluster).await, format!("{}/dav", cluster.url("n1")));
+
+    let requests = [
+        ("MOVE", "My%20Films/a", "My Films", "T", 400),
+        ("MOVE", "My%20Films/a", "My%20Films/b", "f", 412),
+        ("MOVE", "show/a.m3u8", "My%20Films", "T", 409),
+        ("MOVE", "x", "My%20Films", "T", 400),
+        ("COPY", "x", "My%20Films", "T", 400),
+        ("PUT", "show", "", "T", 409),
+    ];
+    for (method, path, to, overwrite, status) in requests {
+        let headers = [("destination", &*format!("{dav}/{to}")), ("overwrite", overwrite)];
+        assert_eq!(send(&cluster, method, path, &headers, "").await.status, status, "{method} {path}");
+        assert_eq!(names(&cluster).await, before, "{method} {path}");
+    }
+
+    // A backslash is a letter like any other.
+    send(&cluster, "COPY", "My%20Films/a", &[("destination", &format!("{dav}/My%20Films\\"))], "").await;
+    assert!(names(&cluster).await.contains(&"My Films/b".into()));
+}
+
+#[tokio::test]
+async fn of_two_moves_that_may_not_overwrite_one_wins() {
+    let cluster = Plan::new(1, "", "").start().await;
+    for round in 0..4 {
+        let [one, other, new] = ["one", "other", "new"].map(|name| format!("{name}{round}"));
+        tokio::join!(cluster.put(&one, 10, MBIT, "n1"), cluster.put(&other, 10, MBIT, "n1"));
+        let headers = [("destination", &*format!("/dav/{new}")), ("overwrite", "F")];
+        let (first, second) = tokio::join!(
+            send(&cluster, "MOVE", &one, &headers, ""),
+            send(&cluster, "MOVE", &other, &headers, "")
+        );
+        assert_eq!((first.status.min(second.status), first.status.max(second.status)), (201, 412));
+    }
+    assert_eq!(names(&cluster).await.len(), 8);
 }

@@ -23,6 +23,7 @@ use matinee_proto::{Failure, Record, v1};
 use parking_lot::Mutex;
 
 use super::is_within;
+use super::transfer::{Destination, is_one_title};
 use crate::api::http::content::{file_in, locate};
 use crate::api::http::select::Validators;
 use crate::api::http::write;
@@ -37,7 +38,7 @@ struct Shared {
     tree: Tree,
     /// What the request names, and where a `COPY` or a `MOVE` takes it.
     source: String,
-    destination: Option<String>,
+    destination: Option<Destination>,
     /// A `PUT` and its body, until the file is opened, and the time that it gives the file.
     upload: Mutex<Option<(Parts, Body)>>,
     modified_unix_ns: Option<i64>,
@@ -65,11 +66,12 @@ impl Files {
     pub async fn new(
         library: Arc<Library>,
         clearance: Clearance,
-        (source, destination): (String, Option<String>),
+        (source, destination): (String, Option<Destination>),
         upload: Option<(Parts, Body)>,
         modified_unix_ns: Option<i64>,
     ) -> Result<Self, Failure> {
         let tree = library.tree().await?.seen_with(clearance);
+        destination.iter().try_for_each(|destination| destination.check(&source, &tree))?;
         Ok(Self(
             Shared {
                 library,
@@ -179,6 +181,11 @@ impl Files {
         has_folder.then_some(name).ok_or_else(|| Failure::NoSuchTitle("there is no such folder".into()))
     }
 
+    /// Something may come to the destination after dav-server has looked, so the catalog is told too.
+    fn may_replace(&self) -> bool {
+        self.0.destination.as_ref().is_none_or(|to| to.may_replace)
+    }
+
     /// A client expects a folder to stay when the last thing in it has gone.
     async fn keep_folder_of(&self, name: &TitleName) -> Result<(), Failure> {
         let Some(folder) = name.folders().last() else { return Ok(()) };
@@ -198,6 +205,9 @@ impl Files {
 
     async fn write(&self, path: &DavPath) -> Result<Item, Failure> {
         let (library, name) = (&self.0.library, self.new_name(path)?);
+        if self.0.tree.title(&name).is_some_and(|title| title.folder.is_some()) {
+            return Err(is_one_title(&name));
+        }
         let header = v1::PutHeader {
             name: name.to_string(),
             modified_unix_ns: self.0.modified_unix_ns,
@@ -227,17 +237,15 @@ impl Files {
     /// dav-server empties a folder title file by file, and then removes the folder, which deletes the title.
     async fn remove(&self, path: &DavPath, is_folder: bool) -> Result<(), Failure> {
         let (library, name) = (&self.0.library, name_of(path)?.parse::<TitleName>()?);
-        let title = self.0.tree.title_along(&name);
+        let (title, destination) =
+            (self.0.tree.title_along(&name), self.0.destination.as_ref().map(|to| &to.name));
         if let Some(title) = title.as_ref().filter(|title| title.name != name) {
-            let whole = title.name.as_str();
-            let goes_whole = is_within(whole, self.0.destination.as_ref().unwrap_or(&self.0.source));
-            let is_part =
-                || Failure::Conflict(format!("{whole:?} is one title, whose files cannot be changed"));
-            return goes_whole.then_some(()).ok_or_else(is_part);
+            let goes_whole = is_within(title.name.as_str(), destination.unwrap_or(&self.0.source));
+            return goes_whole.then_some(()).ok_or_else(|| is_one_title(&title.name));
         }
 
         // What is copied or moved onto a file replaces it in one step, so it is never lost to a failure.
-        let is_replaced = !is_folder && self.0.destination.as_deref() == Some(name.as_str());
+        let is_replaced = !is_folder && destination.is_some_and(|to| to == name.as_str());
         if is_replaced && self.find(&self.0.source).await?.size.is_some() {
             return Ok(());
         }
@@ -307,10 +315,13 @@ impl DavFileSystem for Files {
             let request = v1::RenameRequest {
                 name: name.to_string(),
                 new_name: new_name.to_string(),
-                replaces: true,
+                replaces: self.may_replace(),
                 ..Default::default()
             };
-            self.0.library.rename(request).await.map(drop)
+            match self.0.library.rename(request).await {
+                Err(Failure::Conflict(taken)) if !self.may_replace() => Err(Failure::Unmet(taken)),
+                outcome => outcome.map(drop),
+            }
         })
     }
 
@@ -319,7 +330,11 @@ impl DavFileSystem for Files {
             let (library, path) = (&self.0.library, name_of(from)?.parse()?);
             let title = self.0.tree.title_along(&path).ok_or_else(|| Failure::no_title(path.as_str()))?;
             let (stored, _) = locate(library, None, &title, file_in(&title, &path)).await?;
-            library.copy(title, stored, &self.new_name(to)?, Extras::default()).await.map(drop)
+            let mut extras = Extras::default();
+            if !self.may_replace() {
+                extras.condition = Some(Box::new(|present| present.is_none()));
+            }
+            library.copy(title, stored, &self.new_name(to)?, extras).await.map(drop)
         })
     }
 }

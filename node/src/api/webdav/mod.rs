@@ -5,6 +5,7 @@
 
 mod files;
 mod times;
+mod transfer;
 
 use std::sync::Arc;
 
@@ -22,6 +23,7 @@ use http::{Method, StatusCode, header};
 use matinee_proto::Failure;
 
 use self::files::Files;
+use self::transfer::Destination;
 use super::http::{HttpError, Titles, offer_basic, read, redirect, write};
 use super::paths::{folder_in, path_in};
 use super::proxy::Front;
@@ -30,6 +32,8 @@ use crate::library::Clearance;
 /// The parser of XML recurses, so a body may have this many tags at most.
 const MOST_TAGS: usize = 400;
 const MOST_XML_BYTES: usize = 64 * 1024;
+
+const FINITE_DEPTH: &str = r#"<?xml version="1.0"?><error xmlns="DAV:"><propfind-finite-depth/></error>"#;
 
 struct WebDav {
     titles: Arc<Titles>,
@@ -57,10 +61,25 @@ async fn answer(State(dav): State<Arc<WebDav>>, request: Request) -> Result<Resp
         Method::GET | Method::HEAD => get(titles, clearance, &request).await?,
         Method::PUT if let Some(refusal) = write::refuse_body(&request) => refusal,
         Method::PATCH => StatusCode::METHOD_NOT_ALLOWED.into_response(),
+        Method::OPTIONS => without_patch(Box::pin(dav.handle(clearance, request, body)).await?),
         _ => Box::pin(dav.handle(clearance, request, body)).await?,
     };
     response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, http::HeaderValue::from_static("nosniff"));
     Ok(response)
+}
+
+/// dav-server offers to change part of a file, which a title does not allow.
+fn without_patch(mut options: Response) -> Response {
+    for name in ["allow", "dav"] {
+        let Some(value) = options.headers_mut().get_mut(name) else { continue };
+        let offers = value.to_str().unwrap_or_default().split(',');
+        let kept: Vec<_> =
+            offers.filter(|offer| !matches!(offer.trim(), "PATCH" | "sabredav-partialupdate")).collect();
+        if let Ok(kept) = kept.join(",").parse() {
+            *value = kept;
+        }
+    }
+    options
 }
 
 /// A folder has no bytes, so a browser is shown its index.
@@ -106,9 +125,21 @@ impl WebDav {
             request.headers.entry("depth").or_insert(http::HeaderValue::from_static("1"));
         }
 
-        let destination = destination_of(&request, &root);
+        let depth = request.headers.get("depth").map(http::HeaderValue::as_bytes);
+        if request.method == "PROPFIND" && depth.is_some_and(|depth| depth.eq_ignore_ascii_case(b"infinity"))
+        {
+            return Ok((StatusCode::FORBIDDEN, [(header::CONTENT_TYPE, "application/xml")], FINITE_DEPTH)
+                .into_response());
+        }
+        // A folder is deleted whole, whatever depth is asked for (RFC 4918, 9.6.1).
+        if request.method == Method::DELETE {
+            request.headers.remove("depth");
+        }
+
+        let destination = Destination::of(&mut request, &root)?;
         let source = in_root(&own_path, &root).ok_or_else(|| Failure::malformed("the path"))?;
-        if destination.as_ref().is_some_and(|to| is_within(to, &source) || is_within(&source, to)) {
+        if destination.as_ref().is_some_and(|to| is_within(&to.name, &source) || is_within(&source, &to.name))
+        {
             return Ok((
                 StatusCode::FORBIDDEN,
                 "the source and the destination must not contain each other\n",
@@ -158,13 +189,6 @@ async fn read_xml(body: Body) -> Result<Bytes, Failure> {
 fn declares_entities(xml: &[u8]) -> bool {
     let letters: Vec<_> = xml.iter().copied().filter(|&byte| byte != 0).collect();
     letters.windows(8).any(|word| word == b"<!ENTITY")
-}
-
-/// That of a `COPY` or a `MOVE`.
-fn destination_of(request: &Parts, root: &str) -> Option<String> {
-    let address =
-        request.headers.get("destination").filter(|_| matches!(request.method.as_str(), "COPY" | "MOVE"))?;
-    in_root(address.to_str().ok()?.parse::<http::Uri>().ok()?.path(), root)
 }
 
 fn in_root(path: &str, root: &str) -> Option<String> {
