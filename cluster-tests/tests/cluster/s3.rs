@@ -197,3 +197,23 @@ async fn a_get_is_a_viewing_so_a_full_link_says_to_slow_down() {
     cluster.put("far/film", MB, 2 * MBIT, "n2").await;
     boto(&cluster, "objects full_link").await;
 }
+
+#[tokio::test]
+async fn newer_operations_change_nothing_and_an_hls_title_is_a_folder_like_any_other() {
+    let mut cluster = Plan::new(2, "", "").start().await;
+    cluster.serve_s3().await;
+    cluster.shell.write("film/a.m3u8", "#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:2,\n0.ts\n");
+    cluster.shell.write("film/0.ts", "video");
+    cluster.shell.run("put film --name shows/film").await.ok();
+    for scenario in ["no_other_operation_changes_anything", "replies", "beside_the_hls_title_shows_film"] {
+        boto(&cluster, &format!("corners {scenario}")).await;
+    }
+}
+
+#[tokio::test]
+async fn requests_that_overlap_open_nothing_that_is_private_and_a_retry_succeeds() {
+    let mut cluster = Plan::new(2, "", "").start().await;
+    cluster.serve_s3().await;
+    boto(&cluster, "corners what_is_private_stays_so").await;
+    boto(&cluster, "corners a_completion_that_is_sent_twice_succeeds_twice").await;
+}

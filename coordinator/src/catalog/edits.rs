@@ -78,6 +78,9 @@ impl Catalog {
     }
 
     fn amend(&mut self, mut entry: Entry, amend: Amend) -> Outcome {
+        if amend.edits.is_some_and(|edits| edits != entry.title.edits) {
+            return Err(Failure::unmet(entry.title.name.as_str()));
+        }
         let attributes = entry.title.attributes.get_or_insert_default();
         attributes.modified_unix_ns = amend.modified_unix_ns.or(attributes.modified_unix_ns);
         amend.origin.into_iter().for_each(|origin| attributes.origin = origin);

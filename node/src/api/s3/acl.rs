@@ -2,14 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use matinee_proto::internal::edit::Amend;
 use matinee_proto::{PRIVATE, Record};
-use s3s::dto::{Grant, Grantee, Owner, Permission, Type};
-use s3s::{S3Result, s3_error};
+use s3s::dto::{Grant, Grantee, Owner, Permission, PutObjectAclInput, Type};
+use s3s::{S3Request, S3Result, s3_error};
 
 use super::Service;
 use super::asked::Asked;
-use super::errors::error;
 
 const OWNER: &str = "matinee";
 const EVERYONE: &str = "http://acs.amazonaws.com/groups/global/AllUsers";
@@ -60,13 +58,20 @@ impl Service {
         )
     }
 
-    pub(super) async fn set_acl(&self, title: &Record, asked: &Asked) -> S3Result<()> {
+    pub(super) async fn set_acl(&self, request: &S3Request<PutObjectAclInput>) -> S3Result<()> {
+        let (title, asked) =
+            (self.find(&request.input.bucket, &request.input.key, None).await?.title, Asked::of(request));
+        if title.folder.is_some() {
+            return Err(s3_error!(
+                NotImplemented,
+                "the files of an HLS or DASH title have no ACLs of their own"
+            ));
+        }
         if asked.text("x-amz-acl").is_none() {
             return Err(s3_error!(NotImplemented, "only a canned ACL is taken"));
         }
         let mut headers = title.headers().clone();
-        apply(asked, None, &mut headers);
-        let amend = Amend { content_type: Some(title.content_type.clone()), headers, ..Amend::default() };
-        self.library.amend(title.name.to_string(), &title.version.to_string(), amend).await.map_err(error)
+        apply(&asked, None, &mut headers);
+        self.amend(&title, title.content_type.clone(), headers).await
     }
 }

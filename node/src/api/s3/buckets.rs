@@ -25,7 +25,16 @@ impl Service {
             .ok_or_else(|| s3_error!(NoSuchBucket, "there is no bucket named {:?}", bucket))
     }
 
-    /// The same, but it may lack the changes that are on their way here.
+    /// The same, as the sender of `request` may see it.
+    pub(super) async fn tree_for<Input>(&self, request: &S3Request<Input>, bucket: &str) -> S3Result<Tree> {
+        let (tree, is_signed) = (self.tree_with(bucket).await?, request.credentials.is_some());
+        if !is_signed && tree.marker(&format!("{bucket}/")).is_some_and(|marker| marker.is_private()) {
+            return Err(s3_error!(AccessDenied, "the bucket is private"));
+        }
+        Ok(tree.seen_with(super::auth::clearance_of(request)))
+    }
+
+    /// The library with the bucket, but it may lack the changes that are on their way here.
     pub(super) async fn tree_at_hand_with(&self, bucket: &str) -> S3Result<Tree> {
         let at_hand = self.library.tree_at_hand().await.map_err(error)?;
         if at_hand.has_folder(&format!("{bucket}/")) { Ok(at_hand) } else { self.tree_with(bucket).await }
@@ -39,6 +48,19 @@ impl Service {
         }
         self.make_marker(bucket, Extras::default()).await?;
         Ok(self.tree_with(bucket).await?.marker(&folder))
+    }
+
+    /// An object that is committed just as its bucket is deleted keeps that in being, and it must stay as private as it
+    /// was. Both requests look afterwards, so whichever is the later brings back the `marker`. Says whether it has.
+    pub(super) async fn restore_if_in_use(&self, marker: &Record, tree: &Tree) -> S3Result<bool> {
+        let bucket = marker.name.folders().next().unwrap_or_default();
+        let folder = format!("{bucket}/");
+        if tree.marker(&folder).is_some() || !tree.has_folder(&folder) {
+            return Ok(false);
+        }
+        self.make_marker(bucket, Extras { headers: marker.headers().clone(), ..Extras::default() })
+            .await
+            .map(|_| true)
     }
 
     /// Says whether it is new.
@@ -66,11 +88,12 @@ impl Service {
             ));
         }
 
-        let mut extras = Extras::default();
-        acl::apply(&Asked::of(&request), None, &mut extras.headers);
-        // Saying that all is well would leave open a bucket that was asked to be private.
-        let is_as_asked = extras.headers.is_empty()
-            || tree.marker(&format!("{bucket}/")).is_some_and(|marker| marker.is_private());
+        let (asked, mut extras) = (Asked::of(&request), Extras::default());
+        acl::apply(&asked, None, &mut extras.headers);
+        // Saying that all is well would leave open a bucket that was asked to be private, or the other way round.
+        let is_private = tree.marker(&format!("{bucket}/")).is_some_and(|marker| marker.is_private());
+        let is_as_asked =
+            asked.text("x-amz-acl").and_then(acl::is_private).is_none_or(|own| own == is_private);
         let may_exist =
             is_as_asked && request.region.as_ref().is_some_and(|region| region.as_str() == FIRST_REGION);
         if (exists || !self.make_marker(bucket, extras).await?) && !may_exist {
@@ -94,10 +117,15 @@ impl Service {
         for upload in tree.multiparts().filter(|upload| upload.target().starts_with(&folder)) {
             self.library.discard_multipart(&upload).await.map_err(error)?;
         }
+        let old = tree.title(&marker).ok_or_else(|| s3_error!(NoSuchBucket))?;
         self.library.delete(&marker, "").await.map_err(|cause| match cause {
             Failure::NoSuchTitle(_) => s3_error!(NoSuchBucket),
             cause => error(cause),
-        })
+        })?;
+        match self.restore_if_in_use(&old, &self.library.tree().await.map_err(error)?).await? {
+            true => Err(s3_error!(BucketNotEmpty, "an object has come meanwhile")),
+            false => Ok(()),
+        }
     }
 
     pub(super) async fn buckets(&self, request: S3Request<ListBucketsInput>) -> S3Result<ListBucketsOutput> {

@@ -8,12 +8,15 @@ use bytes::Bytes;
 use futures::Stream;
 use s3s::checksum::ChecksumHasher;
 use s3s::crypto::{Checksum, Md5};
+use s3s::dto::ChecksumType;
 use s3s::{S3Result, TrailingHeaders, s3_error};
 
 use super::asked::Asked;
 
 /// The name of each one's header is this and the algorithm.
 pub const HEADER: &str = "x-amz-checksum-";
+/// Whether an object's checksum is of all its bytes, or of its parts' checksums.
+pub const TYPE: &str = "x-amz-checksum-type";
 pub const ALGORITHMS: [&str; 5] = ["crc32", "crc32c", "crc64nvme", "sha1", "sha256"];
 
 pub struct Checker {
@@ -145,4 +148,15 @@ pub fn by_name(values: [Option<String>; 5]) -> impl Iterator<Item = (String, Str
 /// The other way round.
 pub fn in_order(headers: &BTreeMap<String, String>) -> [Option<String>; 5] {
     ALGORITHMS.map(|algorithm| headers.get(&format!("{HEADER}{algorithm}")).cloned())
+}
+
+/// The algorithm of an object's checksum, if it has one.
+pub fn algorithm_in(headers: &BTreeMap<String, String>) -> Option<&'static str> {
+    ALGORITHMS.into_iter().find(|algorithm| headers.contains_key(&format!("{HEADER}{algorithm}")))
+}
+
+/// A composite one ends with the count of its parts.
+pub fn type_in(headers: &BTreeMap<String, String>) -> Option<&'static str> {
+    let checksum = in_order(headers).into_iter().flatten().next()?;
+    Some(if checksum.contains('-') { ChecksumType::COMPOSITE } else { ChecksumType::FULL_OBJECT })
 }

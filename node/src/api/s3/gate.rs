@@ -1,13 +1,14 @@
 //! What is refused before s3s sees it: what that would let through or buffer without end, and what is not built.
 
 use axum::extract::Request;
-use futures::TryStreamExt;
+use bytes::Bytes;
+use futures::{Stream, StreamExt, TryStreamExt};
 use http::request::Parts;
 use http::{HeaderMap, Method, header};
 use s3s::dto::StreamingBlob;
 use s3s::{S3Result, s3_error};
 
-use super::asked::Asked;
+use super::asked::{Asked, STORED};
 use super::checksums::{ALGORITHMS, Checker};
 use super::{acl, chunks, errors};
 
@@ -28,6 +29,17 @@ const NOT_BUILT: [&str; 10] = [
     "x-amz-source-expected-bucket-owner",
 ];
 
+/// s3s passes over a parameter that it does not know, and so would take an operation that is newer than itself for a
+/// plain put, delete or get. So a change may have only these, and headers that a presigner has put in the query.
+const OF_CHANGES: [(Method, &[&str]); 3] = [
+    (Method::PUT, &["acl", "partNumber", "uploadId"]),
+    (Method::POST, &["delete", "uploads", "uploadId"]),
+    (Method::DELETE, &["uploadId"]),
+];
+/// A read may have any but these, since players and caches add their own.
+const READS_NOT_BUILT: [&str; 5] =
+    ["abac", "annotation", "default-storage-class", "metadataConfiguration", "session"];
+
 pub fn admit(request: Request) -> S3Result<(http::Request<s3s::Body>, Asked)> {
     let (mut request, body) = request.into_parts();
     let query: Vec<(String, String)> =
@@ -37,6 +49,14 @@ pub fn admit(request: Request) -> S3Result<(http::Request<s3s::Body>, Asked)> {
     check_signing(&request, parameter)?;
     let asked = Asked::new(&request, &query)?;
     check_built(&request, &asked)?;
+    query.iter().try_for_each(|(name, _)| check_parameter(&request.method, name))?;
+    let is_part = parameter("uploadId").is_some();
+    if request.method == Method::PUT && is_part != parameter("partNumber").is_some() {
+        return Err(s3_error!(InvalidArgument, "a part needs both uploadId and partNumber"));
+    }
+    if !is_part && asked.text("x-amz-copy-source-range").is_some() {
+        return Err(s3_error!(InvalidArgument, "only a part can be copied from a range"));
+    }
     if parameter("versionId").is_some_and(|id| id != "null") {
         return Err(s3_error!(NotImplemented, "objects have no versions"));
     }
@@ -53,8 +73,8 @@ pub fn admit(request: Request) -> S3Result<(http::Request<s3s::Body>, Asked)> {
         }
         // An object's checksums are compared as it is stored. Those of a completed upload are not of the request's body.
         _ if !is_object && request.method != Method::GET => {
-            let checker = Checker::of_request(&asked, parameter("uploadId").is_none())?;
-            body_of(checker.check(data, None, |_| Ok(())), &asked)
+            let checker = Checker::of_request(&asked, !is_part)?;
+            body_of(checker.check(checked_xml(data), None, |_| Ok(())), &asked)
         }
         _ => body_of(data, &asked),
     };
@@ -66,12 +86,26 @@ pub fn admit(request: Request) -> S3Result<(http::Request<s3s::Body>, Asked)> {
     Ok((http::Request::from_parts(request, if has_body { body } else { s3s::Body::empty() }), asked))
 }
 
-fn body_of(
-    data: impl futures::Stream<Item = S3Result<bytes::Bytes>> + Send + 'static,
-    asked: &Asked,
-) -> s3s::Body {
+fn body_of(data: impl Stream<Item = S3Result<Bytes>> + Send + 'static, asked: &Asked) -> s3s::Body {
     let asked = asked.clone();
     StreamingBlob::wrap(super::read::shareable(data.map_err(move |fault| asked.note_fault(fault)))).into()
+}
+
+/// Fails on the XML that s3s drops in silence: a new bucket's tags, and CDATA, which would make one key of another.
+fn checked_xml(data: impl Stream<Item = S3Result<Bytes>>) -> impl Stream<Item = S3Result<Bytes>> {
+    const CDATA: &[u8] = b"<![CDATA[";
+    let mut seen = Vec::new();
+    data.map(move |bytes| {
+        let bytes = bytes?;
+        seen.drain(..seen.len().saturating_sub(CDATA.len()));
+        seen.extend_from_slice(&bytes);
+        let has = |start: &[u8]| seen.windows(start.len()).any(|text| text == start);
+        match (has(CDATA), has(b"<Tags>")) {
+            (true, _) => Err(s3_error!(MalformedXML, "CDATA is not taken; escape the text")),
+            (_, true) => Err(s3_error!(NotImplemented, "buckets have no tags")),
+            _ => Ok(bytes),
+        }
+    })
 }
 
 fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
@@ -123,6 +157,19 @@ fn check_signing<'a>(request: &'a Parts, parameter: impl Fn(&str) -> Option<&'a 
     }
 }
 
+fn check_parameter(method: &Method, name: &str) -> S3Result<()> {
+    let lower = name.to_ascii_lowercase();
+    let is_header =
+        ["x-amz-", "content-"].iter().any(|start| lower.starts_with(start)) || STORED.contains(&&*lower);
+    let is_built = match OF_CHANGES.iter().find(|(own, _)| own == method) {
+        Some((_, known)) => is_header || known.contains(&name) || matches!(name, "x-id" | "versionId"),
+        None => !READS_NOT_BUILT.contains(&name),
+    };
+    is_built.then_some(()).ok_or_else(|| {
+        s3_error!(NotImplemented, "Matinee does not do what the parameter {:?} asks for", name)
+    })
+}
+
 fn check_built(request: &Parts, asked: &Asked) -> S3Result<()> {
     let is_form = text(&request.headers, "content-type")
         .is_some_and(|own| own.to_ascii_lowercase().contains("multipart/form-data"));
@@ -137,6 +184,8 @@ fn check_built(request: &Parts, asked: &Asked) -> S3Result<()> {
             "x-amz-storage-class" => value == "STANDARD",
             "x-amz-tagging" => value.is_empty(),
             "x-amz-bucket-object-lock-enabled" => value.eq_ignore_ascii_case("false"),
+            // That one would switch ACLs off.
+            "x-amz-object-ownership" => value != "BucketOwnerEnforced",
             "x-amz-acl" => acl::is_private(value).is_some(),
             "x-amz-copy-source" => request.headers.contains_key(name),
             "x-amz-checksum-mode" | "x-amz-checksum-type" => true,

@@ -78,22 +78,21 @@ impl Query {
             Bound::Excluded(format!("{top}{after}"))
         };
 
-        while let Some((name, title)) = next_object(tree, start.as_ref().map(String::as_str), top.len())
+        while let Some((name, title)) = next_entry(tree, start.as_ref().map(String::as_str), top.len())
             && let Some(key) = name.strip_prefix(&top).filter(|key| key.starts_with(&self.prefix))
         {
-            // An HLS or DASH title is a folder, whose files are not listed.
-            let as_folder = title.folder.as_ref().map(|_| format!("{key}/"));
-            let common = self.rolled_up(as_folder.as_deref().unwrap_or(key));
-            let beyond = common
-                .filter(|common| key.starts_with(common))
-                .map(|common| format!("{top}{common}{}", char::MAX));
+            // A marker and a folder title come up as their folders, and never by their own names.
+            if title.name.as_str() == name && (title.folder.is_some() || title.name.is_folder_marker()) {
+                start = Bound::Excluded(name);
+                continue;
+            }
+            let common = self.rolled_up(key);
+            let beyond = common.map(|common| format!("{top}{common}{}", char::MAX));
             start = Bound::Excluded(beyond.unwrap_or_default().max(name.clone()));
 
             let entry = common.unwrap_or(key);
-            if entry <= last.as_str() && common.is_some()
-                || (common.is_none()
-                    && (as_folder.is_some() || title.name.as_str() == name && title.name.is_folder_marker()))
-            {
+            // The files of a folder title are not listed, so it shows only as a common prefix.
+            if common.map_or(title.folder.is_some(), |common| common <= last.as_str()) {
                 continue;
             }
             if count == self.most {
@@ -123,6 +122,19 @@ impl Query {
     }
 }
 
+/// The next object, or an HLS or DASH title whose folder comes before that.
+///
+/// As a folder, `film` comes after `film-2` and `film.jpg`. So it may lie behind `start` and still be to come.
+fn next_entry(tree: &Tree, start: Bound<&str>, bucket_bytes: usize) -> Option<(String, Arc<Record>)> {
+    let (Bound::Included(from) | Bound::Excluded(from)) = start else { return None };
+    let ends = from.match_indices(|letter| letter < '/').map(|(end, _)| end).chain([from.len()]);
+    let folders = ends.filter(|&end| end > bucket_bytes).filter_map(|end| {
+        let title = tree.title(&from[..end].parse().ok()?).filter(|title| title.folder.is_some())?;
+        Some((format!("{}/", &from[..end]), title))
+    });
+    folders.chain(next_object(tree, start, bucket_bytes)).min_by(|one, other| one.0.cmp(&other.0))
+}
+
 /// The first title from `start` on, or the marker of a folder on the way to it, with its name as S3 has it.
 ///
 /// A marker's key is its folder's name, and so comes before everything in the folder. Its own name need not.
@@ -146,11 +158,7 @@ impl Service {
         query: &Query,
         after: &str,
     ) -> S3Result<Page> {
-        let (tree, is_signed) = (self.tree_with(bucket).await?, request.credentials.is_some());
-        if !is_signed && tree.marker(&format!("{bucket}/")).is_some_and(|marker| marker.is_private()) {
-            return Err(s3_error!(AccessDenied, "the bucket is private"));
-        }
-        Ok(query.page(&tree.seen_with(super::auth::clearance_of(request)), bucket, after))
+        Ok(query.page(&self.tree_for(request, bucket).await?, bucket, after))
     }
 
     pub(super) async fn list(&self, request: S3Request<ListObjectsInput>) -> S3Result<ListObjectsOutput> {

@@ -4,6 +4,7 @@
 //! parts of uploads are all titles, so there is no second store.
 
 mod acl;
+mod amend;
 mod asked;
 mod auth;
 mod buckets;
@@ -16,6 +17,7 @@ mod listing;
 mod multipart;
 mod operations;
 mod read;
+mod slow;
 mod write;
 
 use std::sync::Arc;
@@ -63,9 +65,13 @@ async fn answer(State(service): State<S3Service>, request: Request) -> Response 
     let is_from_page = request.headers().contains_key(header::ORIGIN);
     let awaits_continue = request.headers().contains_key(header::EXPECT);
     let is_empty = request.headers().get(header::CONTENT_LENGTH).is_some_and(|length| length == "0");
+    let id = format!("{:016X}", rand::random::<u64>());
     let mut response = match *request.method() {
         Method::OPTIONS => preflight(request.headers()),
-        _ => pass_on(&service, request).await.unwrap_or_else(refusal),
+        _ if slow::may_be_slow(&request) => {
+            slow::keep_alive(slow::QUIET, respond(service, request, id.clone())).await
+        }
+        _ => respond(service, request, id.clone()).await,
     };
 
     // hyper says "100 Continue" only when a body is read. Many releases of botocore misread whatever follows on a
@@ -79,9 +85,7 @@ async fn answer(State(service): State<S3Service>, request: Request) -> Response 
         headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"));
     }
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    headers.extend(
-        format!("{:016X}", rand::random::<u64>()).parse().map(|id| (s3s::header::X_AMZ_REQUEST_ID, id)),
-    );
+    headers.extend(id.parse().map(|id| (s3s::header::X_AMZ_REQUEST_ID, id)));
 
     // No right comes from a cookie, so any page may ask.
     headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
@@ -90,6 +94,25 @@ async fn answer(State(service): State<S3Service>, request: Request) -> Response 
         headers.extend(names.parse().map(|names| (header::ACCESS_CONTROL_EXPOSE_HEADERS, names)));
     }
     response
+}
+
+/// What s3s answers, put right where it differs from Amazon.
+async fn respond(service: S3Service, request: Request, id: String) -> Response {
+    let (mut head, body) = pass_on(&service, request).await.unwrap_or_else(refusal).into_parts();
+    let body = match head.status {
+        StatusCode::OK if head.headers.contains_key(header::CONTENT_RANGE) => {
+            head.status = StatusCode::PARTIAL_CONTENT;
+            body
+        }
+        StatusCode::NOT_MODIFIED => Body::empty(),
+        status if !status.is_success() => {
+            let xml = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
+            let end = format!("<RequestId>{id}</RequestId></Error>");
+            Body::from(String::from_utf8_lossy(&xml).replacen("</Error>", &end, 1))
+        }
+        _ => body,
+    };
+    Response::from_parts(head, body)
 }
 
 async fn pass_on(service: &S3Service, request: Request) -> Result<Response, S3Error> {

@@ -3,7 +3,7 @@
 use s3s::dto::*;
 use s3s::{S3, S3Request, S3Response, S3Result};
 
-use super::asked::Asked;
+use super::amend::again_if_overtaken;
 use super::{Service, acl};
 
 type Answer<Output> = S3Result<S3Response<Output>>;
@@ -15,7 +15,7 @@ impl S3 for Service {
     }
 
     async fn head_bucket(&self, request: S3Request<HeadBucketInput>) -> Answer<HeadBucketOutput> {
-        self.tree_with(&request.input.bucket).await.map(|_| Default::default()).map(S3Response::new)
+        self.tree_for(&request, &request.input.bucket).await.map(|_| Default::default()).map(S3Response::new)
     }
 
     async fn get_bucket_location(
@@ -68,7 +68,7 @@ impl S3 for Service {
     }
 
     async fn copy_object(&self, request: S3Request<CopyObjectInput>) -> Answer<CopyObjectOutput> {
-        self.copy(request).await.map(S3Response::new)
+        again_if_overtaken(|| self.copy(&request)).await.map(S3Response::new)
     }
 
     async fn delete_object(&self, request: S3Request<DeleteObjectInput>) -> Answer<DeleteObjectOutput> {
@@ -141,8 +141,7 @@ impl S3 for Service {
     }
 
     async fn put_object_acl(&self, request: S3Request<PutObjectAclInput>) -> Answer<PutObjectAclOutput> {
-        let title = self.find(&request.input.bucket, &request.input.key, None).await?.title;
-        self.set_acl(&title, &Asked::of(&request)).await.map(|()| S3Response::new(Default::default()))
+        again_if_overtaken(|| self.set_acl(&request)).await.map(|()| S3Response::new(Default::default()))
     }
 
     async fn get_bucket_acl(&self, request: S3Request<GetBucketAclInput>) -> Answer<GetBucketAclOutput> {

@@ -139,6 +139,10 @@ fn reading<Input>(
             return Err(s3_error!(PreconditionFailed, "the request's condition does not hold"));
         }
         Selection::NotModified => {
+            let for_caches = ["cache-control", "expires"].into_iter();
+            headers.extend(header_map(
+                for_caches.filter_map(|name| Some((name, title.headers().get(name)?.as_str()))),
+            ));
             let mut unchanged = S3Error::new(S3ErrorCode::NotModified);
             unchanged.set_headers(headers);
             return Err(unchanged);
@@ -149,6 +153,8 @@ fn reading<Input>(
     let is_current =
         request.headers.get(header::IF_RANGE).is_none_or(|etag| etag == validators.etag.as_str());
     let range = range.filter(|_| is_current).map(|range| range.check(size)).transpose()?;
+    // The last bytes of an empty object are all of it.
+    let range = range.filter(|range| !range.is_empty());
     let wants_checksums = range.is_none() && asked.text("x-amz-checksum-mode") == Some("ENABLED");
     let is_sent = |name: &&str| {
         STORED.contains(name)
@@ -160,8 +166,11 @@ fn reading<Input>(
         .iter()
         .map(|(name, value)| (name.as_str(), value.as_str()))
         .filter(|(name, _)| is_sent(name));
+    let checksum_type =
+        checksums::type_in(title.headers()).filter(|_| wants_checksums).map(|own| (checksums::TYPE, own));
     headers.extend(header_map(
-        kept.chain([("content-type", content_type.as_str()), ("accept-ranges", "bytes")]),
+        kept.chain(checksum_type)
+            .chain([("content-type", content_type.as_str()), ("accept-ranges", "bytes")]),
     ));
 
     let content_range =

@@ -7,7 +7,6 @@ use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt};
 use http::{HeaderMap, header};
 use matinee_model::TitleName;
-use matinee_proto::internal::edit::Amend;
 use matinee_proto::peer::Health;
 use matinee_proto::{Failure, Record, v1};
 use s3s::dto::*;
@@ -16,7 +15,7 @@ use s3s::{S3Request, S3Response, S3Result, TrailingHeaders, s3_error};
 use super::asked::Asked;
 use super::checksums::{self, Checker};
 use super::errors::{error, of_body};
-use super::keys::{etag_of, name_of, strong_etag, validators_of};
+use super::keys::{etag_of, name_of, validators_of};
 use super::read::{Object, header_map};
 use super::{Service, acl};
 use crate::api::http::select::{Selection, condition_of, select};
@@ -87,9 +86,15 @@ impl Service {
             modified_unix_ns,
             ..header
         };
-        let name = header.name.clone();
+        let (name, tree) = (header.name.clone(), self.library.tree_at_hand().await.map_err(error)?);
+        let marker = name.split_inclusive('/').next().and_then(|bucket| tree.marker(bucket));
         match self.library.uploads.put(header, extras, data, uploader).await {
-            Ok(_) => Ok(digest.lock().clone()),
+            Ok(_) => {
+                if let Some(marker) = marker.filter(|marker| marker.is_private()) {
+                    self.restore_if_in_use(&marker, &self.library.tree().await.map_err(error)?).await?;
+                }
+                Ok(digest.lock().clone())
+            }
             Err(Failure::Unmet(_))
                 if asked.headers.contains_key(header::IF_MATCH) && !self.has(&name).await? =>
             {
@@ -140,10 +145,9 @@ impl Service {
             .store(&asked, v1::PutHeader { name: name.to_string(), ..Default::default() }, extras, incoming)
             .await?;
         let output = PutObjectOutput { e_tag: Some(ETag::Strong(etag)), ..Default::default() };
-        Ok(S3Response::with_headers(
-            output,
-            header_map(headers.iter().map(|(name, value)| (name.as_str(), value.as_str()))),
-        ))
+        let checksum_type = checksums::type_in(&headers).map(|own| (checksums::TYPE, own));
+        let headers = headers.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        Ok(S3Response::with_headers(output, header_map(headers.chain(checksum_type))))
     }
 
     /// The source of a copy, if its conditions hold.
@@ -176,8 +180,8 @@ impl Service {
         Incoming { data, size, checker: Checker::new(), trailers: None, uploader: Health::default() }
     }
 
-    pub(super) async fn copy(&self, request: S3Request<CopyObjectInput>) -> S3Result<CopyObjectOutput> {
-        let (input, asked) = (&request.input, Asked::of(&request));
+    pub(super) async fn copy(&self, request: &S3Request<CopyObjectInput>) -> S3Result<CopyObjectOutput> {
+        let (input, asked) = (&request.input, Asked::of(request));
         let Object { title, stored, content_type } = self.source(&input.copy_source, &asked).await?;
         let described = match input.metadata_directive.as_ref().map(MetadataDirective::as_str) {
             Some(MetadataDirective::REPLACE) => asked.description()?,
@@ -199,7 +203,7 @@ impl Service {
             acl::apply(&asked, Some(&title), &mut extras.headers);
         }
 
-        let e_tag = if name == title.name && input.checksum_algorithm.is_none() {
+        let Digest { etag, headers } = if name == title.name && input.checksum_algorithm.is_none() {
             // This is how clients change an object's metadata, and it moves no bytes.
             if input.metadata_directive.as_ref().is_none_or(|own| own.as_str() == MetadataDirective::COPY) {
                 return Err(s3_error!(
@@ -213,24 +217,33 @@ impl Service {
             extras.headers.extend(
                 title.headers().clone().into_iter().filter(|(name, _)| name.starts_with(checksums::HEADER)),
             );
-            let amend = Amend {
-                content_type: extras.content_type.or(Some(title.content_type.clone())),
-                headers: extras.headers,
-                ..Amend::default()
-            };
-            self.library.amend(name.to_string(), &title.version.to_string(), amend).await.map_err(error)?;
-            strong_etag(&title)
+            self.amend(
+                &title,
+                extras.content_type.unwrap_or_else(|| title.content_type.clone()),
+                extras.headers,
+            )
+            .await?;
+            Digest { etag: etag_of(&title), headers: title.headers().clone() }
         } else {
             let rate_bps = (title.folder.is_none() && title.timeline.is_none()).then_some(title.rate.0);
+            let algorithm =
+                asked.text("x-amz-checksum-algorithm").or(checksums::algorithm_in(title.headers()));
             let mut incoming = self.bytes_of(title, stored);
-            incoming.checker = incoming.checker.working_out(asked.text("x-amz-checksum-algorithm"));
+            incoming.checker = incoming.checker.working_out(algorithm);
             let header = v1::PutHeader { name: name.to_string(), rate_bps, ..Default::default() };
-            Some(ETag::Strong(self.store(&asked, header, extras, incoming).await?.etag))
+            self.store(&asked, header, extras, incoming).await?
         };
+        let [checksum_crc32, checksum_crc32c, checksum_crc64nvme, checksum_sha1, checksum_sha256] =
+            checksums::in_order(&headers);
         let result = CopyObjectResult {
-            e_tag,
+            e_tag: Some(ETag::Strong(etag)),
             last_modified: Some(std::time::SystemTime::now().into()),
-            ..Default::default()
+            checksum_type: checksums::type_in(&headers).map(ChecksumType::from_static),
+            checksum_crc32,
+            checksum_crc32c,
+            checksum_crc64nvme,
+            checksum_sha1,
+            checksum_sha256,
         };
         Ok(CopyObjectOutput { copy_object_result: Some(result), ..Default::default() })
     }
@@ -290,6 +303,25 @@ impl Service {
         }
         let Some(name) = name_of(bucket, &key).ok().filter(|_| !key.is_empty()) else { return Ok(()) };
 
+        match self
+            .library
+            .tree_at_hand()
+            .await
+            .map_err(error)?
+            .title_along(&name)
+            .filter(|title| title.folder.is_some())
+        {
+            // That is a folder, and no object.
+            Some(title) if title.name == name => return Ok(()),
+            Some(_) => {
+                return Err(s3_error!(
+                    NotImplemented,
+                    "an HLS or DASH title is deleted whole, with `matinee rm`"
+                ));
+            }
+            None => {}
+        }
+
         let is_conditional = e_tag.is_some() || size.is_some() || last_modified_time.is_some();
         let holds = move |title: &Record| {
             e_tag.as_ref().is_none_or(|own| own.value() == "*" || own.value() == etag_of(title))
@@ -308,7 +340,9 @@ impl Service {
 }
 
 fn is_in_the_way(tree: &Tree, name: &TitleName) -> bool {
-    tree.has_folder(&format!("{name}/")) || name.lineage().skip(1).any(|folder| tree.title(&folder).is_some())
+    tree.has_folder(&format!("{name}/"))
+        || tree.title(name).is_some_and(|title| title.folder.is_some())
+        || name.lineage().skip(1).any(|folder| tree.title(&folder).is_some())
 }
 
 pub fn check_marker(name: &TitleName, size: Option<u64>) -> S3Result<()> {

@@ -2,21 +2,21 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use futures::{FutureExt, StreamExt, TryStreamExt};
-use matinee_proto::{Record, v1};
+use futures::{StreamExt, TryStreamExt};
+use matinee_model::TitleName;
+use matinee_proto::{PRIVATE, Record, v1};
 use s3s::dto::*;
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Result, s3_error};
 
-use super::{ALGORITHM, TYPE};
+use super::{ACL, ALGORITHM};
 use crate::api::http::select::condition_of;
 use crate::api::paths::encode_path;
 use crate::api::s3::Service;
 use crate::api::s3::asked::Asked;
-use crate::api::s3::checksums::{self, Checker};
+use crate::api::s3::checksums::{self, Checker, TYPE};
 use crate::api::s3::errors::error;
 use crate::api::s3::keys::{etag_of, name_of, validators_of};
 use crate::api::s3::write::Incoming;
@@ -25,66 +25,111 @@ use crate::library::upload::{Digest, Extras};
 
 const LEAST_PART_BYTES: u64 = 5 * 1024 * 1024;
 
-/// After this long the response begins, and is kept alive with blanks. A failure then comes in its body, as at Amazon.
-const QUIET: Duration = Duration::from_secs(10);
-
 impl Service {
     pub(in crate::api::s3) async fn complete(
         &self,
         request: S3Request<CompleteMultipartUploadInput>,
     ) -> S3Result<CompleteMultipartUploadOutput> {
         let (asked, input) = (Asked::of(&request), request.input);
-        let (tree, name) = (self.tree_with(&input.bucket).await?, name_of(&input.bucket, &input.key)?);
-
-        // A client that has lost the answer asks again.
-        let origin = format!("upload {}", input.upload_id);
-        if let Some(title) = tree
-            .title(&name)
-            .filter(|title| title.attributes.as_ref().is_some_and(|own| own.origin == origin))
-        {
-            if let Some(upload) = tree.multipart(&input.upload_id) {
-                self.library.discard_multipart(&upload).await.ok();
+        // It runs to its end even if the client goes.
+        let service = self.clone();
+        let work = tokio::spawn(async move {
+            let name = name_of(&input.bucket, &input.key)?;
+            // A client that has lost the answer asks again, and perhaps before its first request has ended.
+            let digest = match service.completed(&name, &input).await? {
+                Some(digest) => digest,
+                None => match service.join_parts(&name, &input, &asked).await {
+                    Ok(digest) => digest,
+                    Err(cause) => match service.completed(&name, &input).await? {
+                        Some(digest) => digest,
+                        // If it has been aborted meanwhile, that is the cause.
+                        None => {
+                            return service
+                                .upload(&input.bucket, &input.key, &input.upload_id)
+                                .await
+                                .and(Err(cause));
+                        }
+                    },
+                },
+            };
+            // What is left by a failure here is cleared away as abandoned.
+            if let Ok(upload) = service.upload(&input.bucket, &input.key, &input.upload_id).await {
+                service.library.discard_multipart(&upload).await.ok();
             }
-            return Ok(output(&input, Digest { etag: etag_of(&title), headers: title.headers().clone() }));
-        }
+            Ok(output(&input, digest))
+        });
+        work.await.map_err(S3Error::internal_error)?
+    }
 
+    /// The object's digest, if it has been made of this upload's parts, and of those that are listed.
+    async fn completed(
+        &self,
+        name: &TitleName,
+        input: &CompleteMultipartUploadInput,
+    ) -> S3Result<Option<Digest>> {
+        let listed = input.multipart_upload.iter().flat_map(|own| own.parts.iter().flatten());
+        let etag = etag_of_parts(listed.map(|part| part.e_tag.as_ref().map_or("", ETag::value).to_owned()))?;
+        let is_its = |title: &Arc<Record>| {
+            title.attributes.as_ref().is_some_and(|own| own.origin == origin_of(input) && own.etag == etag)
+        };
+        let title = self.tree_with(&input.bucket).await?.title(name).filter(is_its);
+        Ok(title.map(|title| Digest { etag, headers: title.headers().clone() }))
+    }
+
+    async fn join_parts(
+        &self,
+        name: &TitleName,
+        input: &CompleteMultipartUploadInput,
+        asked: &Asked,
+    ) -> S3Result<Digest> {
         let upload = self.upload(&input.bucket, &input.key, &input.upload_id).await?;
-        self.prepare(&asked, &input.bucket, &input.key, Extras::default()).await?;
-        let parts = chosen_parts(&upload, &input)?;
+        self.prepare(asked, &input.bucket, &input.key, Extras::default()).await?;
+        let parts = chosen_parts(&upload, input)?;
         let size = parts.iter().map(|part| part.size.0).sum();
         if input.mpu_object_size.is_some_and(|expected| expected != size as i64) {
             return Err(s3_error!(InvalidRequest, "the parts do not add up to x-amz-mp-object-size"));
         }
 
-        let (digest, checker) = digest_of(&upload, &parts, &asked)?;
+        if asked.text(TYPE).zip(upload.header(TYPE)).is_some_and(|(now, at_first)| now != at_first) {
+            return Err(s3_error!(BadDigest, "the upload was begun with another type of checksum"));
+        }
+
+        let (digest, checker) = digest_of(&upload, &parts, asked)?;
         let mut extras = upload.description();
         extras.headers.remove(ALGORITHM);
+        if extras.headers.remove(ACL).is_none() {
+            let of_a_source = parts.iter().find_map(|part| part.headers().get(PRIVATE));
+            extras.headers.extend(of_a_source.map(|own| (PRIVATE.into(), own.clone())));
+        }
         let extras = Extras {
             condition: condition_of(&asked.headers, validators_of),
             digest: Arc::new(digest.into()),
             ..extras
         };
-        let (service, library) = (self.clone(), self.library.clone());
+        let library = self.library.clone();
         let data = futures::stream::iter(parts)
             .flat_map(move |part| library.download(part.clone(), 0..part.size.0))
             .map_err(error);
         let incoming =
             Incoming { data, size: Some(size), checker, trailers: None, uploader: Default::default() };
 
-        // It runs to its end even if the client goes.
-        let work = tokio::spawn(async move {
-            let header = v1::PutHeader { name: name.to_string(), origin, ..Default::default() };
-            let digest = service.store(&asked, header, extras, incoming).await?;
-            // What is left by a failure here is cleared away as abandoned.
-            service.library.discard_multipart(&upload).await.ok();
-            Ok(output(&input, digest))
-        });
-        let mut outcome = work.map(|outcome| outcome.map_err(S3Error::internal_error)?).boxed();
-        match tokio::time::timeout(QUIET, &mut outcome).await {
-            Ok(outcome) => outcome,
-            Err(_) => Ok(CompleteMultipartUploadOutput { future: Some(outcome), ..Default::default() }),
-        }
+        let header = v1::PutHeader { name: name.to_string(), origin: origin_of(input), ..Default::default() };
+        self.store(asked, header, extras, incoming).await
     }
+}
+
+fn origin_of(input: &CompleteMultipartUploadInput) -> String {
+    format!("upload {}", input.upload_id)
+}
+
+/// The MD5 of the parts' MD5s, and their count.
+fn etag_of_parts(etags: impl Iterator<Item = String>) -> S3Result<String> {
+    let (mut checker, mut count) = (Checker::new(), 0);
+    for etag in etags {
+        checker.update(&hex::decode(etag).unwrap_or_default());
+        count += 1;
+    }
+    Ok(format!("{}-{count}", hex::encode(checker.finish()?.md5)))
 }
 
 /// The parts that the request lists, each as it expects it.
@@ -125,10 +170,8 @@ fn chosen_parts(upload: &Multipart, input: &CompleteMultipartUploadInput) -> S3R
 /// parts are read.
 fn digest_of(upload: &Multipart, parts: &[Arc<Record>], asked: &Asked) -> S3Result<(Digest, Checker)> {
     let (algorithm, count) = (upload.header(ALGORITHM), parts.len());
-    let mut of_etags = Checker::new();
-    parts.iter().for_each(|part| of_etags.update(&hex::decode(etag_of(part)).unwrap_or_default()));
     let mut digest =
-        Digest { etag: format!("{}-{count}", hex::encode(of_etags.finish()?.md5)), headers: BTreeMap::new() };
+        Digest { etag: etag_of_parts(parts.iter().map(|part| etag_of(part)))?, headers: BTreeMap::new() };
     if upload.header(TYPE) != Some(ChecksumType::COMPOSITE) {
         return Ok((digest, Checker::without_md5().working_out(algorithm).expecting_those_of(asked)));
     }
@@ -163,6 +206,7 @@ fn output(
         bucket: Some(input.bucket.clone()),
         key: Some(input.key.clone()),
         e_tag: Some(ETag::Strong(etag)),
+        checksum_type: checksums::type_in(&headers).map(ChecksumType::from_static),
         checksum_crc32,
         checksum_crc32c,
         checksum_crc64nvme,

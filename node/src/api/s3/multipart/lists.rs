@@ -51,6 +51,8 @@ impl Service {
             initiator: initiator(),
             owner: acl::owner(),
             storage_class: standard(),
+            checksum_algorithm: upload.header(super::ALGORITHM).map(|own| own.to_owned().into()),
+            checksum_type: upload.header(checksums::TYPE).map(|own| own.to_owned().into()),
             ..Default::default()
         })
     }

@@ -4,12 +4,13 @@ mod complete;
 mod lists;
 
 use matinee_model::playback::DEFAULT_RATE;
-use matinee_proto::v1;
+use matinee_proto::{PRIVATE, v1};
 use s3s::dto::*;
 use s3s::{S3Request, S3Response, S3Result, s3_error};
 
 use super::Service;
 use super::asked::Asked;
+use super::checksums::TYPE;
 use super::errors::error;
 use super::keys::name_of;
 use super::read::{Object, header_map};
@@ -19,9 +20,9 @@ use crate::library::upload::{Digest, Extras};
 
 const MOST_PARTS: i32 = 10_000;
 
-/// Among an upload's headers: the checksum that it was begun with, and whether that is of the parts or of the whole.
+/// Among an upload's headers: the checksum and the ACL that it was begun with, if any.
 const ALGORITHM: &str = "x-amz-checksum-algorithm";
-const TYPE: &str = "x-amz-checksum-type";
+const ACL: &str = "x-amz-acl";
 
 impl Service {
     pub(super) async fn begin_upload(
@@ -33,15 +34,9 @@ impl Service {
         let (name, mut extras) = self.prepare(&asked, &bucket, &key, asked.description()?).await?;
         check_marker(&name, None)?;
 
-        let usual = |algorithm: &ChecksumAlgorithm| {
-            ChecksumType::from_static(if algorithm.as_str() == ChecksumAlgorithm::CRC64NVME {
-                ChecksumType::FULL_OBJECT
-            } else {
-                ChecksumType::COMPOSITE
-            })
-        };
         let checksum_type =
-            checksum_algorithm.as_ref().map(|algorithm| checksum_type.unwrap_or_else(|| usual(algorithm)));
+            checksum_algorithm.as_ref().map(|algorithm| type_for(algorithm, checksum_type)).transpose()?;
+        extras.headers.extend(asked.text(ACL).map(|own| (ACL.into(), own.into())));
         extras.headers.extend(checksum_algorithm.as_ref().map(|own| (ALGORITHM.into(), own.as_str().into())));
         extras.headers.extend(checksum_type.as_ref().map(|own| (TYPE.into(), own.as_str().into())));
 
@@ -76,6 +71,8 @@ impl Service {
         let Digest { etag, headers } = self
             .store(&Asked::of(&request), part_header(&upload, *part_number)?, Extras::default(), incoming)
             .await?;
+        // It may have been aborted meanwhile. The part is then cleared away as abandoned.
+        self.upload(bucket, key, upload_id).await?;
         let output = UploadPartOutput { e_tag: Some(ETag::Strong(etag)), ..Default::default() };
         Ok(S3Response::with_headers(
             output,
@@ -103,10 +100,13 @@ impl Service {
             }
         }
 
+        // Clients copy a large object by parts, and the copy must be as private as it would be in one step.
+        let mut extras = Extras::default();
+        extras.headers.extend(title.headers().get(PRIVATE).map(|own| (PRIVATE.into(), own.clone())));
         let mut incoming = self.bytes_of(title, stored);
         incoming.checker = incoming.checker.working_out(upload.header(ALGORITHM));
         let Digest { etag, headers } =
-            self.store(&asked, part_header(&upload, input.part_number)?, Extras::default(), incoming).await?;
+            self.store(&asked, part_header(&upload, input.part_number)?, extras, incoming).await?;
         let [checksum_crc32, checksum_crc32c, checksum_crc64nvme, checksum_sha1, checksum_sha256] =
             super::checksums::in_order(&headers);
         let (e_tag, last_modified) = (Some(ETag::Strong(etag)), Some(std::time::SystemTime::now().into()));
@@ -130,6 +130,25 @@ impl Service {
         self.library.discard_multipart(&upload).await.map_err(error)?;
         Ok(AbortMultipartUploadOutput::default())
     }
+}
+
+/// The `asked` one, if the algorithm can have it, or else its usual one.
+fn type_for(algorithm: &ChecksumAlgorithm, asked: Option<ChecksumType>) -> S3Result<ChecksumType> {
+    let possible: &[&str] = match algorithm.as_str().to_ascii_uppercase().as_str() {
+        ChecksumAlgorithm::CRC64NVME => &[ChecksumType::FULL_OBJECT],
+        ChecksumAlgorithm::SHA1 | ChecksumAlgorithm::SHA256 => &[ChecksumType::COMPOSITE],
+        _ => &[ChecksumType::COMPOSITE, ChecksumType::FULL_OBJECT],
+    };
+    Some(asked.unwrap_or(ChecksumType::from_static(possible[0])))
+        .filter(|own| possible.contains(&own.as_str()))
+        .ok_or_else(|| {
+            s3_error!(
+                InvalidRequest,
+                "a checksum by {} can only be {}",
+                algorithm.as_str(),
+                possible.join(" or ")
+            )
+        })
 }
 
 fn part_header(upload: &Multipart, number: i32) -> S3Result<v1::PutHeader> {
