@@ -46,8 +46,9 @@ impl Clocks {
         let time_s = match (known, self.last) {
             (Some(known), _) if self.steady_s.contains(&(stamp_s - known.stamp_s)) => {
                 let step_s = stamp_s - known.stamp_s;
-                if step_s > 0.0 {
-                    interval_s = Some(step_s.min(interval_s.unwrap_or(step_s)));
+                // Pictures that are stored out of order may be neighbours only in a step back.
+                if step_s != 0.0 {
+                    interval_s = Some(step_s.abs().min(interval_s.unwrap_or(f64::INFINITY)));
                 }
                 known.time_s + step_s
             }

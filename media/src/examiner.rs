@@ -44,6 +44,8 @@ pub struct Examiner {
     has_given_up: bool,
     tally: Tally,
     size: u64,
+    /// Only zeros come after this, as in a download whose room was set aside and never filled.
+    filled: u64,
     /// Where the container reads next.
     position: u64,
     /// The bytes from there on, where they did not come in one piece, and how many it has asked for.
@@ -55,6 +57,8 @@ impl Examiner {
     pub fn push(&mut self, mut bytes: &[u8]) {
         let mut start = self.size;
         self.size += bytes.len() as u64;
+        self.filled =
+            bytes.iter().rposition(|&byte| byte != 0).map_or(self.filled, |last| start + last as u64 + 1);
 
         while !self.has_given_up {
             // What lies before the position is a sample's data, which nobody looks at.
@@ -87,7 +91,7 @@ impl Examiner {
         };
 
         let (length_s, mut flaws) = container.finish(self.size, &mut self.tally);
-        let unread = self.size.saturating_sub(self.tally.end().max(container.index_end()));
+        let unread = self.size.saturating_sub(self.tally.end().max(container.index_end()).min(self.filled));
         if unread > self.size / 10 + (1 << 20) && self.tally.end() > 0 && !flaws.contains(&Flaw::CutShort) {
             flaws.push(Flaw::UnreadableEnd((100.0 * unread as f64 / self.size as f64) as u8));
         }
@@ -190,6 +194,23 @@ mod tests {
     fn a_download_whose_end_was_never_filled_in_is_noticed() {
         let hollow = [SAMPLES[3], &[0; 2 << 20]].concat();
         assert_eq!(examine(&hollow, 1 << 16).flaws, [Flaw::UnreadableEnd(97)]);
+
+        // An index at the start names the samples all the same. Here its last one is made to span the zeros.
+        let mut hollow = [SAMPLES[0], &[0; 2 << 20]].concat();
+        let sizes = hollow.windows(4).position(|name| name == b"stsz").unwrap() - 4;
+        let end = sizes + u32::from_be_bytes(hollow[sizes..][..4].try_into().unwrap()) as usize;
+        hollow[end - 3] = 0x20;
+        assert!(matches!(examine(&hollow, 1 << 16).flaws[..], [Flaw::UnreadableEnd(90..)]));
+    }
+
+    #[test]
+    fn a_hole_in_an_avi_loses_only_what_was_in_it() {
+        for start in (12_000..SAMPLES[5].len() * 2 / 3).step_by(499) {
+            let mut holed = SAMPLES[5].to_vec();
+            holed[start..start + 500].fill(0);
+            holed[start + 500..][..8].copy_from_slice(b"word\xff\xff\xff\x00");
+            assert!(examine(&holed, 999).curve.unwrap().length.as_secs_f64() > 2.5, "{start}");
+        }
     }
 
     proptest! {

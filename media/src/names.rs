@@ -26,7 +26,7 @@ pub enum Kind {
 
 impl Kind {
     pub fn of(name: &str) -> Self {
-        let extension = extension(name);
+        let extension = telling_extension(name);
         let is_among = |list: &str| list.split(' ').any(|known| known.eq_ignore_ascii_case(extension));
         let lists = [
             (VIDEOS, Self::Video),
@@ -49,6 +49,11 @@ pub fn extension(name: &str) -> &str {
     name.rsplit_once('.').map_or("", |(_, rest)| if rest.contains('/') { "" } else { rest })
 }
 
+/// macOS keeps the attributes of `film.mp4` in `._film.mp4`, whose extension says nothing of it.
+fn telling_extension(name: &str) -> &str {
+    if name.rsplit('/').next().is_some_and(|last| last.starts_with("._")) { "" } else { extension(name) }
+}
+
 pub fn without_extension(name: &str) -> &str {
     match extension(name) {
         "" => name,
@@ -57,7 +62,7 @@ pub fn without_extension(name: &str) -> &str {
 }
 
 pub fn media_type(name: &str) -> Option<&'static str> {
-    let extension = extension(name).to_ascii_lowercase();
+    let extension = telling_extension(name).to_ascii_lowercase();
     match extension.as_str() {
         "ts" | "m2ts" | "mts" | "m2t" | "tod" | "tp" | "trp" => Some("video/mp2t"),
         "vob" | "mod" | "vro" | "evo" => Some("video/mpeg"),
@@ -117,6 +122,11 @@ mod tests {
         for (name, expected) in types {
             assert_eq!(media_type(name), Some(expected));
         }
+    }
+
+    #[test]
+    fn the_attributes_that_macos_keeps_beside_a_film_are_no_film() {
+        assert_eq!((Kind::of("Show/._e1.mp4"), media_type("._e1.mp4")), (Kind::Other, None));
     }
 
     #[test]

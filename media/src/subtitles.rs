@@ -30,7 +30,7 @@ const COUNTRIES: [(&str, &str); 16] = [
 ///
 /// Only the cues come through. Of their markup only italics, bold and underlining do, and the rest stays text.
 pub fn to_web_vtt(name: &str, bytes: &[u8]) -> String {
-    let text = decode(name, bytes).replace("\r\n", "\n").replace('\r', "\n");
+    let text = decode(name, bytes).replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
     let lines: Vec<_> = text.lines().map(str::trim).collect();
     let is_web_vtt = lines.first().is_some_and(|line| line.starts_with("WEBVTT"));
 
@@ -38,10 +38,12 @@ pub fn to_web_vtt(name: &str, bytes: &[u8]) -> String {
     for (index, line) in lines.iter().enumerate() {
         let is_number =
             line.parse::<u32>().is_ok() && lines.get(index + 1).is_some_and(|next| timing(next).is_some());
+        // Some editors leave a blank line between a cue's times and its text.
+        let is_after_times = !is_web_vtt && lines[..index].last().is_some_and(|last| timing(last).is_some());
         if let Some((start, end, settings)) = timing(line) {
             writeln!(output, "\n{start} --> {end}{}", if is_web_vtt { settings } else { "" }).ok();
             is_in_cue = true;
-        } else if line.is_empty() || is_number {
+        } else if (line.is_empty() && !is_after_times) || is_number {
             is_in_cue = false;
         } else if let Some(text) =
             is_in_cue.then(|| cue_text(line, is_web_vtt)).filter(|text| !text.is_empty())
@@ -59,7 +61,7 @@ fn decode(name: &str, bytes: &[u8]) -> String {
         // The digits of the times are half zeros in UTF-16.
         None if zeros_from(1) > bytes.len() / 16 + zeros_from(0) => UTF_16LE,
         None if zeros_from(0) > bytes.len() / 16 => UTF_16BE,
-        None if std::str::from_utf8(bytes).is_ok() => UTF_8,
+        None if is_mostly_utf8(bytes) => UTF_8,
         None => {
             let is_named = |words: &str| {
                 name.rsplit('.')
@@ -76,6 +78,13 @@ fn decode(name: &str, bytes: &[u8]) -> String {
     encoding.decode(bytes).0.into_owned()
 }
 
+/// A credit that was pasted in from another encoding must not garble the rest.
+fn is_mostly_utf8(bytes: &[u8]) -> bool {
+    let letters =
+        bytes.utf8_chunks().flat_map(|chunk| chunk.valid().chars()).filter(|letter| !letter.is_ascii());
+    10 * bytes.utf8_chunks().filter(|chunk| !chunk.invalid().is_empty()).count() <= letters.count()
+}
+
 /// The two times of a line such as `0:00:01,5 --> 0:00:03,000`, and what follows them.
 fn timing(line: &str) -> Option<(String, String, &str)> {
     let (start, rest) = line.split_once("-->")?;
@@ -85,7 +94,8 @@ fn timing(line: &str) -> Option<(String, String, &str)> {
 }
 
 fn time(text: &str) -> Option<String> {
-    let (whole, fraction) = text.split_once([',', '.']).unwrap_or((text, "0"));
+    let after_a_colon = || text.rsplit_once(':').filter(|_| text.matches(':').count() == 3);
+    let (whole, fraction) = text.split_once([',', '.']).or_else(after_a_colon).unwrap_or((text, "0"));
     let seconds =
         whole.split(':').try_fold(0_u32, |sum, part| sum.checked_mul(60)?.checked_add(part.parse().ok()?))?;
     let milliseconds = (format!("0.{fraction}").parse::<f64>().ok()? * 1e3).round().min(999.0);
@@ -137,6 +147,21 @@ mod tests {
         let expected = "WEBVTT\n\n00:00:01.500 --> 00:00:03.000\n<i>Tom</i> &amp; Jo\n\n\
                         00:01:00.000 --> 01:00:00.020\n&lt;script&gt;1 --&gt; 2&lt;/script&gt;\n7\n";
         assert_eq!(to_web_vtt("a.srt", text.as_bytes()), expected);
+    }
+
+    #[test]
+    fn doubled_line_ends_a_blank_line_before_the_text_and_a_colon_before_the_fraction_lose_nothing() {
+        for text in
+            ["1\r\r\n00:00:01,500 --> 00:00:03,000\r\r\nHi\r\r\n", "1\n00:00:01:500 --> 00:00:03:000\n\nHi\n"]
+        {
+            assert_eq!(to_web_vtt("a.srt", text.as_bytes()), "WEBVTT\n\n00:00:01.500 --> 00:00:03.000\nHi\n");
+        }
+    }
+
+    #[test]
+    fn one_stray_byte_does_not_garble_a_file_of_utf8() {
+        let text = format!("1\n00:00:01,000 --> 00:00:03,000\n{}", "Où est passé le café ?\n".repeat(4));
+        assert!(to_web_vtt("a.srt", &[text.as_bytes(), b"\xa9 2001"].concat()).contains("Où est passé"));
     }
 
     #[test]

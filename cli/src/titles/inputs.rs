@@ -74,12 +74,9 @@ impl Inputs {
             !walk.found.is_empty() || !walk.troubles.is_empty(),
             "there is no video in {folder:?}; to store another kind of file, name the file itself"
         );
-        walk.notes.iter().for_each(output::note);
-        if !walk.skipped.is_empty() {
-            output::note(format_args!("skipped what is not video in {folder:?}: {}", some_of(&walk.skipped)));
-        }
+        walk.notes.iter().chain(&walk.note_of_skipped()).for_each(output::note);
 
-        let origins = Origins::new(folder, &walk.mounts)?;
+        let origins = Origins::new(folder, &walk.mounts, prefix.is_some())?;
         self.troubles.extend(walk.troubles);
         for (path, found) in walk.found {
             let name =

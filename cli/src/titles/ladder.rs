@@ -7,7 +7,7 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use matinee_client::{RenditionKind, Upload};
-use matinee_media::playlist::{Kind, Needs, Stream, Variant};
+use matinee_media::playlist::{Kind, Needs, Segment, Stream, Variant};
 use matinee_model::playback::{MIN_RATE, with_headroom};
 use matinee_model::timeline::{Steps, measure};
 use matinee_model::{Rate, Size, TitleName};
@@ -103,7 +103,7 @@ impl Ladder {
 /// The places and sizes of a stream's files, each once.
 fn files_of(stream: &Stream, files: &Files) -> impl Iterator<Item = (u32, u64)> {
     let mut seen = HashSet::new();
-    let found = stream.files.iter().filter_map(|(path, _)| files.get(&TitleName::normalize(path)).copied());
+    let found = stream.segments.iter().filter_map(|own| files.get(&TitleName::normalize(&own.path)).copied());
     found.filter(move |&(place, _)| seen.insert(place))
 }
 
@@ -115,7 +115,7 @@ fn kind_of(kind: Kind) -> RenditionKind {
     }
 }
 
-/// The rate by a stream's timeline, in which each file's bytes are spread over the time until the next file is needed.
+/// The rate by a stream's timeline, in which each segment's bytes are spread over the time until the next is needed.
 fn measured(stream: &Stream, files: &Files) -> Option<Rate> {
     const MOST_STEPS: f64 = 100_000.0;
     let length = Duration::try_from_secs_f64(stream.length_s).ok().filter(|length| !length.is_zero())?;
@@ -123,14 +123,13 @@ fn measured(stream: &Stream, files: &Files) -> Option<Rate> {
     let mut bytes = vec![0; (stream.length_s / step_s).ceil() as usize];
 
     let (mut seen, mut starts) = (HashSet::new(), Vec::new());
-    let first_s = stream.files.iter().map(|&(_, at_s)| at_s).find(|&at_s| at_s >= 0.0).unwrap_or(0.0);
-    for (path, at_s) in &stream.files {
-        let found = files.get(&TitleName::normalize(path)).filter(|&&(place, _)| seen.insert(place));
-        starts.extend(
-            found.map(|&(_, size)| {
-                ((((at_s - first_s) / step_s).round() as usize).min(bytes.len() - 1), size)
-            }),
-        );
+    let first_s = stream.segments.iter().map(|segment| segment.at_s).find(|&at_s| at_s >= 0.0).unwrap_or(0.0);
+    for Segment { path, at_s, range_bytes } in &stream.segments {
+        let Some(&(place, size)) = files.get(&TitleName::normalize(path)) else { continue };
+        if range_bytes.is_some() || seen.insert(place) {
+            let step = (((at_s - first_s) / step_s).round() as usize).min(bytes.len() - 1);
+            starts.push((step, range_bytes.map_or(size, |bytes| bytes.min(size))));
+        }
     }
     for (index, &(start, size)) in starts.iter().enumerate() {
         let end = starts.get(index + 1).map_or(bytes.len(), |&(next, _)| next.max(start + 1));
@@ -228,6 +227,31 @@ mod tests {
         ];
         assert_eq!(rows(&hls()), expected);
         assert_eq!(hls().least_rate, Some(Rate(300_000)));
+    }
+
+    #[test]
+    fn a_busy_scene_counts_alike_in_a_file_of_its_own_and_in_a_range_of_one_file() {
+        let sizes = [10_000, 900_000, 10_000, 10_000];
+        let hls = |segment: &dyn Fn(usize) -> String| {
+            let segments: String = (0..4).map(|index| format!("#EXTINF:4,\n{}\n", segment(index))).collect();
+            format!("#EXTM3U\n#EXT-X-TARGETDURATION:4\n{segments}")
+        };
+        let apart = [("0", sizes[0]), ("1", sizes[1]), ("2", sizes[2]), ("3", sizes[3])];
+        let expected = ladder(&[("a.m3u8", &hls(&|index| index.to_string()))], &apart).highest_rate;
+        assert!(expected > Some(Rate(1_500_000)));
+
+        let ranges: String =
+            sizes.iter().map(|size| format!(r#"<SegmentURL mediaRange="1-{size}"/>"#)).collect();
+        let dash = format!(
+            r#"<MPD mediaPresentationDuration="PT16S"><Period><AdaptationSet><Representation><BaseURL>all%25</BaseURL>
+            <SegmentList>{ranges}</SegmentList></Representation></AdaptationSet></Period></MPD>"#
+        );
+        for playlist in [
+            ("a.m3u8", &*hls(&|index| format!("#EXT-X-BYTERANGE:{}\nall%25", sizes[index]))),
+            ("a.mpd", &dash),
+        ] {
+            assert_eq!(ladder(&[playlist], &[("all%", 930_000)]).highest_rate, expected, "{}", playlist.0);
+        }
     }
 
     #[test]

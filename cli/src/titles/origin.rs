@@ -9,8 +9,12 @@ use matinee_client::Title;
 
 use super::walk::Found;
 
+/// Ends the note of a title that was given a prefix.
+const UNDER_A_PREFIX: &str = "+";
+
 pub struct Origins {
     folder: String,
+    has_prefix: bool,
     /// Where each file system begins, by its path in the folder, the deepest last. The first is the folder's own.
     mounts: Vec<(String, String)>,
 }
@@ -22,7 +26,7 @@ fn digest(path: &Path) -> String {
 
 impl Origins {
     /// `mounts` are those within `root`, each after any that it is in.
-    pub fn new(root: &Path, mounts: &[String]) -> std::io::Result<Self> {
+    pub fn new(root: &Path, mounts: &[String], has_prefix: bool) -> std::io::Result<Self> {
         let (root, device) = (root.canonicalize()?, root.metadata()?.dev());
         let on_its_device =
             root.ancestors().take_while(|folder| folder.metadata().is_ok_and(|own| own.dev() == device));
@@ -31,11 +35,11 @@ impl Origins {
         let within = mounts.iter().map(|mount| {
             (matinee_model::TitleName::normalize(&format!("{mount}/")), digest(&root.join(mount)))
         });
-        Ok(Self { folder: digest(&root), mounts: [own].into_iter().chain(within).collect() })
+        Ok(Self { folder: digest(&root), has_prefix, mounts: [own].into_iter().chain(within).collect() })
     }
 
     pub fn of(&self, path: &str, found: &Found) -> String {
-        format!("{}{}", self.place_of(path), found.inode)
+        format!("{}{}{}", self.place_of(path), found.inode, if self.has_prefix { UNDER_A_PREFIX } else { "" })
     }
 
     /// For what is at `path` in the folder, or would be.
@@ -46,8 +50,11 @@ impl Origins {
         format!("{}:{mount}:", self.folder)
     }
 
+    /// A run with no prefix sees the whole library, where this folder may also have been put under one.
     pub fn owns(&self, title: &Title) -> bool {
-        title.origin.as_ref().is_some_and(|origin| origin.starts_with(&self.folder))
+        title.origin.as_ref().is_some_and(|origin| {
+            origin.starts_with(&self.folder) && (self.has_prefix || !origin.ends_with(UNDER_A_PREFIX))
+        })
     }
 
     /// Whether a title came from `path` while another file system was there.

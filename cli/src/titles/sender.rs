@@ -9,6 +9,7 @@ use matinee_client::{Client, ErrorKind, Stored, Title, Upload};
 use matinee_model::playback::{RESUMABLE_BYTES, check_rate};
 use matinee_model::stripe::Layout;
 use matinee_model::{MemberName, Rate, Size, TitleName};
+use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::sync::Semaphore;
 use tokio_util::io::InspectReader;
 
@@ -140,8 +141,15 @@ impl<'a> Sender<'a> {
             .rate
             .iter()
             .fold(Upload::of_unknown_size(name.as_str()), |upload, rate| upload.rate_bps(rate.0));
+        // That is all that there is to see of a program before the pipe that has failed.
+        let mut input = BufReader::new(tokio::io::stdin());
+        let is_empty = input.fill_buf().await?.is_empty();
+        if is_empty && self.client.info(name.as_str()).await.is_ok_and(|title| title.size_bytes > 0) {
+            anyhow::bail!("standard input is empty, so {:?} is left as it is", name.as_str());
+        }
+
         self.bar.set_style(output::unbounded_style());
-        let data = self.bar.wrap_async_read(tokio::io::stdin());
+        let data = self.bar.wrap_async_read(input);
         Ok(self.warn(self.client.put(self.placement.add_to(upload), data).await?, &[]))
     }
 

@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::Context;
 use bytes::Bytes;
 use matinee_client::{Title, Upload};
+use matinee_media::names::Kind;
 use matinee_media::playlist::Needs;
 use matinee_model::playback::{MAX_RATE, MIN_RATE, rate_for, with_headroom};
 use matinee_model::{Rate, Size, TitleName};
@@ -16,6 +17,7 @@ use tokio::io::AsyncRead;
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::io::StreamReader;
 
+use super::inputs::some_of;
 use super::ladder::Ladder;
 
 const READ_BYTES: u64 = 1024 * 1024;
@@ -33,6 +35,8 @@ struct Folder {
     rate: Option<Rate>,
     length: Option<Duration>,
     ladder: Ladder,
+    /// The videos among `paths` that no playlist names.
+    strays: Vec<String>,
     warnings: Vec<String>,
 }
 
@@ -57,7 +61,7 @@ impl Source {
             anyhow::ensure!(
                 missing.is_empty(),
                 "{folder:?} lacks what its playlist {playlist:?} needs: {}",
-                super::inputs::some_of(&missing)
+                some_of(&missing)
             );
         }
 
@@ -97,6 +101,28 @@ impl Source {
         let measured = ladder.highest_rate().or_else(|| rate_for(played, needs.length?));
         let rate = stated.max(measured.map(|rate| rate.clamp(MIN_RATE, MAX_RATE)));
 
+        let named: std::collections::HashSet<_> = all_needs
+            .iter()
+            .flat_map(|needs| needs.files.keys())
+            .map(|path| TitleName::normalize(path))
+            .collect();
+        let is_named = |path: &str| named.contains(&TitleName::normalize(path));
+        let strays: Vec<_> =
+            paths.iter().filter(|path| Kind::of(path) == Kind::Video && !is_named(path)).cloned().collect();
+        let empty = paths.iter().zip(&files).filter(|(path, (_, size))| *size == 0 && is_named(path));
+        let empty: Vec<_> = empty.map(|(path, _)| path).collect();
+
+        let mut warnings: Vec<_> = all_needs.iter().flat_map(|needs| needs.warnings.clone()).collect();
+        if !strays.is_empty() {
+            warnings.push(format!(
+                "these are in no playlist, and get no titles of their own: {}",
+                some_of(&strays)
+            ));
+        }
+        if !empty.is_empty() {
+            warnings.push(format!("these are empty: {}", some_of(&empty)));
+        }
+
         Ok(Self {
             files,
             folder: Some(Folder {
@@ -105,7 +131,8 @@ impl Source {
                 rate,
                 length: needs.length,
                 ladder,
-                warnings: all_needs.iter().flat_map(|needs| needs.warnings.clone()).collect(),
+                strays,
+                warnings,
             }),
         })
     }
@@ -140,6 +167,11 @@ impl Source {
     /// Whether `title` has these very bytes.
     pub async fn is(self: &Arc<Self>, title: &Title) -> anyhow::Result<bool> {
         Ok(self.size() == title.size_bytes && self.hash(title.size_bytes).await? == title.blake3)
+    }
+
+    /// The videos in a folder that none of its playlists names.
+    pub fn strays(&self) -> &[String] {
+        self.folder.as_ref().map_or(&[], |folder| &folder.strays)
     }
 
     pub fn warnings(&self) -> &[String] {

@@ -76,9 +76,12 @@ impl Strm {
         let (ledger, summary) = (read_ledger(&self.folder)?, Summary::default());
         let mut tree = Tree { root: self.folder, prefix, client, node, is_private, ledger, summary };
 
-        let (wanted, mut troubles) = (paths_for(&titles, &tree.prefix), Vec::new());
+        let (wanted, mut troubles) = (tree.paths_for(&titles), Vec::new());
         let is_unwanted = |(path, lines): &(&String, &Vec<Written>)| {
-            !wanted.contains_key(*path) && lines.iter().all(|line| line.prefix == tree.prefix)
+            !wanted.contains_key(*path)
+                && lines
+                    .iter()
+                    .all(|line| line.prefix.trim_end_matches('/') == tree.prefix.trim_end_matches('/'))
         };
         for path in tree.ledger.iter().filter(is_unwanted).map(|(path, _)| path.clone()).collect::<Vec<_>>() {
             troubles
@@ -105,38 +108,51 @@ impl Strm {
     }
 }
 
-/// Of two videos that differ only in their extensions, the second keeps its own.
-fn paths_for<'a>(titles: &'a [Title], prefix: &str) -> BTreeMap<String, &'a Title> {
-    let folder = format!("{}/", prefix.trim_end_matches('/'));
-    let mut paths = BTreeMap::new();
-    for title in titles {
-        let above = prefix.rfind('/').map_or(0, |end| end + 1);
-        let path = title.name.strip_prefix(&folder).unwrap_or(&title.name[above..]);
-        let is_video = title.playlist.is_some()
-            || title.duration_s.is_some()
-            || title.content_type.starts_with("video/")
-            || Kind::of(path) == Kind::Video;
-        if is_sidecar(title) {
-            paths.insert(path.to_owned(), title);
-        } else if is_video {
-            let short =
-                format!("{}.strm", if title.playlist.is_some() { path } else { without_extension(path) });
-            paths
-                .entry(if paths.contains_key(&short) { format!("{path}.strm") } else { short })
-                .or_insert(title);
-        }
-    }
-    paths
-}
-
 fn is_sidecar(title: &Title) -> bool {
     title.playlist.is_none() && Kind::of(&title.name).is_sidecar()
 }
 
 impl Tree {
+    /// Of two videos that differ only in their extensions, the one that came second keeps its own.
+    fn paths_for<'a>(&self, titles: &'a [Title]) -> BTreeMap<String, &'a Title> {
+        let folder = format!("{}/", self.prefix.trim_end_matches('/'));
+        let above = self.prefix.rfind('/').map_or(0, |end| end + 1);
+        let (mut paths, mut videos) = (BTreeMap::new(), Vec::new());
+        for title in titles {
+            let path = title.name.strip_prefix(&folder).unwrap_or(&title.name[above..]);
+            let is_video = title.playlist.is_some()
+                || title.duration_s.is_some()
+                || title.content_type.starts_with("video/")
+                || Kind::of(path) == Kind::Video;
+            if is_sidecar(title) {
+                paths.insert(path.to_owned(), title);
+            } else if is_video {
+                let stem = if title.playlist.is_some() { path } else { without_extension(path) };
+                videos.push((title, format!("{stem}.strm"), format!("{path}.strm")));
+            }
+        }
+
+        let has_it = |title: &Title, path: &str| {
+            self.ledger
+                .get(path)
+                .into_iter()
+                .flatten()
+                .any(|line| line.source.ends_with(&format!(" {}", title.name)))
+        };
+        videos.sort_by_cached_key(|(title, short, _)| !has_it(title, short));
+        for (title, short, long) in videos {
+            paths.entry(if paths.contains_key(&short) { long } else { short }).or_insert(title);
+        }
+        paths
+    }
+
+    fn needs_signing(&self, title: &Title) -> bool {
+        self.is_private || title.is_private
+    }
+
     async fn write(&mut self, path: &str, title: &Title) -> anyhow::Result<()> {
         let (file, present) = self.look_at(path)?;
-        let source = format!("{} {} {} {}", self.node, self.is_private, title.version, title.name);
+        let source = format!("{} {} {} {}", self.node, self.needs_signing(title), title.version, title.name);
         let own = self
             .ledger
             .get(path)
@@ -190,7 +206,7 @@ impl Tree {
             .playlist
             .as_ref()
             .map_or_else(|| title.name.clone(), |playlist| format!("{}/{playlist}", title.name));
-        let address = match self.is_private {
+        let address = match self.needs_signing(title) {
             true => self.client.url(&title.name, None).await?,
             false => format!(
                 "{}/v/{}",

@@ -1,18 +1,22 @@
-//! Finding what there is to store in a folder, as it is on a real disk. It reads no video, and stops at nothing.
+//! Finding what there is to store in a folder, as it is on a real disk. It stops at nothing.
 
 use std::fs::Metadata;
+use std::io::Read;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow};
+use matinee_media::Examiner;
 use matinee_media::names::{Kind, extension};
+use matinee_media::playlist::{self, Needs};
 
 use super::source::Source;
 
-/// The bins, snapshots and indexes of NASes, Windows and file systems. Whatever begins with a dot goes with them.
-const LITTER: [&str; 18] = [
+/// The bins, snapshots and indexes of NASes, Windows and file systems.
+const LITTER: [&str; 19] = [
     "#recycle",
     "#snapshot",
+    "~snapshot",
     "$RECYCLE.BIN",
     "@Recycle",
     "@Recently-Snapshot",
@@ -112,7 +116,7 @@ impl Walk {
         for path in paths {
             let own = text_of(&path);
             let name = if name.is_empty() { own.clone() } else { format!("{name}/{own}") };
-            if is_litter(&own) {
+            if is_litter(&own) || is_hidden(&own) {
                 self.skip(&path);
             } else if let Err(cause) = self.visit_entry(&path, name, wanted) {
                 self.troubles.push(Trouble { path, cause });
@@ -147,7 +151,7 @@ impl Walk {
             Err(cause) => return Err(cause.into()),
         };
 
-        let is_taken = metadata.is_dir() || (metadata.is_file() && is_wanted);
+        let is_taken = metadata.is_dir() || (metadata.is_file() && (is_wanted || is_ogg_video(path, &name)));
         if is_taken && path.file_name().is_some_and(|own| own.to_str().is_none()) {
             anyhow::ensure!(matches!(wanted, Wanted::Kinds(_)), "its name is not UTF-8");
             self.notes
@@ -190,6 +194,12 @@ impl Walk {
         Ok(())
     }
 
+    /// What was passed over, if anything was.
+    pub fn note_of_skipped(&self) -> Option<String> {
+        let (root, skipped) = (&self.root, super::inputs::some_of(&self.skipped));
+        (!self.skipped.is_empty()).then(|| format!("skipped what is not video in {root:?}: {skipped}"))
+    }
+
     fn skip(&mut self, path: &Path) {
         self.skipped.push(path.strip_prefix(&self.root).unwrap_or(path).into());
     }
@@ -213,18 +223,40 @@ fn identity(metadata: &Metadata) -> (u64, u64) {
     (metadata.dev(), metadata.ino())
 }
 
-fn is_litter(name: &str) -> bool {
-    name.starts_with('.') || LITTER.iter().any(|litter| name.eq_ignore_ascii_case(litter))
+pub fn is_litter(name: &str) -> bool {
+    // Samba names its snapshots by their times.
+    name.starts_with("@GMT-") || LITTER.iter().any(|litter| name.eq_ignore_ascii_case(litter))
 }
 
-/// Players save their users' lists of videos as `.m3u8` too, with none of the tags that HLS requires.
+/// Three dots begin the names of some films.
+fn is_hidden(name: &str) -> bool {
+    name.starts_with('.') && !name.starts_with("...")
+}
+
+/// That extension is mostly for sound, and older videos have it too.
+fn is_ogg_video(path: &Path, name: &str) -> bool {
+    let examine = || {
+        let (mut head, mut examiner) = (Vec::new(), Examiner::default());
+        std::fs::File::open(path).ok()?.take(8192).read_to_end(&mut head).ok()?;
+        examiner.push(&head);
+        examiner.finish().media_type
+    };
+    extension(name).eq_ignore_ascii_case("ogg") && examine() == Some("video/ogg")
+}
+
+/// Whether it makes a title of its folder. Players save their users' lists of videos as `.m3u8` too, with none of the tags
+/// that HLS requires, and people keep the playlists of channels, which name no file here.
 fn is_playlist(path: &Path) -> bool {
     let name = text_of(path);
-    let is_plain_list = || {
-        extension(&name).eq_ignore_ascii_case("m3u8")
-            && std::fs::read(path).is_ok_and(|bytes| {
-                !bytes.is_empty() && !encoding_rs::UTF_8.decode(&bytes).0.contains("#EXT-X-")
-            })
+    let is_of_something_else = |bytes: Vec<u8>| {
+        let is_hls = extension(&name).eq_ignore_ascii_case("m3u8");
+        let alone = |own: &str| (own == name).then(|| bytes.clone());
+        bytes.is_empty()
+            || (is_hls && !encoding_rs::UTF_8.decode(&bytes).0.contains("#EXT-X-"))
+            || matches!(Needs::of(&name, &alone), Err(playlist::Error::Empty))
     };
-    Kind::of(&name) == Kind::Playlist && !is_litter(&name) && path.is_file() && !is_plain_list()
+    Kind::of(&name) == Kind::Playlist
+        && !is_hidden(&name)
+        && path.is_file()
+        && !std::fs::read(path).is_ok_and(is_of_something_else)
 }

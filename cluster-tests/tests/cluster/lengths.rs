@@ -23,6 +23,9 @@ const MATRIX: &str = "
     no-edits.mp4 -c copy -use_editlist 0
     short-picture.mp4 -vf trim=duration=3 -c:v mpeg4 -c:a copy
     still.mp4 -an -vf select='lt(t\\,1)+gt(t\\,11)' -vsync vfr -c:v mpeg4
+    still-slides.mp4 -an -r 1/2 -c:v libx264
+    still-slides-in-fragments.mp4 -an -r 1/2 -c:v libx264 -movflags frag_keyframe+empty_moov
+    still-opening.mp4 -an -vf select='eq(n\\,0)+gt(t\\,5)' -vsync vfr -c:v libx264 -movflags frag_keyframe+empty_moov
     plain-sound.mov -c:v copy -c:a pcm_s16le
     timecode.mov -c copy -timecode 01:00:00:00
     phone.3gp -c copy
@@ -32,6 +35,7 @@ const MATRIX: &str = "
     index-first.mkv -c copy -reserve_index_space 20000
     late-start.mkv -c copy -output_ts_offset 500
     slides.mkv -an -r 2 -c:v libx264 -bf 3
+    still-slides.mkv -an -r 1/2 -c:v libx264
     still.mkv -an -vf select='lt(t\\,1)+gt(t\\,11)' -vsync vfr -c:v mpeg4
     a.webm -c:v libvpx -deadline realtime -c:a libopus
     piped.webm -c:v libvpx -deadline realtime -c:a libvorbis -f webm -
@@ -41,6 +45,7 @@ const MATRIX: &str = "
     later.ts -c copy -output_ts_offset 3600
     a.m2ts -c:v copy -c:a ac3
     sound-only.ts -vn -c:a copy
+    long-sound.ts -c:v copy -af apad=whole_dur=90 -c:a mp2 -b:a 128k
     a.mpg -c:v mpeg1video -c:a mp2
     VTS_01_1.VOB -c:v mpeg2video -bf 2 -c:a ac3 -f vob
     disc.vob -c:v mpeg2video -c:a ac3 -f dvd
@@ -80,7 +85,7 @@ open("wide-header.mp4", "wb").write(data[:at - 8] + wide + data[at + 28:])'
 /// From the first sample that is decoded to the end of the last.
 async fn decoded_length_s(shell: &Shell, name: &str) -> f64 {
     // ffmpeg cannot decode the sound of this one, and so loses its times. The other is the same clip.
-    let name = name.replace("hello.ogv", "movie-hello.mp4");
+    let name = name.replace("movie-hello.ogg", "movie-hello.mp4");
     let line = format!("ffmpeg -v quiet -i videos/{name} -s 16x16 -vsync passthrough -f framecrc -");
     let printed = shell.run_program(&line.split(' ').collect::<Vec<_>>()).await.stdout;
     let (mut ticks, mut span) = (Vec::new(), (f64::MAX, 0.0_f64));
@@ -102,11 +107,7 @@ async fn decoded_length_s(shell: &Shell, name: &str) -> f64 {
 async fn every_container_has_the_length_that_decoding_it_gives_and_a_rate_near_its_mean() {
     let cluster = Plan::new(1, "", "").start().await;
     let shell = &cluster.shell;
-    shell
-        .script(&format!(
-            "mkdir videos; cp {SAMPLES}/movie*/* videos; mv videos/movie-hello.ogg videos/hello.ogv"
-        ))
-        .await;
+    shell.script(&format!("mkdir videos; cp {SAMPLES}/movie*/* videos")).await;
     let sources = "-f lavfi -i testsrc=s=96x64:r=25:d=12 -f lavfi -i sine=d=12:r=48000";
     ffmpeg(
         shell,

@@ -102,6 +102,8 @@ async fn uploads_of_unknown_length_are_stored_from_a_pipe_curl_and_ffmpeg() {
         until("ffmpeg's upload is stored", async || cluster.client().info("live.mkv").await.ok()).await;
     assert!((live.duration_s.unwrap() - 8.0).abs() < 0.2);
     shell.run("put -").await.fails(2, "--name");
+    shell.script("! false | matinee put - --name piped").await;
+    assert_eq!(cluster.client().info("piped").await.unwrap().size_bytes, film.len() as u64);
 
     let bearer = format!("Bearer {TOKEN}");
     let headers = [("authorization", bearer.as_str()), ("content-encoding", "gzip")];

@@ -78,6 +78,17 @@ async fn strm_can_be_run_again_and_changes_only_what_it_wrote() {
         assert!(std::fs::read_to_string(file("e2.en.srt")).unwrap().contains("Hello"));
         assert_eq!(shell.run(strm).await.json()["unchanged"], 4);
 
+        // A newcomer does not take over the file of a video with the same stem, and a slash makes it no other prefix.
+        let twin = format!("films/{AWKWARD}/e2.avi");
+        cluster.put(&twin, 10, MBIT, "n1").await;
+        assert_eq!(
+            shell.run(strm).await.json()["written"],
+            serde_json::json!([format!("{AWKWARD}/e2.avi.strm")])
+        );
+        cluster.client().delete(&twin).await.unwrap();
+        shell.run("strm tree --prefix films/").await.ok();
+        assert!(!file("e2.avi.strm").exists());
+
         // The media server has saved a poster, someone has mended the subtitles, and a link leads out of the tree.
         std::fs::write(file("e2.jpg"), "theirs").unwrap();
         std::fs::write(file("e2.en.srt"), "mended").unwrap();

@@ -20,6 +20,8 @@ async fn titles_and_folders_are_renamed_everywhere_at_once_or_not_at_all() {
     shell.run("mv a b").await.fails(1, "\"b/2\" already");
     shell.run("mv a ab").await.fails(1, "cannot stand beside");
     shell.run("mv c d").await.fails(4, "no title or folder");
+    shell.run("mv ab b/.matinee-folder").await.fails(2, "Matinee's own");
+    shell.run("mv a .matinee-uploads").await.fails(2, "Matinee's own");
     shell.run("mv a ../b").await.fails(2, "..");
     assert_eq!(names(&cluster).await, ["a/1", "a/2", "ab", "b/2"]);
 

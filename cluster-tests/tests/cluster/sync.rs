@@ -106,12 +106,52 @@ async fn delete_removes_nothing_where_the_folder_is_empty_unmounted_or_not_all_r
 }
 
 #[tokio::test]
+async fn delete_spares_films_among_which_a_playlist_has_strayed_and_what_was_put_by_its_name() {
+    let cluster = Plan::new(1, "", "").start().await;
+    after(
+        &cluster,
+        "mkdir x .y; for name in a.mp4 ...b.mp4 x/c.mp4 .y/d.mp4 e.txt; do echo $name >$name; done",
+        "",
+    )
+    .await;
+    cluster
+        .shell
+        .script(
+            "matinee put films/.y/d.mp4 --name films/.y/d.mp4; matinee put films/e.txt --name films/e.txt",
+        )
+        .await;
+    let before = titles(&cluster).await;
+    assert_eq!(before, files(&cluster.shell));
+
+    let hls = |segment: &str| format!("#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:2,\n{segment}\n");
+    let playlists = [
+        (String::new(), true),
+        (hls("https://tv/0.ts"), true),
+        (hls("lacking.ts"), false),
+        (hls("a.mp4"), false),
+    ];
+    for (playlist, is_passed_over) in playlists {
+        cluster.shell.write("films/list.m3u8", &playlist);
+        let run = cluster.shell.run("sync films --name films --delete").await;
+        assert_eq!(run.status, Some(i32::from(!is_passed_over)), "{}", run.stderr);
+        assert_eq!(titles(&cluster).await, before, "{playlist}");
+    }
+
+    // Segments that were stored before their playlist had been written do give way to it.
+    after(&cluster, "rm list.m3u8; mkdir live; echo 0 >live/0.ts", "").await;
+    cluster.shell.write("films/live/a.m3u8", hls("0.ts"));
+    let summary = after(&cluster, "", "--delete").await;
+    assert_eq!((&summary["deleted"], &summary["put"]), (&json!(["films/live/0.ts"]), &json!(["films/live"])));
+}
+
+#[tokio::test]
 async fn with_no_prefix_it_neither_moves_nor_deletes_what_came_from_elsewhere() {
     let cluster = Plan::new(1, "", "").start().await;
     let script = "mkdir one two; echo same >one/a.mp4; cp -p one/a.mp4 two/b.mp4; echo c >two/c.mp4
+                  matinee put two --name kept
                   matinee sync one --delete; matinee sync two --delete; rm two/c.mp4; matinee sync two --delete";
     cluster.shell.script(script).await;
-    assert_eq!(names(&cluster).await, ["a.mp4", "b.mp4"]);
+    assert_eq!(names(&cluster).await, ["a.mp4", "b.mp4", "kept/b.mp4", "kept/c.mp4"]);
 }
 
 #[tokio::test]

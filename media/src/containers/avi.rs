@@ -14,6 +14,8 @@ const UNKNOWN_SIZE: u64 = u32::MAX as u64;
 pub struct Avi {
     /// `None` for one that is neither picture nor sound.
     streams: Vec<Option<Stream>>,
+    /// It has met damage, in which any four letters may look like a chunk's name.
+    is_lost: bool,
     stated_end: u64,
     index_end: u64,
 }
@@ -52,11 +54,22 @@ impl Stream {
     }
 }
 
+/// A picture, a sound, a list or the index: names that do not come about by chance.
+fn is_landmark(name: &[u8]) -> bool {
+    let (number, kind) = name.split_at(2);
+    matches!(name, b"RIFF" | b"LIST" | b"idx1")
+        || (number.iter().all(u8::is_ascii_digit) && matches!(kind, b"dc" | b"db" | b"wb"))
+}
+
 impl Container for Avi {
     fn step(&mut self, position: u64, bytes: &[u8], tally: &mut Tally) -> Result<u64, Halt> {
         let (name, size) = first(bytes, 8)?.split_at(4);
         let size = little_endian(size);
-        if !name.iter().all(|&byte| byte.is_ascii_alphanumeric() || b" _".contains(&byte)) {
+        self.is_lost = match self.is_lost {
+            true => !is_landmark(name),
+            false => !name.iter().all(|&byte| byte.is_ascii_alphanumeric() || b" _".contains(&byte)),
+        };
+        if self.is_lost {
             return Ok(1);
         }
 

@@ -14,11 +14,14 @@ const STRIDES: [usize; 3] = [Packet::SIZE, 192, 204];
 /// So many packets in a row are no accident.
 const IN_STEP: usize = 5;
 
+/// Sound that is further ahead of the last picture is going on without one.
+const LONGEST_LEAD_S: f64 = 1.0;
+
 pub struct TransportStream {
     clocks: Clocks,
     /// Absent while it is looking for a packet.
     stride: Option<usize>,
-    /// The bytes from here on are played at this time. Where there is a picture, they go by its clock.
+    /// The bytes from here on are played at this time. While there is a picture, they go by its clock.
     run: Option<(u64, f64)>,
     has_picture: bool,
     last_packet_end: u64,
@@ -54,7 +57,8 @@ impl TransportStream {
 
         let time_s = self.clocks.time_s(u16::from(packet.pid()).into(), stamp_s);
         self.has_picture |= is_picture;
-        if is_picture || !self.has_picture {
+        let has_picture_stopped = self.run.is_some_and(|(_, run_s)| time_s > run_s + LONGEST_LEAD_S);
+        if is_picture || !self.has_picture || has_picture_stopped {
             self.end_run(position, tally);
             self.run = Some((position, time_s));
         }

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use jiff::SpanRelativeTo;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use roxmltree::{Document, Node};
 
-use super::{Error, Kind, MAX_SEGMENTS, MAX_STREAMS, Needs, Variant, resolve};
+use super::{Error, Kind, MAX_SEGMENTS, MAX_STREAMS, Needs, Segment, Variant, resolve};
 
 /// The parser recurses, and a manifest needs seven levels.
 const MAX_DEPTH: usize = 64;
@@ -55,6 +56,7 @@ impl Needs {
                 .max(Some(best.into_values().fold(0, u64::saturating_add)).filter(|&bits| bits > 0));
             start_s += length_s;
         }
+        self.length = self.length.or(Duration::try_from_secs_f64(start_s).ok().filter(|sum| !sum.is_zero()));
         Ok(())
     }
 
@@ -117,17 +119,18 @@ impl Needs {
 
         let inherited = |name: &'static str| rendition.ancestors().flat_map(move |node| children(node, name));
         if let Some(list) = inherited("SegmentList").next() {
-            let references: Vec<_> = list
-                .children()
-                .filter_map(|node| node.attribute("sourceURL").or(node.attribute("media")))
-                .collect();
-            for (index, reference) in references.iter().enumerate() {
-                self.add_media(
-                    stream,
-                    &base,
-                    reference,
-                    start_s + length_s * index as f64 / references.len() as f64,
-                )?;
+            // With a range alone, it is of the base itself.
+            let own = utf8_percent_encode(base.rsplit('/').next().unwrap_or_default(), NON_ALPHANUMERIC)
+                .to_string();
+            let read = |node| {
+                let either = |one, other| Node::attribute(&node, one).or(Node::attribute(&node, other));
+                let range = either("range", "mediaRange").and_then(range_bytes);
+                Some((either("sourceURL", "media").or(range.map(|_| own.as_str()))?, range))
+            };
+            let references: Vec<_> = list.children().filter_map(read).collect();
+            for (index, &(reference, range)) in references.iter().enumerate() {
+                let at_s = start_s + length_s * index as f64 / references.len() as f64;
+                self.add_media(stream, &base, reference, at_s, range)?;
             }
             if !references.is_empty() {
                 return Ok(());
@@ -137,12 +140,15 @@ impl Needs {
         let attribute =
             |name: &str| inherited("SegmentTemplate").find_map(|template| template.attribute(name));
         let Some(media) = attribute("media") else {
-            stream.inspect(|&stream| self.streams[stream].files.push((base.clone(), start_s)));
+            let whole = Segment { path: base.clone(), at_s: start_s, range_bytes: None };
+            if let Some(stream) = stream {
+                self.streams[stream].segments.push(whole);
+            }
             self.files.entry(base).or_insert(start_s);
             return Ok(());
         };
         if let Some(initialization) = attribute("initialization") {
-            self.add_media(stream, &base, &expand(initialization, rendition, 0, 0), -1.0)?;
+            self.add_media(stream, &base, &expand(initialization, rendition, 0, 0), -1.0, None)?;
         }
         let (scale, first) = (
             number(attribute("timescale")).unwrap_or(1).max(1) as f64,
@@ -159,6 +165,7 @@ impl Needs {
                 &base,
                 &expand(media, rendition, first.saturating_add(index), time),
                 at_s,
+                None,
             )?;
         }
         Ok(())
@@ -285,6 +292,12 @@ fn children<'a, 'text>(node: Node<'a, 'text>, name: &'static str) -> impl Iterat
 
 fn number(text: Option<&str>) -> Option<u64> {
     text?.trim().parse().ok()
+}
+
+/// The length of a range such as `100-199`.
+fn range_bytes(range: &str) -> Option<u64> {
+    let (first, last) = range.split_once('-')?;
+    number(Some(last))?.checked_sub(number(Some(first))?)?.checked_add(1)
 }
 
 fn span(node: Node<'_, '_>, attribute: &str) -> Option<Duration> {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use m3u8_rs::{AlternativeMediaType, MasterPlaylist, Playlist, VariantStream};
 
 use super::{Error, Files, Kind, MAX_STREAMS, Needs, Variant, decode, resolve};
+use crate::tally::LONGEST_S;
 
 impl Needs {
     /// `kind` is what it holds if it is a media playlist. One that is only for seeking has none.
@@ -29,7 +30,11 @@ impl Needs {
             .split(['\r', '\n'])
             .map(str::trim)
             .filter(|line| !line.is_empty())
-            .flat_map(|line| [line, "\n"])
+            .map(|line| match line.strip_prefix("#EXTINF:") {
+                // The library misreads a space before the time, and a comma in the title after it.
+                Some(rest) => format!("#EXTINF:{},\n", rest.split(',').next().unwrap_or_default().trim()),
+                None => format!("{line}\n"),
+            })
             .collect();
         match m3u8_rs::parse_playlist_res(lines.as_bytes()).map_err(|_| Error::NotHls(path.into()))? {
             Playlist::MasterPlaylist(master)
@@ -64,17 +69,37 @@ impl Needs {
 
                     // A gap has an address, which no player asks for.
                     let is_gap = segment.unknown_tags.iter().any(|tag| tag.tag == "X-GAP");
-                    let own = (!is_gap).then_some(&segment.uri);
-                    for reference in segment.map.iter().map(|map| &map.uri).chain(own) {
-                        self.add_media(stream, path, reference, at_s)?;
+                    let own = (!is_gap).then_some((&segment.uri, &segment.byte_range));
+                    for (reference, range) in
+                        segment.map.iter().map(|map| (&map.uri, &map.byte_range)).chain(own)
+                    {
+                        self.add_media(
+                            stream,
+                            path,
+                            reference,
+                            at_s,
+                            range.as_ref().map(|range| range.length),
+                        )?;
                     }
-                    at_s += f64::from(segment.duration);
+                    at_s += f64::from(segment.duration).max(0.0);
                 }
-                stream.inspect(|&stream| self.streams[stream].length_s = at_s);
-                self.length = self.length.max(Duration::try_from_secs_f64(at_s).ok());
+                self.note_length(path, stream, at_s);
             }
         }
         Ok(())
+    }
+
+    fn note_length(&mut self, path: &str, stream: Option<usize>, length_s: f64) {
+        if length_s <= 0.0 || length_s > LONGEST_S {
+            self.warnings
+                .insert(format!("the segments of {path:?} come to {length_s} s, which cannot be right"));
+        } else if let Some(stream) = stream.map(|stream| &mut self.streams[stream]) {
+            stream.length_s = length_s;
+            // Subtitles in one file are often given any long time.
+            if stream.kind != Kind::Subtitles {
+                self.length = self.length.max(Some(Duration::from_secs_f64(length_s)));
+            }
+        }
     }
 
     fn hls_variants(&self, master: &MasterPlaylist, path: &str) -> Vec<Variant> {

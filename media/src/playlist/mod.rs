@@ -42,12 +42,20 @@ pub struct Stream {
     /// Its HLS playlist's path, or its DASH id.
     id: String,
     pub kind: Kind,
-    /// Its media files in the order of play, each with the second at which it is needed. One that is read in byte
-    /// ranges may be here many times.
-    pub files: Vec<(String, f64)>,
+    /// In the order of play.
+    pub segments: Vec<Segment>,
     pub length_s: f64,
     /// What the playlist states for this stream alone, as DASH does.
     pub stated_bps: u64,
+}
+
+/// A media file, or a range of one.
+#[derive(Debug, PartialEq)]
+pub struct Segment {
+    pub path: String,
+    /// When it is needed.
+    pub at_s: f64,
+    pub range_bytes: Option<u64>,
 }
 
 /// Streams that are played together, by their places in [`Needs::streams`].
@@ -121,9 +129,10 @@ impl Needs {
         base: &str,
         reference: &str,
         at_s: f64,
+        range_bytes: Option<u64>,
     ) -> Result<(), Error> {
         if let (Some(path), Some(stream)) = (self.add(base, reference, at_s)?, stream) {
-            self.streams[stream].files.push((path, at_s));
+            self.streams[stream].segments.push(Segment { path, at_s, range_bytes });
         }
         Ok(())
     }
@@ -133,7 +142,7 @@ impl Needs {
     }
 
     fn add_stream(&mut self, id: &str, kind: Kind) -> usize {
-        self.streams.push(Stream { id: id.into(), kind, files: Vec::new(), length_s: 0.0, stated_bps: 0 });
+        self.streams.push(Stream { id: id.into(), kind, segments: Vec::new(), length_s: 0.0, stated_bps: 0 });
         self.streams.len() - 1
     }
 }

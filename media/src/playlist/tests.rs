@@ -76,6 +76,25 @@ fn neither_a_gap_nor_a_key_from_elsewhere_is_needed() {
 }
 
 #[test]
+fn segment_times_are_read_however_they_are_spelled_and_not_believed_if_absurd() {
+    let read = |time: &str| {
+        let text = format!("#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:{time}\n0.ts\n");
+        let needs = needs_of(&[("a.m3u8", text.as_bytes())]).unwrap();
+        (needs.files.len(), needs.length.map(|length| length.as_secs()), needs.warnings.len())
+    };
+    assert_eq!(["2", " 2.0,", "2.0,Artist, Title"].map(read), [(1, Some(2), 0); 3]);
+    assert_eq!(["0,", "-1,", "2000000,"].map(read), [(1, None, 1); 3]);
+}
+
+#[test]
+fn a_manifest_with_no_length_of_its_own_has_that_of_its_periods() {
+    let text = DASH
+        .replace(r#" mediaPresentationDuration="PT5S""#, "")
+        .replace("<Period>", r#"<Period duration="PT5S">"#);
+    assert_eq!(needs_of(&[("a.mpd", text.as_bytes())]).unwrap().length, Some(Duration::from_secs(5)));
+}
+
+#[test]
 fn a_manifest_is_given_a_base_or_has_its_own_lengthened() {
     assert!(with_base(DASH, "film/").unwrap().contains("<BaseURL>film/media/</BaseURL>"));
     assert!(with_base(&manifest("PT1S", ">"), "film/").unwrap().contains("<BaseURL>film/</BaseURL><Period>"));

@@ -42,6 +42,11 @@ impl Library {
 
     /// Returns how many titles have new names.
     pub async fn rename(&self, request: v1::RenameRequest) -> Result<u64, Failure> {
+        if format!("{}/x", request.new_name).starts_with(TitleName::UPLOADS)
+            || request.new_name.parse().is_ok_and(|name: TitleName| name.is_folder_marker())
+        {
+            return Err(Failure::Invalid(format!("the name {:?} is Matinee's own", request.new_name)));
+        }
         let rename = edit::Rename { new_name: request.new_name, replaces: request.replaces };
         self.edit(request.name, &request.version, edit::Kind::Rename(rename)).await
     }

@@ -86,7 +86,11 @@ impl Synchronize {
             "the node is cut off; nothing was changed"
         );
         let survey = self.survey()?;
-        survey.notes.iter().for_each(output::note);
+        survey
+            .notes
+            .iter()
+            .chain(survey.note_of_skipped.iter().filter(|_| !self.watch))
+            .for_each(output::note);
 
         let (summary, troubles, kept) =
             Pass::new(self, client, !options.json, survey, titles).run(is_settled).await;

@@ -109,19 +109,14 @@ impl<'a> Pass<'a> {
         // What is out of reach may still be there, so a file with its bytes is a copy and has not been moved.
         self.reuse(&sender, &mut changes, doubt.is_none()).await;
 
-        // A file that has become a folder, or the other way round, must go before the new one can have its name.
-        let may_delete = self.command.delete && doubt.is_none();
-        let is_in_the_way = |name: &TitleName| {
-            let inside = self.survey.inputs.named.range(name.clone()..).map(|(other, _)| other.as_str());
-            name.folders().any(|folder| self.survey.inputs.named.contains_key(folder))
-                || inside
-                    .take_while(|other| other.starts_with(name.as_str()))
-                    .any(|other| other[name.as_str().len()..].starts_with('/'))
-        };
-        let blocking = self
-            .gone()
-            .filter(|title| may_delete && title.name.parse().is_ok_and(|name| is_in_the_way(&name)));
-        self.delete(&sender, blocking.cloned().collect()).await;
+        if self.command.delete && doubt.is_none() {
+            let in_the_way: BTreeMap<_, _> = changes
+                .iter()
+                .flat_map(|change| self.in_the_way_of(change))
+                .map(|title| (&title.name, title))
+                .collect();
+            self.delete(&sender, in_the_way.into_values().cloned().collect()).await;
+        }
         self.send(&sender, changes).await;
 
         // Lack of room is no reason to keep what has gone. A file that cannot be read may be where it has gone to.
@@ -135,8 +130,20 @@ impl<'a> Pass<'a> {
             self.troubles.iter().any(is_unread).then(|| "the folder could not all be read and stored".into())
         });
         if self.command.delete && doubt.is_none() {
-            let gone =
-                self.gone().filter(|title| !unsettled_sizes.contains(&title.size_bytes)).cloned().collect();
+            // What is in the folder of an HLS or DASH title goes only to make way for that.
+            let is_in_a_title = |title: &Title| {
+                title.name.match_indices('/').any(|(end, _)| {
+                    self.survey
+                        .inputs
+                        .named
+                        .get(&title.name[..end])
+                        .is_some_and(|input| input.found.is_folder())
+                })
+            };
+            let gone = self
+                .gone()
+                .filter(|title| !unsettled_sizes.contains(&title.size_bytes) && !is_in_a_title(title));
+            let gone = gone.cloned().collect();
             self.delete(&sender, gone).await;
         }
 
@@ -152,9 +159,33 @@ impl<'a> Pass<'a> {
 
     /// The titles that have no file, and that this run may rename or delete.
     fn gone(&self) -> impl Iterator<Item = &Title> {
-        self.stale.values().filter(|title| {
-            !self.survey.inputs.named.contains_key(title.name.as_str()) && self.is_ours(title)
-        })
+        self.stale.values().filter(|title| self.is_gone(title))
+    }
+
+    fn is_gone(&self, title: &Title) -> bool {
+        !self.survey.inputs.named.contains_key(title.name.as_str())
+            && !self.survey.has_skipped(title)
+            && self.is_ours(title)
+    }
+
+    /// A file that has become a folder, or the other way round, must go before the new one can have its name.
+    ///
+    /// Nothing goes for a playlist that cannot be read, or that has strayed in among films. Storing it then fails.
+    fn in_the_way_of(&self, Change { name, input, .. }: &Change) -> Vec<&Title> {
+        let above = name.folders().filter_map(|folder| self.stale.get(folder));
+        // Nothing comes between a slash and a zero.
+        let within = self.stale.range(format!("{name}/")..format!("{name}0")).map(|(_, title)| title);
+        let titles: Vec<_> = above.chain(within).filter(|title| self.is_gone(title)).collect();
+
+        let is_sound = || {
+            input.found.source().is_ok_and(|source| {
+                source
+                    .strays()
+                    .iter()
+                    .all(|path| !self.stale.contains_key(&TitleName::normalize(&format!("{name}/{path}"))))
+            })
+        };
+        if titles.is_empty() || is_sound() { titles } else { Vec::new() }
     }
 
     /// Other folders may be synced to the same place, and with no prefix that is the whole library.

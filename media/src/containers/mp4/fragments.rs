@@ -3,7 +3,7 @@
 use mp4_atom::{Tfdt, Tfhd, Trun, TrunSamples};
 
 use super::boxes::{all, children, find};
-use super::track::{LOTS, Sink, Track};
+use super::track::{LOTS, Sample, Sink, Track};
 
 /// A fragment that is dated later than this after the last belongs to another recording.
 const LONGEST_GAP_S: f64 = 3600.0;
@@ -25,19 +25,23 @@ pub fn count(moof: &[u8], start: u64, tracks: &mut [Track], sink: &mut Sink) {
         offset = base;
         for run in all::<Trun>(traf) {
             offset = run.data_offset.map_or(offset, |distance| base.saturating_add_signed(distance.into()));
-            let mut count = |bytes: u64, duration: u64| {
-                track.count(offset, bytes, duration, sink);
+            let mut count = |bytes: u64, duration: u64, lag: i64| {
+                track.count(offset, Sample { bytes, duration, lag }, sink);
                 offset = offset.saturating_add(bytes);
             };
             match run.samples {
                 TrunSamples::Explicit(samples) => samples.into_iter().for_each(|sample| {
-                    count(sample.size.map_or(size, u64::from), sample.duration.map_or(duration, u64::from))
+                    count(
+                        sample.size.map_or(size, u64::from),
+                        sample.duration.map_or(duration, u64::from),
+                        sample.cts.unwrap_or(0),
+                    )
                 }),
                 TrunSamples::Inherited { count: samples, .. } => {
                     let before = |lot: u64| u64::from(samples) * lot / LOTS;
                     let lots =
                         (0..LOTS).map(|lot| before(lot + 1) - before(lot)).filter(|&samples| samples > 0);
-                    lots.for_each(|samples| count(samples * size, samples * duration));
+                    lots.for_each(|samples| count(samples * size, samples * duration, 0));
                 }
             }
         }

@@ -1,6 +1,8 @@
 //! One track of picture or sound, and the tables that say where and when its samples are.
 
-use mp4_atom::{Co64, Elst, Mdhd, Stco, Stsc, StscEntry, Stsz, StszSamples, Stts, SttsEntry, Tkhd};
+use mp4_atom::{
+    Co64, Ctts, CttsEntry, Elst, Mdhd, Stco, Stsc, StscEntry, Stsz, StszSamples, Stts, SttsEntry, Tkhd,
+};
 
 use super::boxes::{descend, find};
 use crate::tally::Tally;
@@ -19,6 +21,10 @@ pub struct Track {
     delay_s: f64,
     pub skipped_s: f64,
     shown_s: f64,
+    /// It has several edits, which may show any parts of it in any order.
+    is_spliced: bool,
+    /// That of its samples so far.
+    shortest_span_s: Option<f64>,
     pub end_s: f64,
     /// Until they have been counted.
     tables: Option<Tables>,
@@ -29,6 +35,15 @@ struct Tables {
     chunk_runs: Vec<StscEntry>,
     sizes: StszSamples,
     durations: Vec<SttsEntry>,
+    lags: Vec<CttsEntry>,
+}
+
+/// One sample, or a lot of them.
+pub struct Sample {
+    pub bytes: u64,
+    /// In ticks: until the next is decoded, and until it is shown itself.
+    pub duration: u64,
+    pub lag: i64,
 }
 
 /// Where samples are counted. The file has `size` bytes.
@@ -65,6 +80,8 @@ impl Track {
             delay_s: seconds(blanks),
             skipped_s: shown.first().and_then(|edit| edit.media_time).unwrap_or(0) as f64 / ticks_per_s,
             shown_s: Some(seconds(shown)).filter(|&shown_s| shown_s > 0.0).unwrap_or(f64::INFINITY),
+            is_spliced: shown.len() > 1 && seconds(shown) > 0.0,
+            shortest_span_s: None,
             end_s: 0.0,
             tables: descend(media, &[b"minf", b"stbl"]).and_then(Tables::read),
         })
@@ -74,26 +91,46 @@ impl Track {
         ticks as f64 / self.ticks_per_s
     }
 
-    /// Counts `bytes` at `offset`, which are decoded next and last for `duration` ticks.
-    pub fn count(&mut self, offset: u64, bytes: u64, duration: u64, sink: &mut Sink) {
+    /// Counts the sample at `offset`, which is decoded next.
+    pub fn count(&mut self, offset: u64, Sample { bytes, duration, lag }: Sample, sink: &mut Sink) {
         let start = self.ticks.unwrap_or(0);
         self.ticks = Some(start.saturating_add(duration));
         if offset.saturating_add(bytes) > sink.size {
             return sink.is_cut_short = true;
         }
 
-        // What an edit leaves out at the start is read before anything is shown, like the index.
-        let (time_s, span_s) = (self.seconds(start) - self.skipped_s, self.seconds(duration));
-        if time_s + span_s > 0.0 && time_s < self.shown_s {
-            sink.tally.add(self.delay_s + time_s, offset, bytes);
-            self.end_s = self.end_s.max(self.delay_s + self.shown_s.min(time_s + span_s));
+        // Pictures that are stored out of order are shown some frames after they are decoded, which at a slide show's
+        // pace is many seconds. Playing begins when the first is shown, whether or not an edit says so.
+        let (span_s, lag_s) = (self.seconds(duration), lag as f64 / self.ticks_per_s);
+        if self.shortest_span_s.is_none() {
+            self.skipped_s = self.skipped_s.max(self.seconds(start) + lag_s);
         }
+        let shortest_span_s =
+            *self.shortest_span_s.insert(self.shortest_span_s.map_or(span_s, |least| least.min(span_s)));
+        let time_s = self.seconds(start) - self.skipped_s;
+        let end_s = (time_s + span_s).max(time_s + lag_s + shortest_span_s);
+
+        if self.is_spliced {
+            // Every sample counts, wherever it may be shown. That errs towards a higher rate.
+            sink.tally.add(self.delay_s + time_s.rem_euclid(self.shown_s), offset, bytes);
+        } else if end_s > 0.0 && time_s < self.shown_s {
+            sink.tally.add(self.delay_s + time_s, offset, bytes);
+        } else {
+            // What an edit leaves out at the start is read before anything is shown, like the index.
+            return;
+        }
+        self.end_s = self.end_s.max(self.delay_s + self.shown_s.min(end_s));
     }
 
     pub fn count_tables(&mut self, sink: &mut Sink) {
-        let Some(Tables { chunk_offsets, chunk_runs, sizes, durations }) = self.tables.take() else { return };
+        let Some(Tables { chunk_offsets, chunk_runs, sizes, durations, lags }) = self.tables.take() else {
+            return;
+        };
         let (mut durations, mut runs) = (Durations::new(durations), chunk_runs.iter().peekable());
         let (mut sample, mut per_chunk) = (0, 0);
+        let mut lags = lags
+            .into_iter()
+            .flat_map(|run| std::iter::repeat_n(run.sample_offset, run.sample_count as usize));
 
         for (chunk, mut offset) in (1..).zip(chunk_offsets) {
             while let Some(run) = runs.next_if(|run| run.first_chunk <= chunk) {
@@ -111,7 +148,9 @@ impl Track {
                     }
                     _ => return,
                 };
-                self.count(offset, bytes, durations.take(samples), sink);
+                // Only sound comes in lots, and it has no lags.
+                let (duration, lag) = (durations.take(samples), lags.next().unwrap_or(0));
+                self.count(offset, Sample { bytes, duration, lag }, sink);
                 (sample, offset) = (sample + samples, offset.saturating_add(bytes));
             }
         }
@@ -124,7 +163,7 @@ pub fn align(tracks: &mut [Track], is_fragmented: bool) {
     for track in tracks {
         track.delay_s -= first_s;
         if is_fragmented {
-            track.shown_s = f64::INFINITY;
+            (track.shown_s, track.is_spliced) = (f64::INFINITY, false);
         }
     }
 }
@@ -137,6 +176,7 @@ impl Tables {
             chunk_runs: find::<Stsc>(stbl)?.entries,
             sizes: find::<Stsz>(stbl)?.samples,
             durations: find::<Stts>(stbl)?.entries,
+            lags: find::<Ctts>(stbl).unwrap_or_default().entries,
         })
     }
 }

@@ -29,6 +29,8 @@ fn complete(mut draft: internal::TitleRecord, examiner: Examiner) -> (internal::
 
     if draft.content_type.is_empty() {
         let by_name = names::media_type(draft.folder.as_ref().map_or(&draft.name, |folder| &folder.playlist));
+        // Videos have that extension too.
+        let by_name = by_name.filter(|&own| own != "audio/ogg" || video.media_type.is_none());
         draft.content_type = by_name.or(video.media_type).unwrap_or(UNKNOWN_TYPE).into();
     }
 
