@@ -46,6 +46,9 @@ impl Store {
         let writes = self.working().map(|disk| {
             let (bytes, parts) = (bytes.clone(), self.parts.clone());
             disk.run(Class::Bulk, bytes.len() as u64, move |disk| {
+                if !disk.is_in_place()? {
+                    return Ok(());
+                }
                 parts.displacing(disk, || write(&disk.path.join(name), &bytes))
             })
         });

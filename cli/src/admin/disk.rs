@@ -39,7 +39,7 @@ impl Disk {
             Self::Remove(_) => client
                 .remove_disk(node, path)
                 .await
-                .map(|()| "is being emptied; take it out of the node's --disk too, if it is there"),
+                .map(|()| "is being emptied, or is forgotten if it cannot be read; take it out of the node's --disk too, if it is there"),
         };
         output::print(
             options.json,

@@ -107,6 +107,7 @@ async fn disks_are_mounted_late_replaced_added_and_taken_away_with_no_restart_an
     empty(&disks[1]);
     cluster.status_when("it is missed", |status| missing(&status.nodes[1]) == 1).await;
     cluster.shell.run("disk add n2 n2/disk2").await.fails(1, "disk replace");
+    cluster.shell.run("disk add n2 n2/disk3/inner").await.fails(2, "inside another");
     cluster.shell.run("disk add n9 fifth").await.fails(1, "--server");
     cluster.shell.script("matinee disk replace n2 n2/disk2; matinee disk add n2 fifth").await;
     until("both have some", async || {
@@ -244,9 +245,11 @@ async fn the_doctor_names_a_full_site_a_spent_quota_and_a_wrong_clock() {
 async fn a_disk_is_replaced_before_the_node_has_noticed_that_it_has_gone() {
     let cluster = one_node(3, "").await;
     for disk in ["n1/disk1", "n1/disk2", "n1/disk3"] {
-        cluster
-            .shell
-            .script(&format!("mv {disk} {disk}.gone; mkdir {disk}; matinee disk replace n1 {disk}"))
-            .await;
+        cluster.put("film", 10, MBIT, "n1").await;
+        // A rename has the node write a file at the top of each disk, which must not land in the bare folder.
+        let script = format!(
+            "mv {disk} {disk}.gone; mkdir {disk}; matinee mv film {disk}; matinee disk replace n1 {disk}"
+        );
+        cluster.shell.script(&script).await;
     }
 }

@@ -3,7 +3,6 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use matinee_proto::internal::KnownDisk;
@@ -71,9 +70,7 @@ impl Bay {
     pub fn status(&self, is_filling: impl Fn(&Disk) -> bool) -> DiskStatus {
         let (state, note) = match self.occupant() {
             Occupant::Disk(disk) => match disk.health() {
-                Health::Ok if disk.is_leaving.load(Ordering::Relaxed) => {
-                    (State::Rebuilding, "it is being emptied".into())
-                }
+                Health::Ok if disk.is_being_emptied() => (State::Rebuilding, "it is being emptied".into()),
                 Health::Ok if is_filling(&disk) => (State::Rebuilding, String::new()),
                 Health::Ok => (State::Ok, String::new()),
                 Health::Missing => (State::Missing, String::new()),

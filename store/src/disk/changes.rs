@@ -25,11 +25,18 @@ const LOOK_EVERY: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(30);
 
 impl Store {
-    /// Takes an empty folder or a new one as a further disk, or takes back one of this node's. It is used after a restart too.
+    /// Takes an empty folder or a new one as a further disk, or takes back one of this node's, even while it is being
+    /// emptied. It is used after a restart too.
     pub async fn add_disk(&self, path: &Path) -> Result<(), Failure> {
         let _turn = self.changing_disks.lock().await;
         let bay = match self.bay_at(path) {
             Ok(bay) if bay.is_doubted() => bay,
+            Ok(bay) if let Some(disk) = bay.disk().filter(|disk| disk.is_being_emptied()) => {
+                disk.is_leaving.store(false, Ordering::Relaxed);
+                self.context.wake();
+                self.report();
+                return Ok(());
+            }
             Ok(_) => {
                 return Err(Failure::Conflict(format!(
                     "{path:?} is among the disks already; `matinee disk replace` puts a new one in its place"
@@ -37,6 +44,11 @@ impl Store {
             }
             Err(_) if !path.is_absolute() => {
                 return Err(Failure::Invalid(format!("{path:?} is not an absolute path")));
+            }
+            Err(_) if self.bays().iter().any(|bay| path.starts_with(&bay.path)) => {
+                return Err(Failure::Invalid(format!(
+                    "{path:?} is inside another of the disks, and would be lost with it"
+                )));
             }
             Err(_) => Bay::new(path.into(), true, Occupant::Nobody),
         };
@@ -124,7 +136,10 @@ impl Store {
             Occupant::Disk(disk) if disk.is_leaving.load(Ordering::Relaxed) => {
                 if !self.index.lock().census.uses(&disk) {
                     let _turn = self.changing_disks.lock().await;
-                    self.give_up(bay).await;
+                    // It may have been taken back meanwhile.
+                    if disk.is_leaving.load(Ordering::Relaxed) {
+                        self.give_up(bay).await;
+                    }
                 }
                 return;
             }
@@ -223,7 +238,11 @@ impl Store {
         let saves = self.working().map(|disk| {
             let identity = DiskIdentity { disk: disk.id.clone(), ..shared.clone() };
             disk.write(Class::Bulk, 0, move |disk: &Disk| {
-                durable::save(&identity_path(&disk.path), &identity)
+                if disk.is_in_place()? {
+                    durable::save(&identity_path(&disk.path), &identity)
+                } else {
+                    Ok(())
+                }
             })
         });
         join_all(saves).await.into_iter().collect()

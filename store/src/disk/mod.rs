@@ -16,6 +16,7 @@ use bytes::Bytes;
 use matinee_model::Version;
 use matinee_model::stripe::Class;
 use matinee_proto::durable::{self, At, FileError};
+use matinee_proto::internal::DiskIdentity;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 use tokio::sync::watch;
@@ -130,6 +131,17 @@ impl Disk {
 
     pub fn is_ok(&self) -> bool {
         self.health() == Health::Ok && !self.is_leaving.load(Ordering::Relaxed)
+    }
+
+    /// Whether its folder still has this disk in it, and is not the bare mount point. The watch finds out only within a
+    /// second, so whatever would put a new name at the folder's top asks first. It blocks.
+    pub fn is_in_place(&self) -> Result<bool, FileError> {
+        let found = durable::load::<DiskIdentity>(&identity::identity_path(&self.path))?;
+        Ok(found.is_some_and(|identity| identity.disk == self.id))
+    }
+
+    pub fn is_being_emptied(&self) -> bool {
+        self.is_readable() && self.is_leaving.load(Ordering::Relaxed)
     }
 
     /// Ends its service for good, and lets go of its folder.

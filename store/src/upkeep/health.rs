@@ -12,7 +12,6 @@ use matinee_proto::internal::holding::State;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::Store;
-use crate::disk::identity::identity_path;
 use crate::disk::{Disk, Health, is_disks_fault};
 
 /// How long a question that can do without an answer waits for a disk.
@@ -179,9 +178,7 @@ impl Store {
 
 /// When the disk's replicas last changed, or `None` if this is no longer the disk. It blocks.
 fn look(disk: &Disk) -> Result<Option<SystemTime>, FileError> {
-    if durable::load::<DiskIdentity>(&identity_path(&disk.path))?
-        .is_none_or(|identity| identity.disk != disk.id)
-    {
+    if !disk.is_in_place()? {
         return Ok(None);
     }
     let folder = disk.replicas();
