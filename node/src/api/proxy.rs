@@ -20,6 +20,8 @@ pub struct BadNetwork;
 pub struct Front {
     /// The path under which the node is, with no slash at its end.
     pub prefix: String,
+    /// It has come by a trusted proxy.
+    pub is_proxied: bool,
     is_secure: bool,
     host: Option<String>,
 }
@@ -57,6 +59,8 @@ pub fn note_client<Body>(
             }
         }
         let last = |name| listed(headers, name).next_back();
+        front.is_proxied =
+            ["x-forwarded-for", "x-forwarded-prefix"].into_iter().any(|name| last(name).is_some());
         front.is_secure =
             last("x-forwarded-proto").map_or(is_secure, |scheme| scheme.eq_ignore_ascii_case("https"));
         front.prefix = last("x-forwarded-prefix").and_then(as_prefix).unwrap_or_default().into();
@@ -86,7 +90,8 @@ fn as_prefix(text: &str) -> Option<&str> {
 
 impl Front {
     pub fn of(request: &Parts) -> &Self {
-        static DIRECT: Front = Front { prefix: String::new(), is_secure: false, host: None };
+        static DIRECT: Front =
+            Front { prefix: String::new(), is_proxied: false, is_secure: false, host: None };
         request.extensions.get().unwrap_or(&DIRECT)
     }
 

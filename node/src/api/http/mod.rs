@@ -83,7 +83,7 @@ async fn around_titles(State(titles): State<Arc<Titles>>, request: Request, next
     };
     let path = request.uri().path_and_query().map_or("/", |path| path.as_str()).to_owned();
     // Whoever comes through a proxy may reach no other node. It is the proxy that tries the next.
-    let is_direct = request.extensions().get::<Front>().is_none_or(|front| front.prefix.is_empty());
+    let is_direct = request.extensions().get::<Front>().is_none_or(|front| !front.is_proxied);
     let other = titles.neighbours.url_of_one_that_is_running().await.filter(|_| is_direct);
     let redirect = other.map(|other| Redirect::temporary(&format!("{}{path}", other.trim_end_matches('/'))));
     allow_any_origin(redirect.ok_or(HttpError(stopping)).into_response())
