@@ -165,7 +165,12 @@ async fn survives_kills(project: &Project) -> Vec<u8> {
     let status = project.status_when("it streams", |status| status.link.reserved_bps == MBIT).await;
     let source = &status.nodes.iter().find(|node| node.streams == 1).unwrap().name;
     for victim in [source, status.leader.as_ref().unwrap(), home] {
-        project.sh(&format!("compose kill {victim}"));
+        // Compose itself can take so long to start that the film would end.
+        let label = "--filter label=com.docker.compose";
+        project.sh(&format!(
+            "docker kill $(docker ps -q {label}.project={} {label}.service={victim})",
+            project.name
+        ));
         viewer.goes_on(100_000).await;
     }
     assert_eq!(viewer.failovers(), 1);

@@ -77,7 +77,9 @@ async fn a_title_that_survives_only_on_an_edge_is_repaired_from_it() {
     cluster.kill("n1");
     cluster.status_when("the title is at risk", |status| status.titles_at_risk == 1).await;
     cluster.shell.run("set policy static").await.ok();
-    assert!(read_all(cluster.client_at("n2").play("film", 0).await).await.unwrap() == film);
+    // The leader learns only by trying it, some time after an edge has joined, that it takes calls.
+    let play = async || read_all(cluster.client_at("n2").play("film", 0).await).await.ok();
+    assert!(until("the edge is a source", play).await == film);
 
     cluster.shell.run("set repair-after 0s").await.ok();
     is_held_by(&cluster, "film", &["n1", "n2", "n3"]).await;

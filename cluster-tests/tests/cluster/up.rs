@@ -17,10 +17,13 @@ async fn streams_outlive_the_leader_and_the_next_one_admits_and_takes_uploads() 
     let (shell, film) = (Shell::default(), noise("film", 5 * MB));
     let up = Up::start(&shell, "--nodes 2 --copies 1 --policy static --link 3Mbit").await;
     let (holder, home) = (client_at(&up, "n1"), client_at(&up, "n2"));
-    holder.put(Upload::new("film", film.len() as u64).rate_bps(MBIT).node("n1"), &film[..]).await.unwrap();
+    // Viewers of one title would share a grant.
+    for name in ["a", "b", "c", "d"] {
+        holder.put(Upload::new(name, film.len() as u64).rate_bps(MBIT).node("n1"), &film[..]).await.unwrap();
+    }
     let mut viewers = Vec::new();
-    for client in [&holder, &home, &home] {
-        viewers.push(Viewer::watch(client.play_steady("film", 0).await.unwrap(), film.clone()));
+    for (client, name) in [(&holder, "a"), (&home, "a"), (&home, "b")] {
+        viewers.push(Viewer::watch(client.play_steady(name, 0).await.unwrap(), film.clone()));
     }
 
     let leader = home.status().await.unwrap().leader.unwrap();
@@ -29,9 +32,9 @@ async fn streams_outlive_the_leader_and_the_next_one_admits_and_takes_uploads() 
         viewer.goes_on(200_000).await;
     }
 
-    let third = until("a new leader admits", async || home.play_steady("film", 0).await.ok()).await;
+    let third = until("a new leader admits", async || home.play_steady("c", 0).await.ok()).await;
     assert!(
-        home.play("film", 0).await.unwrap_err().to_string().contains("the link is full"),
+        home.play("d", 0).await.unwrap_err().to_string().contains("the link is full"),
         "it knows the old grants"
     );
     drop(third);
