@@ -44,7 +44,9 @@ pub async fn admissions(titles: u64, policy: &str) {
 }
 
 async fn admissions_per_s(release: Release, titles: u64, policy: &str) -> f64 {
-    let leader = Leader::start(release, policy).await;
+    // Or it would still be telling every node of every title when the measuring begins.
+    let mut leader = Leader::start(release, policy).await;
+    leader.feeds_mirrors = false;
     let Holders { mut tasks, go, granted } = Holders::start(&leader, NODES, titles).await;
 
     go.send_replace(true);
@@ -60,6 +62,17 @@ async fn admissions_per_s(release: Release, titles: u64, policy: &str) -> f64 {
         memory(leader.pid(), "VmRSS") >> 20,
     );
     per_s
+}
+
+/// The whole catalog comes at once, as in a restore, and every node has to be told of all of it.
+pub async fn burst(titles: u64) {
+    let (leader, began) = (Leader::start(Release::New, "demand").await, Instant::now());
+    let _holders = Holders::start(&leader, NODES, titles).await;
+    println!(
+        "{titles} titles are listed after {:.0?}, for {NODES} mirrors; the leader has taken {} MiB at most",
+        began.elapsed(),
+        memory(leader.pid(), "VmHWM") >> 20,
+    );
 }
 
 /// Beside three nodes with 100,000 titles. A pin at every edge covers some dozens of them.

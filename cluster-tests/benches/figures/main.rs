@@ -48,6 +48,7 @@ async fn main() {
         "leader" => {
             leader::admissions(number(1, 100_000), words.get(2).map_or("demand", String::as_str)).await
         }
+        "burst" => leader::burst(number(1, 100_000)).await,
         "edges" => leader::resting_edges(number(1, 500) as u32).await,
         "mirror" => mirror::measure(number(1, 100_000) as usize).await,
         "lines" => lines::measure(&words[1..]).await,

@@ -18,6 +18,8 @@ const MARK: Option<internal::CommitMark> = Some(internal::CommitMark { epoch: 1,
 pub struct Leader {
     cluster: Cluster,
     credentials: Credentials,
+    /// Whether the stand-ins are told of every change of the catalog.
+    pub feeds_mirrors: bool,
 }
 
 pub struct StandIn {
@@ -38,7 +40,8 @@ impl Leader {
         let settings = format!("--link unlimited --copies 1 --policy {policy}");
         let plan = Plan::new(0, "", &settings).old(if release == Release::Old { &["c1"] } else { &[] });
         let cluster = Plan { has_relays: false, ..plan }.launch(Shell::in_memory()).await;
-        let leader = Self { cluster, credentials: Credentials::from_secret(SECRET).unwrap() };
+        let leader =
+            Self { cluster, credentials: Credentials::from_secret(SECRET).unwrap(), feeds_mirrors: true };
         leader.status_when("it leads", |_| true).await;
         leader
     }
@@ -79,7 +82,7 @@ impl Leader {
             address: "127.0.0.1:1".into(),
             format: frame::FORMAT,
             is_edge,
-            stands_alone: true,
+            stands_alone: self.feeds_mirrors,
             ..Default::default()
         };
         let condition = internal::Condition {

@@ -23,11 +23,8 @@ impl State {
             Some(title) => order::Kind::Listed(mirrored(title)),
             None => order::Kind::Unlisted(version.to_wire()),
         };
-        for node in self.node_ids() {
-            if self.session(node).is_some_and(|session| session.stands_alone) {
-                self.order(node, order.clone());
-            }
-        }
+        let keeps_a_mirror = |&node: &NodeId| self.session(node).is_some_and(|session| session.stands_alone);
+        self.order_all(self.node_ids().filter(keeps_a_mirror).collect(), order);
     }
 
     pub fn answer_questions(&mut self, node: NodeId, asked: internal::Questions) -> Result<(), Failure> {

@@ -1,6 +1,7 @@
 //! What the nodes say, turned into events for the engine.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use matinee_model::cluster::{Capacity, Grant, GrantId, NodeId, NodeState, Purpose};
@@ -52,7 +53,7 @@ impl State {
     pub fn connect(
         &mut self,
         join: internal::Join,
-        orders: mpsc::Sender<internal::Order>,
+        orders: mpsc::Sender<Arc<internal::Order>>,
     ) -> Result<(NodeId, u64), Failure> {
         self.welcome(&join)?;
         let node = self.id_of(&join.node.parse()?);

@@ -30,8 +30,7 @@ impl State {
             return;
         }
         let (edges, others): (Vec<_>, Vec<_>) = self.node_ids().partition(|&node| self.is_edge(node));
-        let roster = self.roster(|_| true);
-        others.into_iter().for_each(|node| self.order(node, order::Kind::Roster(roster.clone())));
+        self.order_all(others, order::Kind::Roster(self.roster(|_| true)));
         if unaware == Unaware::Everybody {
             self.send_roster_to_edges(&edges);
         }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::Stream;
+use futures::{Stream, StreamExt};
 use matinee_proto::Failure;
 use matinee_proto::internal::{self, order, report};
 use matinee_proto::peer::{Credentials, Health};
@@ -36,14 +36,14 @@ impl Leader {
         let welcome = self.read(|state| state.welcome(&join))?;
 
         let (orders, queue) = mpsc::channel(MAX_QUEUED_ORDERS);
-        orders.try_send(internal::Order { kind: Some(order::Kind::Welcome(welcome)) }).ok();
+        orders.try_send(internal::Order { kind: Some(order::Kind::Welcome(welcome)) }.into()).ok();
         tokio::spawn(async move {
             let name = join.node.clone();
             if let Err(cause) = self.listen(&credentials, join, health, reports, orders).await {
                 tracing::warn!(node = name, %cause, "ended a node's session");
             }
         });
-        Ok(ReceiverStream::new(queue))
+        Ok(ReceiverStream::new(queue).map(Arc::unwrap_or_clone))
     }
 
     async fn listen(
@@ -52,7 +52,7 @@ impl Leader {
         join: internal::Join,
         health: Health,
         mut reports: Streaming<internal::Report>,
-        orders: mpsc::Sender<internal::Order>,
+        orders: mpsc::Sender<Arc<internal::Order>>,
     ) -> Result<(), Failure> {
         self.update(|state| state.settling.expect_inventory(health.round_trip()));
         let first = next(&mut reports, &health, INVENTORY_PATIENCE).await;

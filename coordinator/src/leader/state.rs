@@ -113,7 +113,7 @@ pub struct Session {
     pub stands_alone: bool,
     /// As it was last told them.
     pub rules: Option<internal::SiteRules>,
-    pub orders: mpsc::Sender<internal::Order>,
+    pub orders: mpsc::Sender<Arc<internal::Order>>,
     pub holdings: HashMap<Version, Holding>,
     pub wants: Vec<Want>,
     pub sending: Rate,
@@ -254,9 +254,18 @@ impl State {
     /// Sends an order if the node is in touch. A node that has fallen too far behind loses its session,
     /// and will start a new one.
     pub fn order(&mut self, node: NodeId, kind: impl Into<Option<order::Kind>>) {
+        self.queue(node, internal::Order { kind: kind.into() }.into());
+    }
+
+    /// The same for several. Their queues share it, or a burst of changes would take the catalog's size for each node.
+    pub fn order_all(&mut self, nodes: Vec<NodeId>, kind: order::Kind) {
+        let order = Arc::new(internal::Order { kind: Some(kind) });
+        nodes.into_iter().for_each(|node| self.queue(node, order.clone()));
+    }
+
+    fn queue(&mut self, node: NodeId, order: Arc<internal::Order>) {
         let Some(session) = self.session(node) else { return };
-        let sent = session.orders.try_send(internal::Order { kind: kind.into() });
-        if matches!(sent, Err(mpsc::error::TrySendError::Full(_))) {
+        if matches!(session.orders.try_send(order), Err(mpsc::error::TrySendError::Full(_))) {
             self.disconnect(node);
         }
     }
