@@ -194,15 +194,17 @@ async fn follows_demand(project: &Project) {
     })
     .await;
 
-    let holders = client.info("film").await.unwrap().replicas;
-    let stranger =
-        NODES.into_iter().find(|node| holders.iter().all(|replica| replica.node != *node)).unwrap();
+    drop(crowd);
+
+    // A crowd could not be relied on to fill the link, since the policy may copy their title first.
+    client.put(Upload::new("far", 1000).rate_bps(2 * MBIT).copies(1).node("n1"), &hit[..1000]).await.unwrap();
+    client.set(Setting::Link(Some(MBIT))).await.unwrap();
     until("the link is full", async || {
-        crowd.extend(play(stranger, "film").await);
+        play("n4", "far").await.err()?;
         project.has_event("refusal", Some("link")).await
     })
     .await;
-    drop(crowd);
+    client.set(Setting::Link(Some(16 * MBIT))).await.unwrap();
 
     // Storage is made short by a title on each node that all but fills it.
     until("the copies are complete", async || {
