@@ -269,16 +269,25 @@ async fn send_parts(
     let mut data = std::pin::pin!(data);
     let (size, mut read) = ((!upload.0.is_unsized).then_some(upload.0.size_bytes), upload.0.offset);
     let mut part = Part::Header(upload.0);
-    while parts.send(v1::PutRequest { part: Some(part) }).await.is_ok() {
+    let wrong_size = |size| std::io::Error::other(format!("it is not {size} bytes long; nothing was stored"));
+    loop {
+        // A node stores an upload that has all its bytes, however its stream ends. So the last part waits until the data is
+        // known to end there.
+        let is_last = size == Some(read);
+        if is_last && data.read(&mut [0]).await? > 0 {
+            return Err(wrong_size(read));
+        }
+        if parts.send(v1::PutRequest { part: Some(part) }).await.is_err() || is_last {
+            break;
+        }
+
         let mut buffer = BytesMut::with_capacity(PART_BYTES);
         read += data.read_buf(&mut buffer).await? as u64;
         if let Some(size) = size.filter(|&size| read > size || (buffer.is_empty() && read < size)) {
-            return Err(std::io::Error::other(format!("it is not {size} bytes long; nothing was stored")));
+            return Err(wrong_size(size));
         }
         if buffer.is_empty() {
-            if size.is_none() {
-                parts.send(v1::PutRequest { part: Some(Part::End(read)) }).await.ok();
-            }
+            parts.send(v1::PutRequest { part: Some(Part::End(read)) }).await.ok();
             break;
         }
         part = Part::Data(buffer.freeze());

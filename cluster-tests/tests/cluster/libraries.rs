@@ -139,6 +139,25 @@ async fn an_upload_of_unknown_length_that_breaks_off_or_never_ends_stores_nothin
 }
 
 #[tokio::test]
+async fn data_that_turns_out_longer_only_at_its_end_is_not_stored_cut_short() {
+    let cluster = Plan::new(1, "", "").start().await;
+    for size in [0, 1000] {
+        let (mut writer, reader) = tokio::io::duplex(2000);
+        let grow = async {
+            writer.write_all(&vec![7; size]).await.unwrap();
+            tokio::time::sleep(std::time::Duration::from_millis(300)).await;
+            writer.write_all(b"more").await.unwrap();
+        };
+        let client = cluster.client();
+        let (put, ()) = tokio::join!(client.put(Upload::new("grown", size as u64), reader), grow);
+        assert_eq!(*put.unwrap_err().kind(), ErrorKind::Input);
+    }
+    // By the time that another upload is listed, these would have been.
+    cluster.put("other", 1000, MBIT, "n1").await;
+    assert_eq!(names(&cluster).await, ["other"]);
+}
+
+#[tokio::test]
 async fn a_film_with_a_late_busy_scene_is_admitted_on_a_link_that_is_far_below_its_rate() {
     let cluster = Plan::new(2, "", "--copies 1 --policy static").start().await;
     let noise = "noise=alls=60:allf=t:enable='between(t,100,104)'";
