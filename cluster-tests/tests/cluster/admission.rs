@@ -26,8 +26,9 @@ async fn admit(cluster: &Cluster, home: &str, count: usize, film: &Bytes) -> Vec
     viewers
 }
 
+/// It starts in front of every viewer, and so can follow none.
 async fn limit_at(cluster: &Cluster, home: &str) -> Limit {
-    match cluster.client_at(home).play("film", 0).await.unwrap_err().kind() {
+    match cluster.client_at(home).play("film", 24 * MB as u64).await.unwrap_err().kind() {
         ErrorKind::Refused(refusal) => refusal.limit,
         other => panic!("not a refusal: {other:?}"),
     }

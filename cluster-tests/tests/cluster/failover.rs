@@ -76,6 +76,8 @@ async fn play_goes_on_through_another_node_when_its_home_dies_and_the_dead_grant
 #[tokio::test]
 async fn with_no_majority_streams_go_on_local_titles_start_and_writes_fail() {
     let (mut cluster, film) = stocked(3, 20 * MB).await;
+    // A lead would let the grant shrink.
+    cluster.shell.run("set ahead 0s").await.ok();
     let mut viewer = cluster.watch("film", "n3", &film).await;
     cluster.kill("c1");
     cluster.kill("c2");
