@@ -41,12 +41,17 @@ pub(super) struct Promises {
     pub horizon_s: f64,
     /// The readers that may want a lead.
     pub feeds: usize,
-    /// When promises no longer fit, those of viewers with a whole grant go first, as they can fetch the parts again. This
-    /// says that it was not enough.
-    pub spares_nobody: bool,
     bytes: u64,
     /// The size of a replica that was turned down for lack of room, and until when no new promise may take that room.
     awaited: Option<(Size, Time)>,
+}
+
+/// Whose promises are taken back when they no longer fit.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Revoke {
+    /// These viewers go first, as they can fetch the parts again.
+    FromWholeGrants,
+    FromAnyone,
 }
 
 /// The nearest reader in front that can be followed.
@@ -108,7 +113,7 @@ impl Promises {
     }
 
     /// Puts the track's readers in order, and settles the promise and the need of each, from the front to the back.
-    pub fn review(&mut self, now: Time, track: &mut Track, readers: &mut Readers) {
+    pub fn review(&mut self, now: Time, track: &mut Track, readers: &mut Readers, revoke: Revoke) {
         self.awaited.take_if(|&mut (_, until)| now >= until);
         // Of two at one place, the one who is waiting goes in front, and so gets the feed.
         track.readers.sort_by_key(|&id| Reverse((readers[id].position, readers[id].is_waiting)));
@@ -125,7 +130,7 @@ impl Promises {
             let (mut head, mut supplier) = (id, id);
             match reader.role {
                 Role::Viewer | Role::PickingViewer => {
-                    let may_lose = self.spares_nobody || reader.rate() >= track.rate;
+                    let may_lose = revoke == Revoke::FromAnyone || reader.rate() >= track.rate;
                     if was_overdrawn && self.is_overdrawn() && may_lose {
                         self.revoke(reader);
                     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::eviction::{self, Horizon};
 use super::feeds::Feeds;
-use super::promises::Promises;
+use super::promises::{Promises, Revoke};
 use super::reader::{Reader, Readers};
 use super::schedule::Schedule;
 use super::tracks::{TrackKey, Tracks};
@@ -55,7 +55,7 @@ impl Home {
                 track.note_viewer(now);
             }
         });
-        self.plan(now, key, None, None);
+        self.plan(now, key);
         // A replica that is kept only for demand must not take the room that viewers have been promised.
         if opening.role == Role::Keeper && !self.make_room_for(now, opening.size, opening.rate) {
             self.commands.push(Command::GiveUp(id));
@@ -96,7 +96,7 @@ impl Home {
         if !was_waiting && reader.feed.is_none() && !self.tracks[reader.track].claims.covers(reader.position)
         {
             let key = reader.track;
-            self.plan(now, key, None, None);
+            self.plan(now, key);
         }
     }
 
@@ -113,7 +113,7 @@ impl Home {
         let (key, feed) = (reader.track, reader.feed.take());
         self.promises.withdraw(reader);
         reader.seek(now, position.min(self.tracks[key].size));
-        self.plan(now, key, feed, Some(id));
+        self.plan_with(now, key, feed, Some(id), Revoke::FromWholeGrants);
     }
 
     pub fn close(&mut self, now: Time, id: ReaderId) {
@@ -131,7 +131,13 @@ impl Home {
         if let Some(feed) = reader.feed.filter(|_| !reader.role.is_viewer()) {
             self.feeds.end(feed.id, &mut self.tracks[key], &mut self.commands);
         }
-        self.plan(now, key, reader.feed.filter(|_| reader.role.is_viewer()), heir);
+        self.plan_with(
+            now,
+            key,
+            reader.feed.filter(|_| reader.role.is_viewer()),
+            heir,
+            Revoke::FromWholeGrants,
+        );
 
         let track = &self.tracks[key];
         let is_kept = self.promises.means.keeps_parts && !track.id.is_relayed() && !track.is_deleted();
@@ -139,7 +145,7 @@ impl Home {
         // If it has no readers left, this also makes the track idle.
         self.tracks.remove_parts(key, unwanted, &mut self.commands);
         if let Some(heir) = heir {
-            self.plan(now, self.readers[heir].track, None, None);
+            self.plan(now, self.readers[heir].track);
         }
     }
 }
@@ -153,7 +159,7 @@ impl Home {
         let feed = reader.feed.get_or_insert_with(|| self.feeds.add(id, rank));
         feed.rate.0 = feed.rate.0.saturating_add(rate.0);
         let feed = feed.id;
-        self.plan(now, key, None, None);
+        self.plan(now, key);
         feed
     }
 
@@ -172,7 +178,7 @@ impl Home {
         self.readers[id].feed = None;
         self.feeds.end(feed, &mut self.tracks[key], &mut self.commands);
         self.commands.push(Command::Rebook(id));
-        self.plan(now, key, None, None);
+        self.plan(now, key);
     }
 
     /// What the feed should be fetching now, from the first byte that its reader lacks. It may be empty.
@@ -240,7 +246,7 @@ impl Home {
         let Some(key) = self.tracks.key_of(track) else { return };
         let is_busy = !self.tracks[key].readers.is_empty();
         if self.tracks.lose_parts(key, range) && is_busy {
-            self.plan(now, key, None, None);
+            self.plan(now, key);
         }
     }
 
@@ -291,7 +297,7 @@ impl Home {
         self.promises.horizon_s = self.horizon.seconds;
         for index in 0..self.tracks.busy.len() {
             let key = self.tracks.busy[index];
-            self.plan(now, key, None, None);
+            self.plan(now, key);
             let (track, spare) = (&mut self.tracks[key], &mut self.promises.means.spare_bandwidth);
             self.feeds.fit(now, track, &mut self.readers, spare, &mut self.commands);
             if !means.keeps_parts || track.id.is_relayed() {
@@ -299,9 +305,8 @@ impl Home {
             }
         }
         if self.promises.is_overdrawn() {
-            self.promises.spares_nobody = true;
-            self.tracks.busy.clone().into_iter().for_each(|key| self.plan(now, key, None, None));
-            self.promises.spares_nobody = false;
+            let busy = self.tracks.busy.clone();
+            busy.into_iter().for_each(|key| self.plan_with(now, key, None, None, Revoke::FromAnyone));
         }
 
         let room = if means.keeps_parts { means.disk.0 } else { 0 };
@@ -315,16 +320,27 @@ impl Home {
         std::mem::take(&mut self.commands)
     }
 
-    /// Brings one track's promises and feeds into line. A feed that has just come `loose` goes to whoever was counting
-    /// on it, or else to `heir`.
-    fn plan(&mut self, now: Time, key: TrackKey, loose: Option<Feed>, heir: Option<ReaderId>) {
+    /// Brings one track's promises and feeds into line.
+    fn plan(&mut self, now: Time, key: TrackKey) {
+        self.plan_with(now, key, None, None, Revoke::FromWholeGrants);
+    }
+
+    /// A feed that has just come `loose` goes to whoever was counting on it, or else to `heir`.
+    fn plan_with(
+        &mut self,
+        now: Time,
+        key: TrackKey,
+        loose: Option<Feed>,
+        heir: Option<ReaderId>,
+        revoke: Revoke,
+    ) {
         let Self { tracks, readers, feeds, promises, commands, .. } = self;
         let (track, mut loose) = (&mut tracks[key], Vec::from_iter(loose));
         promises.feeds = feeds.len();
         let mut heir = heir.filter(|_| !loose.is_empty());
 
         for _ in 0..PASSES {
-            promises.review(now, track, readers);
+            promises.review(now, track, readers, revoke);
             let mut has_moved = feeds.pass_on(track, readers, &mut loose, commands);
             if let Some(heir) = heir.take() {
                 if let Some(feed) = loose.pop_if(|_| readers[heir].feed.is_none()) {
