@@ -39,6 +39,11 @@ impl TitleName {
         self.last_part() == Self::FOLDER_MARKER
     }
 
+    /// Whether Matinee keeps it for itself, so that no title or folder can be given it.
+    pub fn is_reserved(&self) -> bool {
+        self.is_hidden_from("") || Self::UPLOADS.strip_suffix('/') == Some(&self.0)
+    }
+
     /// Whether a listing of `prefix` leaves it out, as one of Matinee's own.
     pub fn is_hidden_from(&self, prefix: &str) -> bool {
         self.is_folder_marker() || (self.0.starts_with(Self::UPLOADS) && !prefix.starts_with(Self::UPLOADS))

@@ -42,9 +42,7 @@ impl Library {
 
     /// Returns how many titles have new names.
     pub async fn rename(&self, request: v1::RenameRequest) -> Result<u64, Failure> {
-        if format!("{}/x", request.new_name).starts_with(TitleName::UPLOADS)
-            || request.new_name.parse().is_ok_and(|name: TitleName| name.is_folder_marker())
-        {
+        if request.new_name.trim_end_matches('/').parse().is_ok_and(|name: TitleName| name.is_reserved()) {
             return Err(Failure::Invalid(format!("the name {:?} is Matinee's own", request.new_name)));
         }
         let rename = edit::Rename { new_name: request.new_name, replaces: request.replaces };

@@ -145,7 +145,23 @@ pub fn by_name(values: [Option<String>; 5]) -> impl Iterator<Item = (String, Str
         .filter_map(|(algorithm, value)| Some((format!("{HEADER}{algorithm}"), value?)))
 }
 
-/// The other way round.
+/// `reply`, with the checksums that are among `headers`. s3s has the same five fields in each of its types, and no trait for them.
+macro_rules! with_checksums {
+    ($headers:expr, $reply:expr) => {{
+        let mut reply = $reply;
+        [
+            reply.checksum_crc32,
+            reply.checksum_crc32c,
+            reply.checksum_crc64nvme,
+            reply.checksum_sha1,
+            reply.checksum_sha256,
+        ] = $crate::api::s3::checksums::in_order($headers);
+        reply
+    }};
+}
+pub(super) use with_checksums;
+
+/// The checksums among `headers`, in the order of [`ALGORITHMS`].
 pub fn in_order(headers: &BTreeMap<String, String>) -> [Option<String>; 5] {
     ALGORITHMS.map(|algorithm| headers.get(&format!("{HEADER}{algorithm}")).cloned())
 }

@@ -13,7 +13,7 @@ use s3s::dto::*;
 use s3s::{S3Request, S3Response, S3Result, TrailingHeaders, s3_error};
 
 use super::asked::Asked;
-use super::checksums::{self, Checker};
+use super::checksums::{self, Checker, with_checksums};
 use super::errors::{error, of_body};
 use super::keys::{etag_of, name_of, validators_of};
 use super::read::{Object, header_map};
@@ -233,19 +233,16 @@ impl Service {
             let header = v1::PutHeader { name: name.to_string(), rate_bps, ..Default::default() };
             self.store(&asked, header, extras, incoming).await?
         };
-        let [checksum_crc32, checksum_crc32c, checksum_crc64nvme, checksum_sha1, checksum_sha256] =
-            checksums::in_order(&headers);
         let result = CopyObjectResult {
             e_tag: Some(ETag::Strong(etag)),
             last_modified: Some(std::time::SystemTime::now().into()),
             checksum_type: checksums::type_in(&headers).map(ChecksumType::from_static),
-            checksum_crc32,
-            checksum_crc32c,
-            checksum_crc64nvme,
-            checksum_sha1,
-            checksum_sha256,
+            ..Default::default()
         };
-        Ok(CopyObjectOutput { copy_object_result: Some(result), ..Default::default() })
+        Ok(CopyObjectOutput {
+            copy_object_result: Some(with_checksums!(&headers, result)),
+            ..Default::default()
+        })
     }
 
     pub(super) async fn delete(&self, request: S3Request<DeleteObjectInput>) -> S3Result<DeleteObjectOutput> {

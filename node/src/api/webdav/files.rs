@@ -173,7 +173,7 @@ impl Files {
     /// As in a file system, a name needs its folder, and one of Matinee's own cannot be taken.
     fn new_name(&self, path: &DavPath) -> Result<TitleName, Failure> {
         let name: TitleName = name_of(path)?.parse()?;
-        if name.is_hidden_from("") || format!("{name}/") == TitleName::UPLOADS {
+        if name.is_reserved() {
             return Err(Failure::Invalid(format!("the name {:?} is Matinee's own", name.as_str())));
         }
         let has_folder =

@@ -16,7 +16,7 @@ use crate::api::http::select::condition_of;
 use crate::api::paths::encode_path;
 use crate::api::s3::Service;
 use crate::api::s3::asked::Asked;
-use crate::api::s3::checksums::{self, Checker, TYPE};
+use crate::api::s3::checksums::{self, Checker, TYPE, with_checksums};
 use crate::api::s3::errors::error;
 use crate::api::s3::keys::{etag_of, name_of, validators_of};
 use crate::api::s3::write::Incoming;
@@ -38,19 +38,7 @@ impl Service {
             // A client that has lost the answer asks again, and perhaps before its first request has ended.
             let digest = match service.completed(&name, &input).await? {
                 Some(digest) => digest,
-                None => match service.join_parts(&name, &input, &asked).await {
-                    Ok(digest) => digest,
-                    Err(cause) => match service.completed(&name, &input).await? {
-                        Some(digest) => digest,
-                        // If it has been aborted meanwhile, that is the cause.
-                        None => {
-                            return service
-                                .upload(&input.bucket, &input.key, &input.upload_id)
-                                .await
-                                .and(Err(cause));
-                        }
-                    },
-                },
+                None => service.join_parts_or_explain(&name, &input, &asked).await?,
             };
             // What is left by a failure here is cleared away as abandoned.
             if let Ok(upload) = service.upload(&input.bucket, &input.key, &input.upload_id).await {
@@ -74,6 +62,24 @@ impl Service {
         };
         let title = self.tree_with(&input.bucket).await?.title(name).filter(is_its);
         Ok(title.map(|title| Digest { etag, headers: title.headers().clone() }))
+    }
+
+    /// The parts go as soon as another request has completed or aborted the upload, and that is then the answer.
+    async fn join_parts_or_explain(
+        &self,
+        name: &TitleName,
+        input: &CompleteMultipartUploadInput,
+        asked: &Asked,
+    ) -> S3Result<Digest> {
+        let cause = match self.join_parts(name, input, asked).await {
+            Ok(digest) => return Ok(digest),
+            Err(cause) => cause,
+        };
+        if let Some(digest) = self.completed(name, input).await? {
+            return Ok(digest);
+        }
+        self.upload(&input.bucket, &input.key, &input.upload_id).await?;
+        Err(cause)
     }
 
     async fn join_parts(
@@ -199,19 +205,13 @@ fn output(
     input: &CompleteMultipartUploadInput,
     Digest { etag, headers }: Digest,
 ) -> CompleteMultipartUploadOutput {
-    let [checksum_crc32, checksum_crc32c, checksum_crc64nvme, checksum_sha1, checksum_sha256] =
-        checksums::in_order(&headers);
-    CompleteMultipartUploadOutput {
+    let reply = CompleteMultipartUploadOutput {
         location: Some(encode_path(&format!("/{}/{}", input.bucket, input.key))),
         bucket: Some(input.bucket.clone()),
         key: Some(input.key.clone()),
         e_tag: Some(ETag::Strong(etag)),
         checksum_type: checksums::type_in(&headers).map(ChecksumType::from_static),
-        checksum_crc32,
-        checksum_crc32c,
-        checksum_crc64nvme,
-        checksum_sha1,
-        checksum_sha256,
         ..Default::default()
-    }
+    };
+    with_checksums!(&headers, reply)
 }

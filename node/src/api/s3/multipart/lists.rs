@@ -3,9 +3,10 @@
 use s3s::S3Result;
 use s3s::dto::*;
 
+use crate::api::s3::checksums::{self, with_checksums};
 use crate::api::s3::keys::{last_modified, strong_etag};
 use crate::api::s3::listing::Query;
-use crate::api::s3::{Service, acl, checksums};
+use crate::api::s3::{Service, acl};
 
 fn initiator() -> Option<Initiator> {
     acl::owner().map(|Owner { display_name, id }| Initiator { display_name, id })
@@ -23,19 +24,14 @@ impl Service {
 
         let mut rest = upload.parts().filter(|&(number, _)| number > after);
         let part = |(number, title): (i32, std::sync::Arc<matinee_proto::Record>)| {
-            let [checksum_crc32, checksum_crc32c, checksum_crc64nvme, checksum_sha1, checksum_sha256] =
-                checksums::in_order(title.headers());
-            Part {
+            let reply = Part {
                 part_number: Some(number),
                 size: Some(title.size.0 as i64),
                 e_tag: strong_etag(&title),
                 last_modified: last_modified(&title),
-                checksum_crc32,
-                checksum_crc32c,
-                checksum_crc64nvme,
-                checksum_sha1,
-                checksum_sha256,
-            }
+                ..Default::default()
+            };
+            with_checksums!(title.headers(), reply)
         };
         let parts: Vec<_> = rest.by_ref().take(most as usize).map(part).collect();
 

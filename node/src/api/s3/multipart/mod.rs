@@ -10,7 +10,7 @@ use s3s::{S3Request, S3Response, S3Result, s3_error};
 
 use super::Service;
 use super::asked::Asked;
-use super::checksums::TYPE;
+use super::checksums::{TYPE, with_checksums};
 use super::errors::error;
 use super::keys::name_of;
 use super::read::{Object, header_map};
@@ -107,19 +107,12 @@ impl Service {
         incoming.checker = incoming.checker.working_out(upload.header(ALGORITHM));
         let Digest { etag, headers } =
             self.store(&asked, part_header(&upload, input.part_number)?, extras, incoming).await?;
-        let [checksum_crc32, checksum_crc32c, checksum_crc64nvme, checksum_sha1, checksum_sha256] =
-            super::checksums::in_order(&headers);
         let (e_tag, last_modified) = (Some(ETag::Strong(etag)), Some(std::time::SystemTime::now().into()));
-        let result = CopyPartResult {
-            e_tag,
-            last_modified,
-            checksum_crc32,
-            checksum_crc32c,
-            checksum_crc64nvme,
-            checksum_sha1,
-            checksum_sha256,
-        };
-        Ok(UploadPartCopyOutput { copy_part_result: Some(result), ..Default::default() })
+        let result = CopyPartResult { e_tag, last_modified, ..Default::default() };
+        Ok(UploadPartCopyOutput {
+            copy_part_result: Some(with_checksums!(&headers, result)),
+            ..Default::default()
+        })
     }
 
     pub(super) async fn abort(
