@@ -316,3 +316,69 @@ async fn a_draft_on_a_disk_that_was_away_for_a_moment_is_swept() {
     store.sweep().await;
     site.wait_until_empty(&store).await;
 }
+
+#[tokio::test]
+async fn disks_that_swap_places_are_found_by_their_identity() {
+    let (site, data) = (Site::new(2), video(9 * PIECE));
+    put(&site.open().await, &data).await;
+    let (disks, aside) = (&site.plan.disks, site.folder.path().join("aside"));
+    for (from, to) in [(&disks[0], &aside), (&disks[1], &disks[0]), (&aside, &disks[1])] {
+        fs::rename(from, to).unwrap();
+    }
+    assert!(read(&*open(&*site.open().await).await, 0, data.len()).await.unwrap() == data);
+}
+
+#[tokio::test]
+async fn an_unmounted_disk_is_missing_and_is_replaced_only_when_asked() {
+    let mut site = Site::new(2);
+    put(&site.open().await, &video(9 * PIECE)).await;
+    let unmounted = site.plan.disks[1].clone();
+    fs::rename(&unmounted, site.folder.path().join("aside")).unwrap();
+    fs::create_dir(&unmounted).unwrap();
+
+    assert_eq!(disk_states(&*site.open().await), [disk_status::State::Ok, disk_status::State::Missing]);
+    assert_eq!(fs::read_dir(&unmounted).unwrap().count(), 0);
+    assert_eq!(site.files().len(), 2, "what the other disk holds is left untouched");
+
+    site.plan.replacements.push(unmounted);
+    assert_eq!(disk_states(&*site.open().await), [disk_status::State::Ok, disk_status::State::Rebuilding]);
+}
+
+#[tokio::test]
+async fn a_disk_of_another_node_or_a_newer_release_is_refused_by_name() {
+    let site = Site::new(1);
+    site.open().await;
+    let error = |site: &Site| {
+        Store::open("n2".parse().unwrap(), &site.plan, Arc::new(Nobody)).err().unwrap().to_string()
+    };
+    assert!(error(&site).contains("is a disk of the node n1"));
+
+    let path = identity::identity_path(&site.plan.disks[0]);
+    let mut newer = fs::read(&path).unwrap();
+    newer[4] = 9;
+    fs::write(&path, &newer).unwrap();
+    assert!(error(&site).contains("has format 9"));
+    assert_eq!(fs::read(&path).unwrap(), newer);
+}
+
+#[tokio::test]
+async fn a_disk_that_is_stuck_in_a_job_is_seen_to_be_and_a_read_of_it_gives_up() {
+    let site = Site::new(1);
+    let store = site.open().await;
+    put(&store, &video(PIECE)).await;
+    let (stripes, disk) = (open(&store).await.stripes(), &store.disks()[0]);
+
+    let (gate, (began, mut beginnings)) =
+        (Arc::new(std::sync::Barrier::new(3)), tokio::sync::mpsc::channel(2));
+    for (gate, began) in [(gate.clone(), began.clone()), (gate.clone(), began)] {
+        drop(disk.run(Class::Bulk, 0, move |_| Ok((began.try_send(()), gate.wait()))));
+        beginnings.recv().await;
+    }
+    let read = stripes.read(&stripes.map.copies(0..PIECE_BYTES), disk.queues.due_now(Class::Scrub));
+    tokio::time::sleep(Duration::from_millis(20)).await;
+    assert!(disk.queues.stuck_for(0) >= Duration::from_millis(20));
+
+    disk.set_health(disk::Health::Hung);
+    assert_eq!(read.await, None);
+    gate.wait();
+}
