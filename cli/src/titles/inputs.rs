@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 
 use anyhow::{Context, bail};
 use matinee_media::names::Kind;
@@ -26,21 +27,55 @@ pub struct Input {
     pub origin: Option<String>,
 }
 
+/// What `--name` says. Either kind goes in front of the names in a folder of films.
+#[derive(Clone)]
+pub enum Naming {
+    As(TitleName),
+    /// It was written with a slash at its end, so a single title keeps its own name after it.
+    Into(TitleName),
+}
+
+impl FromStr for Naming {
+    type Err = NameError;
+
+    fn from_str(text: &str) -> Result<Self, NameError> {
+        text.strip_suffix('/')
+            .map_or_else(|| text.parse().map(Self::As), |folder| folder.parse().map(Self::Into))
+    }
+}
+
+impl Naming {
+    fn prefix(&self) -> &TitleName {
+        let (Self::As(name) | Self::Into(name)) = self;
+        name
+    }
+
+    fn of_title(naming: Option<&Self>, path: &Path) -> anyhow::Result<TitleName> {
+        match naming {
+            Some(Self::Into(folder)) => {
+                name_under(Some(folder), own_name(path, None)?.as_str()).map_err(wrong_usage)
+            }
+            _ => own_name(path, naming.map(Self::prefix)),
+        }
+    }
+}
+
 impl Inputs {
-    /// `name` is that of a file, or goes in front of those in a folder.
-    pub fn gather(paths: &[PathBuf], name: Option<&TitleName>) -> anyhow::Result<Self> {
-        if name.is_some() && paths.len() > 1 {
-            return Err(wrong_usage("--name goes with one path; put the others apart"));
+    pub fn gather(paths: &[PathBuf], naming: Option<&Naming>) -> anyhow::Result<Self> {
+        if matches!(naming, Some(Naming::As(_))) && paths.len() > 1 {
+            return Err(wrong_usage(
+                "--name goes with one path; to put several into a folder, end it with a slash",
+            ));
         }
 
         let mut inputs = Self::default();
         for path in paths {
             let metadata = path.metadata().with_context(|| format!("cannot read {path:?}"))?;
             if metadata.is_dir() {
-                inputs.gather_folder(path, name)?;
+                inputs.gather_folder(path, naming)?;
             } else if metadata.is_file() {
                 let input = Input { found: Found::file(path.clone(), &metadata), origin: None };
-                inputs.add(own_name(path, name)?, input).map_err(wrong_usage)?;
+                inputs.add(Naming::of_title(naming, path)?, input).map_err(wrong_usage)?;
             } else {
                 bail!(
                     "{path:?} is not a file or a folder; to store a stream, pipe it into `matinee put - --name NAME`"
@@ -68,7 +103,8 @@ impl Inputs {
         Ok(())
     }
 
-    fn gather_folder(&mut self, folder: &Path, prefix: Option<&TitleName>) -> anyhow::Result<()> {
+    fn gather_folder(&mut self, folder: &Path, naming: Option<&Naming>) -> anyhow::Result<()> {
+        let prefix = naming.map(Naming::prefix);
         let walk = Walk::of(folder, |kind| kind == Kind::Video)?;
         anyhow::ensure!(
             !walk.found.is_empty() || !walk.troubles.is_empty(),
@@ -79,8 +115,11 @@ impl Inputs {
         let origins = Origins::new(folder, &walk.mounts, prefix.is_some())?;
         self.troubles.extend(walk.troubles);
         for (path, found) in walk.found {
-            let name =
-                if path.is_empty() { Ok(own_name(folder, prefix)?) } else { name_under(prefix, &path) };
+            let name = if path.is_empty() {
+                Ok(Naming::of_title(naming, folder)?)
+            } else {
+                name_under(prefix, &path)
+            };
             match name {
                 Ok(name) => self
                     .add(name, Input { origin: Some(origins.of(&path, &found)), found })

@@ -7,7 +7,7 @@ use futures::StreamExt;
 use matinee_client::{Client, ErrorKind, Title};
 use matinee_model::TitleName;
 
-use super::inputs::{Input, Inputs};
+use super::inputs::{Input, Inputs, Naming};
 use super::sender::{Placement, Sender, report, would_fail_every_file};
 use super::walk::Trouble;
 use crate::exit::wrong_usage;
@@ -19,9 +19,9 @@ pub struct Put {
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
 
-    /// The title's name, or what goes in front of a folder's names [default: the file's name]
+    /// The title's name, or what goes in front of a folder's names; with a slash at its end, the folder to put all into [default: the file's name]
     #[arg(long)]
-    name: Option<TitleName>,
+    name: Option<Naming>,
 
     #[command(flatten)]
     placement: Placement,
@@ -41,7 +41,7 @@ impl Put {
     }
 
     async fn put_standard_input(&self, options: &Options) -> anyhow::Result<()> {
-        let (Some(name), [_]) = (&self.name, &self.paths[..]) else {
+        let (Some(Naming::As(name)), [_]) = (&self.name, &self.paths[..]) else {
             return Err(wrong_usage(
                 "standard input goes alone, and needs a name: matinee put - --name NAME",
             ));

@@ -178,3 +178,14 @@ async fn a_film_with_a_late_busy_scene_is_admitted_on_a_link_that_is_far_below_i
     let reserved = cluster.client().status().await.unwrap().link.reserved_bps;
     assert!((mean / 2..=2 * mean).contains(&reserved), "{reserved} of {title}");
 }
+
+#[tokio::test]
+async fn a_name_that_ends_with_a_slash_is_a_folder_to_put_into() {
+    let cluster = Plan::new(1, "", "").start().await;
+    ["a.mp4", "b.mp4", "show/e1.mp4"].into_iter().for_each(|path| cluster.shell.write(path, "video"));
+
+    cluster.shell.run("put a.mp4 b.mp4 --name films").await.fails(2, "end it with a slash");
+    cluster.shell.run("put - --name films/").await.fails(2, "needs a name");
+    cluster.shell.run("put a.mp4 b.mp4 show --name films/").await.ok();
+    assert_eq!(names(&cluster).await, ["films/a.mp4", "films/b.mp4", "films/e1.mp4"]);
+}
