@@ -153,6 +153,8 @@ pub struct Upkeep {
     pub can_lose_disks: Option<u32>,
     /// Replicas that have lost more than they survive, and wait for a disk or for blocks from another node.
     pub stranded: u64,
+    /// Disks that are on one file system with another of them, and so would be lost with it.
+    pub sharing_disks: u32,
 }
 
 /// Whether a node is in service.
@@ -278,14 +280,29 @@ impl Node {
             v1::node_status::State::Draining => NodeState::Draining,
             v1::node_status::State::Unspecified => NodeState::Unknown,
         };
-        let v1::Upkeep { degraded, to_scrub, mended_blocks, damaged, can_lose_disks, stranded } =
-            node.upkeep.unwrap_or_default();
+        let v1::Upkeep {
+            degraded,
+            to_scrub,
+            mended_blocks,
+            damaged,
+            can_lose_disks,
+            stranded,
+            sharing_disks,
+        } = node.upkeep.unwrap_or_default();
         let v1::Line { rtt_ms, measured_downlink_bps, quota_left_bytes } = node.line.unwrap_or_default();
         Self {
             line: Line { rtt_ms, measured_downlink_bps, quota_left_bytes },
             line_rules: LineRules::of(node.line_rules.unwrap_or_default()),
             parts: node.parts.map(Parts::of),
-            upkeep: Upkeep { degraded, to_scrub, mended_blocks, damaged, can_lose_disks, stranded },
+            upkeep: Upkeep {
+                degraded,
+                to_scrub,
+                mended_blocks,
+                damaged,
+                can_lose_disks,
+                stranded,
+                sharing_disks,
+            },
             name: node.name,
             url: known(node.url),
             release: known(node.release),

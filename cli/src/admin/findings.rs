@@ -124,6 +124,15 @@ fn disks(node: &Node) -> Vec<Finding> {
         Check::Disks
             .warning(format!("{} to scrub", count(upkeep.to_scrub, "replica")), "wait for it to finish")
     }));
+    found.extend((upkeep.sharing_disks > 0).then(|| {
+        Check::Disks.warning(
+            format!(
+                "{} of its disks share a file system with another, and would be lost together",
+                upkeep.sharing_disks
+            ),
+            "see that each disk is mounted at its folder, or rely on other nodes' copies",
+        )
+    }));
     found.extend((upkeep.can_lose_disks == Some(0) && upkeep.degraded + upkeep.stranded == 0).then(|| {
         Check::Copies.warning(
             "it can lose no disk",

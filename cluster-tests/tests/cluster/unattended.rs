@@ -89,7 +89,9 @@ async fn disks_are_mounted_late_replaced_added_and_taken_away_with_no_restart_an
         };
         cluster.status_when("all disks work", |status| works(&status.nodes[1])).await;
     };
-    assert_eq!(doctor(&cluster).await, (false, String::new()));
+    let (has_failed, findings) = doctor(&cluster).await;
+    let is_of_folders = |finding: &str| finding.contains("4 of its disks share a file system");
+    assert!(!has_failed && findings.lines().map(is_of_folders).eq([true; 2]), "{findings}");
 
     cluster.kill("n2");
     let aside = disks[0].with_extension("away");
@@ -125,6 +127,30 @@ async fn disks_are_mounted_late_replaced_added_and_taken_away_with_no_restart_an
     assert!(cluster_tests::read_all(cluster.client_at("n2").get("film").await).await.unwrap() == film);
     cluster.status_when("no node can be spared", |status| status.can_lose_nodes == Some(0)).await;
     assert!(doctor(&cluster).await.1.contains("it is down"));
+}
+
+#[tokio::test]
+async fn a_disk_that_is_being_emptied_is_taken_back() {
+    let cluster = one_node(4, "--layout parity --disk-rate 200Mbit").await;
+    let (film, disks) = (cluster.put("film", 12 * MB, MBIT, "n1").await, cluster.disks("n1"));
+    let set_speed = |rate: &str| disks.iter().for_each(|disk| fs::write(disk.join("rate"), rate).unwrap());
+    // So that it would take a minute to empty.
+    set_speed("500kbit");
+    node_when(&cluster, "they are slow", |node| node.bandwidth.capacity_bps == Some(2 * MBIT)).await;
+    let is_being_emptied = |node: &Node| node.disks[3].note.as_deref() == Some("it is being emptied");
+
+    cluster.shell.run("disk remove n1 n1/disk4").await.ok();
+    node_when(&cluster, "it is being emptied", is_being_emptied).await;
+    cluster.shell.run("disk add n1 n1/disk4").await.ok();
+    set_speed("200Mbit");
+
+    node_when(&cluster, "all four work", |node| {
+        node.disks.iter().map(|disk| disk.state).eq([DiskState::Ok; 4])
+    })
+    .await;
+    until("it has its share", async || data_files(&disks[3]).pop()).await;
+    empty(&disks[0]);
+    reads_whole(&cluster, "film", &film).await;
 }
 
 #[tokio::test]

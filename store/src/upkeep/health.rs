@@ -153,6 +153,9 @@ impl Store {
         let spare_bytes = shape.capacity(&room).saturating_add(lent_bytes);
 
         let can_lose_disks = self.index.lock().census.can_lose_disks().unwrap_or(shape.tolerance());
+        let is_sharing =
+            |disk: &&Arc<Disk>| disks.iter().filter(|other| other.shares_file_system(disk)).count() > 1;
+        let sharing_disks = disks.iter().filter(is_sharing).count();
         let (rebuilding, agenda) = (self.rebuilding.lock().clone(), self.context.agenda.lock());
         self.space.edit(|condition| {
             condition.bandwidth_bps = bandwidth.0;
@@ -169,6 +172,7 @@ impl Store {
                 bays.iter().map(|bay| bay.status(|disk| rebuilding.contains(&disk.index))).collect();
             let upkeep = condition.upkeep.get_or_insert_default();
             upkeep.can_lose_disks = Some(can_lose_disks as u32);
+            upkeep.sharing_disks = sharing_disks as u32;
             upkeep.to_scrub = agenda.ordered.union(&agenda.suspects).count() as u64;
             upkeep.damaged =
                 agenda.damaged.values().take(MAX_DAMAGED_NAMES).map(|(name, _)| name.to_string()).collect();
