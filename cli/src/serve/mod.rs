@@ -54,8 +54,10 @@ impl ServerOptions {
 
     /// Sets the process up as a server, and returns what tells it to stop.
     fn prepare(&self) -> anyhow::Result<impl Future<Output = ()> + use<>> {
-        // openraft logs every unanswered call as an error, and what matters of that is logged by us. s3s would log keys.
-        let filter = EnvFilter::new(format!("warn,openraft=off,s3s=off,matinee={}", self.log));
+        // openraft logs every unanswered call as an error, and what matters of that is logged by us. s3s would log keys,
+        // and mpeg2ts-reader a line for each odd packet of a user's file.
+        let filter =
+            EnvFilter::new(format!("warn,openraft=off,s3s=off,mpeg2ts_reader=off,matinee={}", self.log));
         let logs =
             tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
         match self.log_json {

@@ -64,7 +64,7 @@ const MATRIX: &str = "
     opus.ogv -c:v libvpx -deadline realtime -c:a libopus
     a.rmvb -c:v rv20 -c:a ac3 -f rm";
 
-/// Cuts, joins, and the movie header in its 64-bit form.
+/// Cuts, joins, the movie header in its 64-bit form, and edits that show two scenes.
 const HABITS: &str = r#"
     ffmpeg -v error -ss 3.5 -i plain.mp4 -c copy videos/cut-between-key-frames.mp4
     ffmpeg -v error -i plain.mp4 -t 2 -c copy short.ts
@@ -79,7 +79,23 @@ data = open("late-index.mp4", "rb").read()
 at = data.rindex(b"mvhd") - 4
 (moov,), (size,), (scale, ticks) = (struct.unpack_from(form, data, at + by) for form, by in [(">I", -8), (">I", 0), (">II", 20)])
 wide = struct.pack(">I4sI4sIQQIQ", moov + 12, b"moov", size + 12, b"mvhd", 1 << 24, 1 << 32, 1 << 32, scale, ticks)
-open("wide-header.mp4", "wb").write(data[:at - 8] + wide + data[at + 28:])'
+open("wide-header.mp4", "wb").write(data[:at - 8] + wide + data[at + 28:])
+
+def spliced(boxes, starts_s):
+    if not boxes:
+        return b""
+    size, kind = struct.unpack_from(">I4s", boxes)
+    body = boxes[8:size]
+    if kind == b"edts":
+        (ticks_per_s,) = struct.unpack_from(">I", boxes, boxes.index(b"mdhd") + 16)
+        (first,) = struct.unpack_from(">I", body, 20)
+        edits = b"".join(struct.pack(">III", 4 * scale, first + start * ticks_per_s, 1 << 16) for start in starts_s)
+        body = struct.pack(">I4sII", 16 + len(edits), b"elst", 0, len(starts_s)) + edits
+    elif kind in (b"moov", b"trak"):
+        body = spliced(body, starts_s)
+    return struct.pack(">I4s", 8 + len(body), kind) + body + spliced(boxes[size:], starts_s)
+open("spliced.mp4", "wb").write(spliced(data, [0, 8]))
+open("spliced-backwards.mp4", "wb").write(spliced(data, [8, 0]))'
 "#;
 
 /// From the first sample that is decoded to the end of the last.
@@ -139,6 +155,7 @@ async fn every_container_has_the_length_that_decoding_it_gives_and_a_rate_near_i
         }
     }
     assert!(wrong.is_empty(), "{wrong:?}");
+    assert!(!shell.log("n1").contains("WARN"), "odd files are no fault of the node's");
 }
 
 #[tokio::test]

@@ -119,7 +119,8 @@ impl Track {
             // What an edit leaves out at the start is read before anything is shown, like the index.
             return;
         }
-        self.end_s = self.end_s.max(self.delay_s + self.shown_s.min(end_s));
+        let end_s = if self.is_spliced { self.shown_s } else { self.shown_s.min(end_s) };
+        self.end_s = self.end_s.max(self.delay_s + end_s);
     }
 
     pub fn count_tables(&mut self, sink: &mut Sink) {
