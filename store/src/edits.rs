@@ -36,9 +36,9 @@ pub struct Edits {
 }
 
 impl Store {
-    /// Once `title` is on the disks, the replica goes by its name and is reported anew.
+    /// The replica goes by `title` at once, which a hung disk must not delay. It is reported anew when that is saved.
     pub fn take_edits(&self, title: &Arc<Record>) {
-        if self.record(title.version).is_some_and(|own| own.edits < title.edits) {
+        if self.replace_record(title) {
             keep_newer(&mut self.edits.incoming.lock(), title.clone());
             self.edits.to_save.notify_one();
         }
@@ -52,6 +52,7 @@ impl Store {
         });
         for title in files.flat_map(|file| file.titles).flat_map(Record::from_wire).map(Arc::new) {
             self.replace_record(&title);
+            self.report_saved(&title);
             keep_newer(&mut self.edits.saved.lock(), title);
         }
         self.edits.to_write_out.notify_one();
@@ -73,11 +74,11 @@ impl Store {
                 new.values().for_each(|title| keep_newer(saved, title.clone()));
                 saved.values().map(|title| title.to_wire()).collect()
             };
-            // A full disk must not keep a title under its old name. Its manifest is tried until it can be written.
+            // A full disk must not hold up a rename. The manifest is tried until it can be written.
             if let Err(cause) = self.replace_note(FILE, frame::seal(&EditedTitles { titles }).into()).await {
                 tracing::warn!(%cause, "new names cannot be saved on every disk");
             }
-            new.values().for_each(|title| self.replace_record(title));
+            new.values().for_each(|title| self.report_saved(title));
             self.edits.to_write_out.notify_one();
         }
     }

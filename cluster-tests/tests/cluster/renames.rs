@@ -1,6 +1,10 @@
 //! `matinee mv`: in one step, under viewers, and through the loss of every coordinator.
 
+use std::time::Duration;
+
 use cluster_tests::{Cluster, Line, Lines, Plan, Release, http, read_all, until};
+use futures::future::join_all;
+use tokio::time::sleep;
 
 use crate::libraries::names;
 use crate::{MB, MBIT};
@@ -133,4 +137,38 @@ async fn the_manifests_follow_so_that_release_0_1_0_too_finds_the_new_name() {
         [status_at(&cluster, "n1", "here").await, status_at(&cluster, "n1", "moved").await],
         [404, 200]
     );
+}
+
+#[tokio::test]
+async fn a_node_with_a_hung_disk_gives_up_the_old_name() {
+    let cluster = Plan::new(1, "--layout parity --disk-rate 200Mbit", "").disks(3).start().await;
+    cluster.put("old", 1000, MBIT, "n1").await;
+
+    cluster.shell.write("n1/disk1/rate", "0bit");
+    cluster.shell.run("mv old new").await.ok();
+    assert_eq!([status_at(&cluster, "n1", "old").await, status_at(&cluster, "n1", "new").await], [404, 200]);
+}
+
+/// The leader has answered the change long before it hears of the ship's copy.
+#[tokio::test]
+async fn a_copy_that_begins_just_after_a_change_does_not_bring_back_the_old_name() {
+    let Some(lines) = Lines::between(&["shore", "ship"]) else { return };
+    let cluster = Plan::new(2, "", "--copies 1 --policy lru").across(&lines, &[("n2", "ship")]).start().await;
+    lines.set("ship", Line::with_round_trip_ms(1000));
+
+    for (name, change) in [("a", "rm a"), ("b", "mv b c")] {
+        cluster.put(name, MB, MBIT, "n1").await;
+        cluster.status_when("nobody watches", |status| status.link.reserved_bps == 0).await;
+        let ship = cluster.client_at("n2");
+        let viewer = tokio::spawn(async move { ship.play(name, 0).await });
+        cluster.status_when("the viewer is admitted", |status| status.link.reserved_bps > 0).await;
+        cluster.shell.run(change).await.ok();
+
+        let ask = async |turn| {
+            sleep(Duration::from_millis(100) * turn).await;
+            status_at(&cluster, "n2", name).await
+        };
+        assert_eq!(join_all((0..30).map(ask)).await, [404; 30], "after `{change}`");
+        drop(viewer.await);
+    }
 }

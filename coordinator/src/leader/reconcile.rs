@@ -113,7 +113,7 @@ impl State {
 
     pub fn reconcile_replica(&mut self, version: Version, node: NodeId) {
         if self.pending.contains(&(version, node)) {
-            return;
+            return self.correct_new_copy(version, node);
         }
         let holding = self.holding(version, node);
         let standing = self.standing(version, node, holding);
@@ -149,6 +149,21 @@ impl State {
                     .at(name);
                 self.propose(command::Kind::LoseReplica(id), Receipt { notice: Some(notice), ..receipt });
             }
+        }
+    }
+
+    /// This cannot wait for a command's outcome, since a node trusts a new copy's record from its next echo on.
+    fn correct_new_copy(&mut self, version: Version, node: NodeId) {
+        let Some(holding) = self.holding(version, node).filter(|holding| holding.state == Held::Copying)
+        else {
+            return;
+        };
+        match self.standing(version, node, Some(holding)) {
+            Standing::Current { entry, .. } => self.reconcile_record(&entry.title, node, holding),
+            Standing::Condemned | Standing::Deleted => {
+                self.order(node, order::Kind::Remove(version.to_wire()))
+            }
+            Standing::Unknown => {}
         }
     }
 

@@ -33,7 +33,11 @@ struct State {
     /// Present during a session.
     outbox: Option<mpsc::Sender<internal::Report>>,
     asking: HashMap<u64, oneshot::Sender<Answer>>,
+    /// Echoes are numbered in the order in which they are sent, and answered in it.
+    last_echo: u64,
     echoes: HashMap<u64, oneshot::Sender<()>>,
+    /// The copies that the leader may not have heard of yet, each with the first echo that followed its report.
+    unheard: HashMap<Bytes, u64>,
 }
 
 /// A holding, less what would make it several times the size.
@@ -104,6 +108,7 @@ impl Reporter {
         state.outbox = None;
         state.asking.clear();
         state.echoes.clear();
+        state.unheard.clear();
     }
 
     /// Says whether the session goes on.
@@ -147,20 +152,26 @@ impl Reporter {
 
     /// Says whether the leader has answered. Whatever it had ordered until then has come before the answer.
     pub async fn echo(&self) -> bool {
-        let ((asker, answer), id) = (oneshot::channel(), rand::random());
+        let (asker, answer) = oneshot::channel();
         {
             let mut state = self.0.lock();
             state.echoes.retain(|_, asker| !asker.is_closed());
-            if !state.send(report::Kind::Echo(id)) {
-                return false;
-            }
+            let Some(id) = state.send_echo() else { return false };
             state.echoes.insert(id, asker);
         }
         answer.await.is_ok()
     }
 
     pub fn hear_echo(&self, id: u64) {
-        self.0.lock().echoes.remove(&id).map(|asker| asker.send(()));
+        let mut state = self.0.lock();
+        state.unheard.retain(|_, echo| *echo > id);
+        state.echoes.remove(&id).map(|asker| asker.send(()));
+    }
+
+    /// Whether a copy is so new that the leader has not yet had its say about it.
+    pub fn is_unheard_of(&self, version: Version) -> bool {
+        let unheard = &self.0.lock().unheard;
+        !unheard.is_empty() && unheard.contains_key(&version.to_wire())
     }
 
     pub fn condition(&self) -> internal::Condition {
@@ -284,7 +295,17 @@ impl Observer for Reporter {
     }
 
     fn holding_changed(&self, holding: internal::Holding) {
-        let mut state = self.0.lock();
+        let (mut state, version) = (self.0.lock(), holding.version.clone());
+        let awaits_echo = match holding.state() {
+            holding::State::Gone => {
+                state.unheard.remove(&version);
+                false
+            }
+            holding::State::Copying if !state.holdings.contains_key(&version) => true,
+            // A leader whose lease has lapsed does not answer, so it is asked again.
+            _ => state.unheard.contains_key(&version),
+        };
+
         match holding.state() {
             holding::State::Gone => state.holdings.remove(&holding.version),
             _ => state.holdings.insert(
@@ -300,6 +321,10 @@ impl Observer for Reporter {
             ),
         };
         state.send(report::Kind::Holding(holding));
+
+        if awaits_echo && let Some(echo) = state.send_echo() {
+            state.unheard.entry(version).or_insert(echo);
+        }
     }
 
     fn block_was_read(&self, waited: Duration) {
@@ -321,6 +346,11 @@ impl State {
             self.condition = condition.clone();
             self.send(report::Kind::Condition(condition));
         }
+    }
+
+    fn send_echo(&mut self) -> Option<u64> {
+        self.last_echo += 1;
+        self.send(report::Kind::Echo(self.last_echo)).then_some(self.last_echo)
     }
 
     /// A leader that has fallen too far behind loses the session, and gets a new inventory instead.

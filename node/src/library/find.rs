@@ -60,20 +60,22 @@ impl Finder {
     /// The version that has this name now.
     pub async fn title_named(&self, name: &TitleName, intent: Intent) -> Result<Found, Failure> {
         self.leader.catch_up().await;
-        self.held_or(self.store.title_named(name), Key::Name(name.to_string()), intent).await
+        let held = self.held(|| self.store.title_named(name));
+        self.held_or(held, Key::Name(name.to_string()), intent).await
     }
 
     /// The title at `path`, or the folder title that it is a file of.
     pub async fn title_along(&self, path: &TitleName, intent: Intent) -> Result<Found, Failure> {
         self.leader.catch_up().await;
-        let held = path.lineage().find_map(|name| self.store.title_named(&name));
+        let held = self.held(|| path.lineage().find_map(|name| self.store.title_named(&name)));
         let held = held.filter(|title| title.name == *path || title.folder.is_some());
         self.held_or(held, Key::Path(path.to_string()), intent).await
     }
 
     pub async fn title_of(&self, version: Version, intent: Intent) -> Result<Found, Failure> {
         self.leader.catch_up().await;
-        self.held_or(self.store.title_at(version), Key::Version(version.to_wire()), intent).await
+        let held = self.held(|| self.store.title_at(version));
+        self.held_or(held, Key::Version(version.to_wire()), intent).await
     }
 
     /// Whether `path` can be looked up without waiting for an election.
@@ -89,6 +91,20 @@ impl Finder {
     /// Whether there is no leader, and the mirror can stand in for it.
     pub fn can_answer_alone(&self) -> bool {
         !self.leader.is_in_touch() && self.mirror.is_whole()
+    }
+
+    /// What `look` finds in the store, if the leader knows that it is here.
+    ///
+    /// The leader acknowledges a change once the holders that it knows of have taken it. A copy that began a moment
+    /// later has the record from before the change, until the leader hears of the copy and corrects or removes it.
+    /// A leader of 0.1.0 never says that it has heard.
+    fn held(&self, look: impl Fn() -> Option<Arc<Record>>) -> Option<Arc<Record>> {
+        let version = look()?.version;
+        if self.leader.knows_parts_and_mirrors() && self.reporter.is_unheard_of(version) {
+            return None;
+        }
+        // The correction may have come since the first look.
+        look().filter(|title| title.version == version)
     }
 
     async fn held_or(&self, held: Option<Arc<Record>>, key: Key, intent: Intent) -> Result<Found, Failure> {

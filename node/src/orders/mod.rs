@@ -56,8 +56,10 @@ impl Follower for Orders {
                 );
             }
             order::Kind::Mark(title) => {
-                let (store, title) = (self.store.clone(), Record::from_wire(title)?);
-                tokio::spawn(async move { store.mark(title.into()).await });
+                let (store, title) = (self.store.clone(), Arc::new(Record::from_wire(title)?));
+                // Not on the side, since an old name must be gone before the next echo is heard.
+                store.take_edits(&title);
+                tokio::spawn(async move { store.mark(title).await });
             }
             order::Kind::Remove(version) => self.store.remove(Version::from_wire(version)?),
             order::Kind::Close(order) => {

@@ -22,6 +22,8 @@ pub struct Entry {
     pub slot: Arc<Slot>,
     /// Unknown while an upload is being written.
     pub title: Option<Arc<Record>>,
+    /// How many edits the record on the disks has, while `title` is ahead of it.
+    pub(super) saved_edits: Option<u32>,
     /// `Gone` while its files are being removed.
     pub state: State,
     pub(super) is_closed: bool,
@@ -55,7 +57,16 @@ pub enum Need {
 
 impl Entry {
     pub(super) fn new(slot: Arc<Slot>, open: Weak<Replica>) -> Self {
-        Self { slot, title: None, state: State::Copying, is_closed: false, open, heat: None, failed_tries: 0 }
+        Self {
+            slot,
+            title: None,
+            saved_edits: None,
+            state: State::Copying,
+            is_closed: false,
+            open,
+            heat: None,
+            failed_tries: 0,
+        }
     }
 
     /// Of two listed versions of a name, the name goes to the newer.

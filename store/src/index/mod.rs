@@ -115,11 +115,11 @@ impl Store {
     }
 
     /// Adds the catalog's commit mark to an upload, which can then be played. It tries until it has, or the
-    /// replica has gone. A replica that has its mark takes any edits that it lacks.
+    /// replica has gone.
     pub async fn mark(&self, title: Arc<Record>) {
         let awaits_mark = |entry: &Entry| matches!(entry.state, State::Stored | State::Orphaned);
         if !self.index.lock().entries.get(&title.version).is_some_and(awaits_mark) {
-            return self.take_edits(&title);
+            return;
         }
         while let Err(cause) = self.try_marking(&title).await {
             tracing::warn!(title = title.name.as_str(), %cause, "a replica cannot be marked yet");
@@ -135,8 +135,6 @@ impl Store {
             let manifest = internal::Manifest { title: Some(title.to_wire()), ..placement.manifest().await? };
             placement.save_manifest(&manifest).await.map_err(|cause| Failure::Internal(cause.to_string()))?;
             self.set_state(&slot, State::Complete, Some(title.clone()));
-        } else {
-            self.take_edits(title);
         }
         Ok(())
     }
@@ -270,15 +268,27 @@ impl Store {
         self.index.lock().entries.get(&version)?.title.clone()
     }
 
-    pub(crate) fn replace_record(&self, title: &Arc<Record>) {
+    /// Says whether `title` was newer. It is in memory only.
+    pub(crate) fn replace_record(&self, title: &Arc<Record>) -> bool {
         let Index { entries, names, .. } = &mut *self.index.lock();
         let Some(entry) = entries.get_mut(&title.version).filter(|entry| entry.state != State::Gone) else {
-            return;
+            return false;
         };
-        if entry.title.as_ref().is_some_and(|own| own.edits < title.edits) {
-            entry.give_up_name(names);
-            entry.title = Some(title.clone());
-            entry.enter(entry.state, names);
+        let Some(own) = entry.title.as_ref().filter(|own| own.edits < title.edits) else { return false };
+        entry.saved_edits.get_or_insert(own.edits);
+        entry.give_up_name(names);
+        entry.title = Some(title.clone());
+        entry.enter(entry.state, names);
+        true
+    }
+
+    /// Tells the observer that a record from [`Self::replace_record`] is on the disks.
+    pub(crate) fn report_saved(&self, title: &Record) {
+        let entries = &mut self.index.lock().entries;
+        let is_awaited = |entry: &&mut Entry| entry.state != State::Gone && entry.saved_edits.is_some();
+        if let Some(entry) = entries.get_mut(&title.version).filter(is_awaited) {
+            let is_behind = entry.title.as_ref().is_some_and(|own| own.edits > title.edits);
+            entry.saved_edits = is_behind.then_some(title.edits);
             self.report_holding(entry);
         }
     }
@@ -310,7 +320,7 @@ impl Store {
         self.observer.holding_changed(internal::Holding {
             in_doubt,
             is_mending: entry.is_mending(),
-            edits: entry.title.as_ref().map_or(0, |title| title.edits),
+            edits: entry.saved_edits.or(entry.title.as_ref().map(|title| title.edits)).unwrap_or(0),
             version: slot.version.to_wire(),
             state: entry.state.into(),
             mark: entry.title.as_ref().and_then(|title| title.mark).map(Into::into),
