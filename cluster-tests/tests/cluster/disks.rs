@@ -103,10 +103,11 @@ async fn a_disk_that_returns_is_cleared_of_what_was_deleted_or_rebuilt_meanwhile
 #[tokio::test]
 async fn flipped_bytes_cut_files_and_lost_files_are_read_round_and_put_right() {
     for layout in ["parity", "mirror"] {
-        let mut cluster = one_node(4, &format!("--layout {layout}")).await;
+        // A read that goes round a disk because it seems slow does not meet the harm.
+        let mut cluster = one_node(4, &format!("--layout {layout} --no-detours")).await;
         let (film, disks) = (cluster.put("film", 3 * MB, 100 * MBIT, "n1").await, cluster.disks("n1"));
         let harms: [fn(&Path); 3] = [
-            |file| (0..9).for_each(|block| flip(file, block * 100_000)),
+            |file| (0..14).for_each(|block| flip(file, block * 66_000)),
             |file| fs::File::options().write(true).open(file).unwrap().set_len(100_000).unwrap(),
             |file| fs::remove_file(file).unwrap(),
         ];
@@ -117,6 +118,10 @@ async fn flipped_bytes_cut_files_and_lost_files_are_read_round_and_put_right() {
             let sound = fs::read(&file).unwrap();
             harm(&file);
             reads_whole(&cluster, "film", &film).await;
+            // A mirror's reads always go to the quicker copy, so only a scrub is sure to find it.
+            if layout == "mirror" {
+                cluster.shell.run("scrub").await.ok();
+            }
             until("it is mended", async || fs::read(&file).ok().filter(|now| *now == sound)).await;
             node_when(&cluster, "the scrub is over", |node| node.upkeep.to_scrub == 0).await;
         }
