@@ -16,7 +16,7 @@ async fn stocked(node_flags: &str, link: &str) -> (Cluster, Bytes) {
     (cluster, film)
 }
 
-/// Viewers who take all that they are lent. They start far apart, and so share nothing.
+/// Viewers who take all that they are lent. They start too far apart to share at once.
 async fn admit(cluster: &Cluster, home: &str, count: usize, film: &Bytes) -> Vec<Viewer> {
     let mut viewers = Vec::new();
     for offset in (0..count).rev().map(|number| number * 2 * MB) {
@@ -77,8 +77,9 @@ async fn a_nodes_bandwidth_is_shared_by_its_own_viewers_and_remote_ones() {
 
     assert_eq!(limit_at(&cluster, "n1").await, Limit::Bandwidth);
     assert_eq!(limit_at(&cluster, "n2").await, Limit::Bandwidth);
-    let served =
-        rate_of(Duration::from_secs(10), || viewers.iter().map(|viewer| viewer.bytes() as u64).sum()).await;
+    // The remote viewers may come to share, and then get more between them than n1 sends.
+    let local = || viewers[..2].iter().map(|viewer| viewer.bytes() as u64).sum::<u64>();
+    let served = rate_of(Duration::from_secs(10), || local() + cluster.wires.bytes_between_nodes()).await;
     assert!(served <= 1.05 * 16e6, "{served} bit/s were served");
 
     viewers.pop();
