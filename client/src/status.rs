@@ -280,29 +280,12 @@ impl Node {
             v1::node_status::State::Draining => NodeState::Draining,
             v1::node_status::State::Unspecified => NodeState::Unknown,
         };
-        let v1::Upkeep {
-            degraded,
-            to_scrub,
-            mended_blocks,
-            damaged,
-            can_lose_disks,
-            stranded,
-            sharing_disks,
-        } = node.upkeep.unwrap_or_default();
         let v1::Line { rtt_ms, measured_downlink_bps, quota_left_bytes } = node.line.unwrap_or_default();
         Self {
             line: Line { rtt_ms, measured_downlink_bps, quota_left_bytes },
             line_rules: LineRules::of(node.line_rules.unwrap_or_default()),
             parts: node.parts.map(Parts::of),
-            upkeep: Upkeep {
-                degraded,
-                to_scrub,
-                mended_blocks,
-                damaged,
-                can_lose_disks,
-                stranded,
-                sharing_disks,
-            },
+            upkeep: Upkeep::of(node.upkeep.unwrap_or_default()),
             name: node.name,
             url: known(node.url),
             release: known(node.release),
@@ -319,6 +302,20 @@ impl Node {
             used_bytes: node.used_bytes,
             replicas: node.replicas,
             disks: node.disks.into_iter().map(Disk::of).collect(),
+        }
+    }
+}
+
+impl Upkeep {
+    fn of(upkeep: v1::Upkeep) -> Self {
+        Self {
+            degraded: upkeep.degraded,
+            to_scrub: upkeep.to_scrub,
+            mended_blocks: upkeep.mended_blocks,
+            damaged: upkeep.damaged,
+            can_lose_disks: upkeep.can_lose_disks,
+            stranded: upkeep.stranded,
+            sharing_disks: upkeep.sharing_disks,
         }
     }
 }

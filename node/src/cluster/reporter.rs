@@ -51,6 +51,11 @@ struct Held {
 }
 
 impl Held {
+    fn of(holding: &internal::Holding) -> Self {
+        let internal::Holding { state, layout, in_doubt, is_mending, edits, mark, .. } = *holding;
+        Self { state, layout, in_doubt, is_mending, edits, mark }
+    }
+
     fn to_wire(&self, version: &Bytes) -> internal::Holding {
         let Self { state, layout, in_doubt, is_mending, edits, mark } = *self;
         internal::Holding {
@@ -296,29 +301,14 @@ impl Observer for Reporter {
 
     fn holding_changed(&self, holding: internal::Holding) {
         let (mut state, version) = (self.0.lock(), holding.version.clone());
-        let awaits_echo = match holding.state() {
-            holding::State::Gone => {
-                state.unheard.remove(&version);
-                false
-            }
-            holding::State::Copying if !state.holdings.contains_key(&version) => true,
+        let awaits_echo = if holding.state() == holding::State::Gone {
+            state.holdings.remove(&version);
+            state.unheard.remove(&version);
+            false
+        } else {
+            let is_new = state.holdings.insert(version.clone(), Held::of(&holding)).is_none();
             // A leader whose lease has lapsed does not answer, so it is asked again.
-            _ => state.unheard.contains_key(&version),
-        };
-
-        match holding.state() {
-            holding::State::Gone => state.holdings.remove(&holding.version),
-            _ => state.holdings.insert(
-                holding.version.clone(),
-                Held {
-                    state: holding.state,
-                    layout: holding.layout,
-                    in_doubt: holding.in_doubt,
-                    is_mending: holding.is_mending,
-                    edits: holding.edits,
-                    mark: holding.mark,
-                },
-            ),
+            (is_new && holding.state() == holding::State::Copying) || state.unheard.contains_key(&version)
         };
         state.send(report::Kind::Holding(holding));
 
