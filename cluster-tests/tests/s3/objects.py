@@ -6,7 +6,17 @@ import urllib.parse
 from concurrent.futures import ThreadPoolExecutor
 
 from botocore.exceptions import ClientError
-from support import HTTP_URLS, S3_URLS, client, keys_in, noise, refused, run, send
+from support import (
+    HTTP_URLS,
+    S3_URLS,
+    client,
+    keys_in,
+    noise,
+    refused,
+    run,
+    send,
+    signed,
+)
 
 
 def round_trip():
@@ -88,6 +98,13 @@ def buckets_and_headers():
         other.put_object(**where, Body=b"", IfMatch='"other"')
     with refused("PreconditionFailed"):
         other.delete_object(**where, IfMatch='"other"')
+    for condition in [
+        {"If-None-Match": etag},
+        {"If-Unmodified-Since": "Sat, 01 Jan 2000 00:00:00 GMT"},
+    ]:
+        for key, status in [("a", 412), ("missing", 204)]:
+            url = f"{S3_URLS[1]}/films/{key}"
+            assert send("DELETE", url, signed("DELETE", url, condition))[0] == status
 
     assert (
         other.copy_object(Bucket="films", Key="b", CopySource=where)[

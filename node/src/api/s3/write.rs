@@ -246,18 +246,17 @@ impl Service {
     }
 
     pub(super) async fn delete(&self, request: S3Request<DeleteObjectInput>) -> S3Result<DeleteObjectOutput> {
-        let DeleteObjectInput { bucket, key, if_match, if_match_size, if_match_last_modified_time, .. } =
-            request.input;
+        let DeleteObjectInput { bucket, key, if_match_size, if_match_last_modified_time, .. } = request.input;
         self.keep_bucket(&bucket).await?;
-        let e_tag = if_match.and_then(ETagCondition::into_etag);
         let object = ObjectIdentifier {
             key,
-            e_tag,
+            e_tag: None,
             size: if_match_size,
             last_modified_time: if_match_last_modified_time,
             version_id: None,
         };
-        self.delete_one(&bucket, object).await.map(|()| DeleteObjectOutput::default())
+        let by_headers = condition_of(&request.headers, validators_of);
+        self.delete_one(&bucket, object, by_headers).await.map(|()| DeleteObjectOutput::default())
     }
 
     pub(super) async fn delete_many(
@@ -272,7 +271,7 @@ impl Service {
 
         let bucket = &bucket;
         let delete = |object: ObjectIdentifier| async move {
-            (Some(object.key.clone()), object.version_id.clone(), self.delete_one(bucket, object).await)
+            (Some(object.key.clone()), object.version_id.clone(), self.delete_one(bucket, object, None).await)
         };
         let (mut deleted, mut errors) = (Vec::new(), Vec::new());
         for (key, version_id, outcome) in
@@ -292,8 +291,14 @@ impl Service {
         Ok(DeleteObjectsOutput { deleted: Some(deleted), errors: Some(errors), ..Default::default() })
     }
 
-    /// Deleting what is not there is no error.
-    async fn delete_one(&self, bucket: &str, object: ObjectIdentifier) -> S3Result<()> {
+    /// Deleting what is not there is no error, whatever the conditions. `by_headers` has those of HTTP, such as
+    /// `If-Match`.
+    async fn delete_one(
+        &self,
+        bucket: &str,
+        object: ObjectIdentifier,
+        by_headers: Option<Condition>,
+    ) -> S3Result<()> {
         let ObjectIdentifier { key, version_id, e_tag, size, last_modified_time } = object;
         if version_id.is_some_and(|id| id != "null") {
             return Err(s3_error!(NotImplemented, "objects have no versions"));
@@ -319,9 +324,11 @@ impl Service {
             None => {}
         }
 
-        let is_conditional = e_tag.is_some() || size.is_some() || last_modified_time.is_some();
+        let is_conditional =
+            by_headers.is_some() || e_tag.is_some() || size.is_some() || last_modified_time.is_some();
         let holds = move |title: &Record| {
-            e_tag.as_ref().is_none_or(|own| own.value() == "*" || own.value() == etag_of(title))
+            by_headers.as_ref().is_none_or(|holds| holds(Some(title)))
+                && e_tag.as_ref().is_none_or(|own| own.value() == "*" || own.value() == etag_of(title))
                 && size.is_none_or(|size| size == title.size.0 as i64)
                 && last_modified_time
                     .as_ref()
