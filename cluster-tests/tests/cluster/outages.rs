@@ -204,9 +204,10 @@ async fn a_second_player_at_one_address_that_asks_for_every_byte_is_refused_on_a
 }
 
 /// The answer to a `HEAD` of the film, with no redirect followed. `None` if the node has gone.
-async fn head_from(cluster: &Cluster, node: &str) -> Option<String> {
+async fn head_from(cluster: &Cluster, node: &str, headers: &str) -> Option<String> {
     let mut stream = TcpStream::connect(cluster.url(node).trim_start_matches("http://")).await.ok()?;
-    stream.write_all(b"HEAD /v/film HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n").await.ok()?;
+    let request = format!("HEAD /v/film HTTP/1.1\r\nHost: a\r\nConnection: close\r\n{headers}\r\n");
+    stream.write_all(request.as_bytes()).await.ok()?;
     let mut head = String::new();
     stream.read_to_string(&mut head).await.ok()?;
     head.ends_with("\r\n\r\n").then_some(head)
@@ -214,9 +215,10 @@ async fn head_from(cluster: &Cluster, node: &str) -> Option<String> {
 
 /// What `n1` says to a player once it is stopping, if `n2` has just had `signal` and the roster still has it as up.
 /// The cluster is started anew if the roster was not yet full, or `n1` had gone before it could be asked.
-async fn answer_of_a_stopping_node(nodes: usize, signal: Signal) -> (Cluster, String) {
+async fn answer_of_a_stopping_node(nodes: usize, signal: Signal, headers: &str) -> (Cluster, String) {
     for _ in 0..5 {
-        let cluster = Plan::new(nodes, "", &format!("--policy static --copies {nodes}")).start().await;
+        let settings = format!("--policy static --copies {nodes}");
+        let cluster = Plan::new(nodes, "--trusted-proxy 127.0.0.0/8", &settings).start().await;
         cluster.put("film", 20 * MB, MBIT, "n1").await;
 
         // An open response keeps a node running for a moment.
@@ -239,7 +241,7 @@ async fn answer_of_a_stopping_node(nodes: usize, signal: Signal) -> (Cluster, St
 
         let stop = async |node: &str, signal| {
             cluster.signal(node, signal);
-            until("it takes no more players", async || match head_from(&cluster, node).await {
+            until("it takes no more players", async || match head_from(&cluster, node, headers).await {
                 Some(head) if head.starts_with("HTTP/1.1 200") => None,
                 answer => Some(answer),
             })
@@ -255,13 +257,19 @@ async fn answer_of_a_stopping_node(nodes: usize, signal: Signal) -> (Cluster, St
 
 #[tokio::test]
 async fn a_node_that_is_stopping_sends_players_to_one_that_is_up() {
-    let (cluster, head) = answer_of_a_stopping_node(3, Signal::KILL).await;
+    let (cluster, head) = answer_of_a_stopping_node(3, Signal::KILL, "").await;
     let port = cluster.url("n3").rsplit(':').next().unwrap().to_owned();
     assert!(head.starts_with("HTTP/1.1 307") && head.contains(&format!(":{port}/v/film")), "{head}");
 }
 
 #[tokio::test]
 async fn a_node_that_is_stopping_sends_no_player_to_one_that_is_stopping_too() {
-    let (_cluster, head) = answer_of_a_stopping_node(2, Signal::TERM).await;
+    let (_cluster, head) = answer_of_a_stopping_node(2, Signal::TERM, "").await;
+    assert!(head.starts_with("HTTP/1.1 503"), "{head}");
+}
+
+#[tokio::test]
+async fn a_node_that_is_stopping_leaves_it_to_a_proxy_to_try_the_next() {
+    let (_cluster, head) = answer_of_a_stopping_node(3, Signal::KILL, "X-Forwarded-For: 192.0.2.1\r\n").await;
     assert!(head.starts_with("HTTP/1.1 503"), "{head}");
 }

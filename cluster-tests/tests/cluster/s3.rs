@@ -168,6 +168,11 @@ async fn a_private_object_needs_a_token_by_every_route() {
         "{refusals:?}"
     );
     assert_eq!(http::get(&cluster.client().url(name, None).await.unwrap(), &[]).await.text(), "secret");
+
+    // A media server has no token, so its file has a signed address.
+    cluster.shell.run("strm tree --prefix mixed").await.ok();
+    let address = std::fs::read_to_string(cluster.shell.path("tree/secret.strm")).unwrap();
+    assert_eq!(http::get(address.trim(), &[]).await.text(), "secret");
 }
 
 #[tokio::test]
