@@ -59,7 +59,8 @@ impl TitleName {
 
     /// Brings part of a name into the form in which names are stored.
     pub fn normalize(text: &str) -> String {
-        text.nfc().collect()
+        // Most names are ASCII, which has only one form.
+        if text.is_ascii() { text.into() } else { text.nfc().collect() }
     }
 
     /// The folders that lead to this name: `a` and `a/b` for `a/b/c`.
