@@ -2,42 +2,66 @@
 
 use std::time::{Duration, Instant};
 
-use cluster_tests::{Plan, Shell, http};
-
+use cluster_tests::{Cluster, Plan, Shell, http};
 use matinee_client::Setting;
 
 use crate::spread;
 
+const SYNC: &str = "sync films --name films --settle 0s --json";
+const ROUNDS: usize = 7;
+
 pub async fn measure(files: usize) {
+    let (small, large) = (synced(files / 10).await, synced(files).await);
+    compare_syncs([(&small, files / 10), (&large, files)]).await;
+
+    let rename =
+        async |turn| drop(small.shell.run(["mv films other", "mv other films"][turn % 2]).await.ok());
+    println!("mv of {} titles: {}", files / 10, spread(timed(6, rename).await));
+    drop(small);
+
+    back_up(&large).await;
+    browse(&large, files).await;
+}
+
+/// A cluster that has so many `files` from a folder.
+async fn synced(files: usize) -> Cluster {
     let cluster = Plan::new(1, "", "--copies 1").disks(1).launch(Shell::in_memory()).await;
     cluster.ready().await;
-    let (shell, sync) = (&cluster.shell, "sync films --name films --settle 0s --json");
+    for number in 0..files {
+        cluster
+            .shell
+            .write(&format!("films/{:03}/A Name of the Usual Length {number}.mkv", number / 1000), "x");
+    }
+    // With enough files it takes longer than `Shell::run` waits.
+    let binary = Shell::binary();
+    let line: Vec<_> = [binary.to_str().unwrap()].into_iter().chain(SYNC.split(' ')).collect();
+    assert!(cluster.shell.command(&line).output().unwrap().status.success());
+    cluster
+}
 
-    for (from, to) in [(0, files / 10), (files / 10, files)] {
-        for number in from..to {
-            shell.write(&format!("films/{:03}/A Name of the Usual Length {number}.mkv", number / 1000), "x");
-        }
-        let line: Vec<_> = sync.split(' ').collect();
-        assert!(
-            shell
-                .command(&[&[Shell::binary().to_str().unwrap()], &line[..]].concat())
-                .output()
-                .unwrap()
-                .status
-                .success()
-        );
-        let unchanged = async |_| assert_eq!(shell.run(sync).await.json()["unchanged"], to);
-        println!("sync of {to} unchanged files: {}", spread(timed(5, unchanged).await));
-        if from == 0 {
-            let rename =
-                async |turn| drop(shell.run(["mv films other", "mv other films"][turn % 2]).await.ok());
-            println!("mv of {to} titles: {}", spread(timed(6, rename).await));
+/// The two take turns, since the machine's speed changes in the minutes that it takes to fill one.
+async fn compare_syncs(libraries: [(&Cluster, usize); 2]) {
+    let mut spans = [Vec::new(), Vec::new()];
+    for _ in 0..ROUNDS {
+        for ((cluster, files), spans) in libraries.into_iter().zip(&mut spans) {
+            let unchanged = async |_| assert_eq!(cluster.shell.run(SYNC).await.json()["unchanged"], files);
+            spans.extend(timed(1, unchanged).await);
         }
     }
 
-    // A change waits for whoever is reading the catalog, and the leader then waits behind the change.
+    let mut ratios: Vec<_> =
+        spans[1].iter().zip(&spans[0]).map(|(large, &small)| large.div_duration_f64(small)).collect();
+    ratios.sort_by(f64::total_cmp);
+    for ((_, files), spans) in libraries.into_iter().zip(spans) {
+        println!("sync of {files} unchanged files: {}", spread(spans));
+    }
+    println!("their ratio: median {:.1} ({:.1} to {:.1})", ratios[ROUNDS / 2], ratios[0], ratios[ROUNDS - 1]);
+}
+
+/// A change waits for whoever is reading the catalog, and the leader then waits behind the change.
+async fn back_up(cluster: &Cluster) {
     let (client, backups) =
-        (cluster.client(), timed(5, async |_| drop(shell.run("backup backup").await.ok())));
+        (cluster.client(), timed(5, async |_| drop(cluster.shell.run("backup backup").await.ok())));
     let mut waits = Vec::new();
     let change = async {
         loop {
@@ -49,7 +73,9 @@ pub async fn measure(files: usize) {
         () = change => {}
     }
     println!("a change meanwhile: {}", spread(waits));
+}
 
+async fn browse(cluster: &Cluster, files: usize) {
     let url = cluster.url("n1");
     for words in [format!("usual+{}", files - 1), "name".into()] {
         let search = async |_| {
