@@ -127,20 +127,32 @@ pub fn open_disks(node: &MemberName, plan: &Plan, queues: &Arc<Queues>) -> Resul
 
     let known = bays.iter().flat_map(|bay| bay.known()).collect();
     let shared = DiskIdentity { node: node.to_string(), cluster, known, disk: Bytes::new() };
-    for disk in &working {
-        let identity = DiskIdentity { disk: disk.id.clone(), ..shared.clone() };
-        if identities().any(|old| *old == identity) {
-            continue;
-        }
+    save_identities(&working, &identities().collect::<Vec<_>>(), &shared)?;
+    Ok(Disks { bays, identity: shared })
+}
+
+/// Gives each of the `working` disks the `shared` identity, where that differs from what was `found` on it.
+fn save_identities(
+    working: &[Arc<Disk>],
+    found: &[&DiskIdentity],
+    shared: &DiskIdentity,
+) -> Result<(), FileError> {
+    let identity_of = |disk: &Disk| DiskIdentity { disk: disk.id.clone(), ..shared.clone() };
+    let is_new = |disk: &Disk| found.iter().all(|old| old.disk != disk.id);
+
+    // No disk is listed until it has an identity. Otherwise, after a start that was cut short, it would pass for one
+    // that has not been mounted, and be awaited for ever.
+    for disk in working.iter().filter(|disk| is_new(disk)) {
+        durable::save(&identity_path(&disk.path), &DiskIdentity { known: Vec::new(), ..identity_of(disk) })?;
+    }
+    for disk in working.iter().filter(|disk| !found.contains(&&identity_of(disk))) {
         // A disk that is full or read-only keeps the identity that it has.
-        match durable::save(&identity_path(&disk.path), &identity) {
-            Err(cause) if identities().any(|old| old.disk == disk.id) => {
-                tracing::warn!(%cause, "a disk's identity cannot be updated")
-            }
+        match durable::save(&identity_path(&disk.path), &identity_of(disk)) {
+            Err(cause) if !is_new(disk) => tracing::warn!(%cause, "a disk's identity cannot be updated"),
             saved => saved?,
         }
     }
-    Ok(Disks { bays, identity: shared })
+    Ok(())
 }
 
 fn path_of(known: &KnownDisk) -> PathBuf {

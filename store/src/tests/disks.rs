@@ -345,6 +345,21 @@ async fn an_unmounted_disk_is_missing_and_is_replaced_only_when_asked() {
 }
 
 #[tokio::test]
+async fn a_first_start_that_is_cut_short_leaves_no_disk_to_be_awaited() {
+    for last in 0..3 {
+        let site = Site::new(3);
+        // It gets no further than this disk's identity.
+        let obstacle = identity::identity_path(&site.plan.disks[last])
+            .with_added_extension(matinee_proto::durable::DRAFT);
+        fs::create_dir_all(&obstacle).unwrap();
+        assert!(Store::open("n1".parse().unwrap(), &site.plan, Arc::new(Nobody)).is_err());
+
+        fs::remove_dir(obstacle).unwrap();
+        assert_eq!(disk_states(&*site.open().await), [disk_status::State::Ok; 3]);
+    }
+}
+
+#[tokio::test]
 async fn a_disk_of_another_node_or_a_newer_release_is_refused_by_name() {
     let site = Site::new(1);
     site.open().await;
